@@ -1,0 +1,132 @@
+//! The crate's one error type.
+//!
+//! A message names the cause and, where there is one, the next step. Keys and paths are quoted
+//! with `{:?}`, so that a user's text stays text on a terminal.
+
+use std::io;
+use std::sync::Arc;
+
+/// The result of a duplet operation.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What went wrong, for programs to match on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// No object has the key.
+    NotFound,
+    /// A condition of a batch did not hold. Nothing was changed.
+    Conflict,
+    /// The version being read was overwritten or deleted, and its bytes are gone.
+    Changed,
+    /// The bytes cannot be read from the nodes at hand, but absent nodes may hold them.
+    Unavailable,
+    /// The bytes cannot be read, and no absent node would help.
+    Corrupt,
+    /// Too few nodes are well. Nothing was changed.
+    NoQuorum,
+    /// Another writer did not give way in time. Nothing was changed.
+    Busy,
+    /// A commit failed part-way. It takes effect whole or not at all; read to find out which.
+    OutcomeUnknown,
+    /// An argument, layout or setting is wrong. Nothing was changed.
+    InvalidInput,
+    /// The store was written in a format that this release does not know.
+    Unsupported,
+    /// The caller cancelled the operation. What was finished stays, and a rerun does the rest.
+    Cancelled,
+    /// The operating system refused something other than the I/O of one node.
+    Io,
+}
+
+/// An error, with a [kind](Error::kind) for programs and a message for people.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct Error(Box<Details>);
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+struct Details {
+    kind: ErrorKind,
+    message: String,
+    key: Option<String>,
+    nodes: Vec<String>,
+    #[source]
+    cause: Option<Arc<io::Error>>,
+}
+
+impl Error {
+    /// What went wrong.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind
+    }
+
+    /// The key concerned, if the error is about one object.
+    pub fn key(&self) -> Option<&str> {
+        self.0.key.as_deref()
+    }
+
+    /// The names of the nodes whose absence or failure caused the error, if any.
+    pub fn nodes(&self) -> &[String] {
+        &self.0.nodes
+    }
+
+    pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        let message = message.into();
+        Self(Box::new(Details { kind, message, key: None, nodes: Vec::new(), cause: None }))
+    }
+
+    pub(crate) fn invalid(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::InvalidInput, message)
+    }
+
+    pub(crate) fn corrupt(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Corrupt, message)
+    }
+
+    /// `action` completes "cannot ...".
+    pub(crate) fn io(action: impl std::fmt::Display, cause: io::Error) -> Self {
+        let mut error = Self::new(ErrorKind::Io, format!("cannot {action}: {cause}"));
+        error.0.cause = Some(Arc::new(cause));
+        error
+    }
+
+    pub(crate) fn with_key(mut self, key: &str) -> Self {
+        self.0.key = Some(key.to_owned());
+        self
+    }
+
+    pub(crate) fn with_nodes(mut self, nodes: Vec<String>) -> Self {
+        self.0.nodes = nodes;
+        self
+    }
+
+    /// Puts `context` before the message.
+    pub(crate) fn within(mut self, context: impl std::fmt::Display) -> Self {
+        self.0.message = format!("{context}: {}", self.0.message);
+        self
+    }
+}
+
+/// Wraps the error, so that [`io::Error::downcast`] gives it back.
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        let kind = match error.kind() {
+            ErrorKind::NotFound => io::ErrorKind::NotFound,
+            ErrorKind::InvalidInput => io::ErrorKind::InvalidInput,
+            ErrorKind::Corrupt => io::ErrorKind::InvalidData,
+            ErrorKind::Unsupported => io::ErrorKind::Unsupported,
+            ErrorKind::Busy => io::ErrorKind::ResourceBusy,
+            _ => error.0.cause.as_ref().map_or(io::ErrorKind::Other, |cause| cause.kind()),
+        };
+        io::Error::new(kind, error)
+    }
+}
+
+/// Unwraps an error that came through [`io::Read`] or [`io::Write`]; any other becomes
+/// [`ErrorKind::Io`].
+impl From<io::Error> for Error {
+    fn from(cause: io::Error) -> Self {
+        cause.downcast().unwrap_or_else(|cause| Self::io("read or write", cause))
+    }
+}

@@ -1,0 +1,1 @@
+//! The codes: constructions, recovery sets, bounds and plans.

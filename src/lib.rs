@@ -1,0 +1,8 @@
+//! An embedded object store that keeps files safe and fast across several disks.
+
+mod codec;
+mod error;
+mod layout;
+mod node;
+
+pub use error::{Error, ErrorKind, Result};

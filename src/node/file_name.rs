@@ -1,0 +1,156 @@
+//! The names of the files on a node.
+//!
+//! Invariant: a name is made of numbers alone, never of a key, and parses only in the one
+//! spelling that duplet prints. A file that does not parse is someone else's, and is left alone.
+
+use std::fmt;
+
+/// One writer's spell of committing. Later epochs compare higher.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Epoch {
+    pub round: u64,
+    /// Random, to part two writers that chose the same round.
+    pub tie: u32,
+}
+
+/// A spell of writing shards, which lasts as long as its [`Lock::Session`](super::Lock) is held.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Session {
+    /// The catalog's sequence number when the session began.
+    pub begun: u64,
+    pub nonce: u64,
+}
+
+/// Names one write of shards. No ticket is issued twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Ticket {
+    pub session: Session,
+    pub serial: u32,
+}
+
+/// A folder of a node: the unit of listing, and of making names durable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Area {
+    Root,
+    Claims,
+    Catalog,
+    Shards,
+    Notes,
+}
+
+impl Area {
+    /// Every area but the root.
+    pub const FOLDERS: [Area; 4] = [Area::Claims, Area::Catalog, Area::Shards, Area::Notes];
+
+    /// The area's path within a node, empty for the root.
+    pub fn folder(self) -> &'static str {
+        match self {
+            Area::Root => "",
+            Area::Claims => "claims",
+            Area::Catalog => "catalog",
+            Area::Shards => "shards",
+            Area::Notes => "notes",
+        }
+    }
+}
+
+/// A file on a node. `Display` gives its name within its [area](FileName::area).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum FileName {
+    /// Says which store and seat the node belongs to.
+    Marker,
+    /// A piece of the space held back so that a full node can still record a delete.
+    Reserve(u8),
+    /// An empty file: the node has promised this epoch to follow no earlier one.
+    Claim(Epoch),
+    /// The only kind of file that grows. The highest name is the node's current journal.
+    Journal(Epoch, u64),
+    /// A sorted run of catalog entries.
+    Run(Epoch, u64),
+    /// One column of a pack.
+    Shard(Ticket, u16),
+    /// An empty file: that shard was found damaged.
+    Note(Ticket, u16),
+}
+
+impl FileName {
+    pub fn area(self) -> Area {
+        match self {
+            FileName::Marker => Area::Root,
+            FileName::Claim(_) => Area::Claims,
+            FileName::Reserve(_) | FileName::Journal(..) | FileName::Run(..) => Area::Catalog,
+            FileName::Shard(..) => Area::Shards,
+            FileName::Note(..) => Area::Notes,
+        }
+    }
+
+    /// The file that `text` names in `area`, if it is one of duplet's.
+    pub fn parse(area: Area, text: &str) -> Option<Self> {
+        let mut fields = text.split('-');
+        let kind = fields.next()?;
+        let mut number = || u64::from_str_radix(fields.next()?, 16).ok();
+        let name = match kind {
+            "duplet.node" => FileName::Marker,
+            "reserve" => FileName::Reserve(number()? as u8),
+            "claim" | "journal" | "run" => {
+                let epoch = Epoch { round: number()?, tie: number()? as u32 };
+                match kind {
+                    "claim" => FileName::Claim(epoch),
+                    "journal" => FileName::Journal(epoch, number()?),
+                    _ => FileName::Run(epoch, number()?),
+                }
+            }
+            "shard" | "damaged" => {
+                let session = Session { begun: number()?, nonce: number()? };
+                let ticket = Ticket { session, serial: number()? as u32 };
+                let make = if kind == "shard" { FileName::Shard } else { FileName::Note };
+                make(ticket, number()? as u16)
+            }
+            _ => return None,
+        };
+        // Printing it back also refuses numbers that the casts above cut short.
+        (name.area() == area && name.to_string() == text).then_some(name)
+    }
+}
+
+impl fmt::Display for FileName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            FileName::Marker => f.write_str("duplet.node"),
+            FileName::Reserve(piece) => write!(f, "reserve-{piece:x}"),
+            FileName::Claim(epoch) => write!(f, "claim-{epoch}"),
+            FileName::Journal(epoch, serial) => write!(f, "journal-{epoch}-{serial:x}"),
+            FileName::Run(epoch, serial) => write!(f, "run-{epoch}-{serial:x}"),
+            FileName::Shard(ticket, column) => write!(f, "shard-{ticket}-{column:x}"),
+            FileName::Note(ticket, column) => write!(f, "damaged-{ticket}-{column:x}"),
+        }
+    }
+}
+
+impl fmt::Display for Epoch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:08x}-{:08x}", self.round, self.tie)
+    }
+}
+
+impl fmt::Display for Session {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:08x}-{:016x}", self.begun, self.nonce)
+    }
+}
+
+impl Session {
+    /// The inverse of `Display`.
+    pub fn parse(text: &str) -> Option<Self> {
+        let (begun, nonce) = text.split_once('-')?;
+        let hex = |digits| u64::from_str_radix(digits, 16).ok();
+        let session = Session { begun: hex(begun)?, nonce: hex(nonce)? };
+        (session.to_string() == text).then_some(session)
+    }
+}
+
+impl fmt::Display for Ticket {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{:x}", self.session, self.serial)
+    }
+}

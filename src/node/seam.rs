@@ -1,0 +1,124 @@
+//! The I/O seam: what a directory, a bucket and a simulated disk have in common.
+//!
+//! Invariant: nothing is durable until the caller has asked for it. Every sync is made above
+//! this seam, so a simulated disk that drops unsynced writes tests the real order of them.
+
+use std::io;
+
+use super::{Area, FileName, Session};
+
+/// Storage for one node. Any call may block for ever, except where it says otherwise.
+pub(crate) trait NodeIo: Send + Sync + 'static {
+    /// What kind of storage this is. Does no I/O.
+    fn medium(&self) -> Medium;
+
+    /// Where the node is, and how much room it has.
+    fn site(&self) -> io::Result<Site>;
+
+    /// Creates the node's root and folders where they are missing, durably. No other call does,
+    /// so nothing is written to the empty mount point of a disk that has gone.
+    fn prepare(&self) -> io::Result<()>;
+
+    /// Duplet's own files in `area`, in any order. A folder that is missing is empty.
+    fn list(&self, area: Area) -> io::Result<Vec<Listed>>;
+
+    /// Reads at most `out.len()` bytes. It may read fewer; 0 means the end of the file.
+    /// Not for journals.
+    fn read_at(&self, file: FileName, offset: u64, out: &mut [u8]) -> io::Result<usize>;
+
+    /// Fills `out` if that takes no waiting on the device. Never blocks.
+    fn read_cached(&self, _file: FileName, _offset: u64, _out: &mut [u8]) -> bool {
+        false
+    }
+
+    /// Whether the file is known to be there still. Never blocks; `false` means "go and look".
+    fn is_surely_present(&self, _file: FileName) -> bool {
+        false
+    }
+
+    /// Drops any handle kept on the file, so that the next read opens it afresh. Never blocks.
+    fn forget(&self, _file: FileName) {}
+
+    /// Reads a journal from `offset` to its end, or fails if that is more than `limit_bytes`.
+    /// `offset` is 0 or a length that the journal has had.
+    fn read_journal(&self, file: FileName, offset: u64, limit_bytes: u64) -> io::Result<Vec<u8>>;
+
+    /// Starts a file, which appears whole at [`Sink::publish`] in place of any of that name.
+    /// The name is durable after [`NodeIo::sync_area`]. Until it is published the file is
+    /// *unfinished*, and `owner` tells it from other attempts at the same name.
+    fn create(&self, file: FileName, owner: Session) -> io::Result<Box<dyn Sink>>;
+
+    /// Starts one append to a journal that is `offset` bytes long; any other length may be
+    /// refused. Readers and crashes may see any prefix of the bytes before they are published.
+    fn append(&self, file: FileName, offset: u64) -> io::Result<Box<dyn Sink>>;
+
+    /// Makes durable the names published in, and removed from, `area`.
+    fn sync_area(&self, area: Area) -> io::Result<()>;
+
+    /// Removes a file, or with `unfinished` that owner's attempt at it. A missing one is no error.
+    fn remove(&self, file: FileName, unfinished: Option<Session>) -> io::Result<()>;
+
+    /// Takes a lock, or gives `None` if it is held, by this process too. It is given up when the
+    /// guard is dropped or the process dies.
+    fn try_lock(&self, lock: Lock) -> io::Result<Option<LockGuard>>;
+}
+
+/// A write under way: `write` any number of times, then `sync`, then `publish`. Dropping it
+/// before that takes the bytes back, as far as the device allows.
+pub(crate) trait Sink: Send {
+    /// Writes all of the slices, in order.
+    fn write(&mut self, slices: &[&[u8]]) -> io::Result<()>;
+
+    /// Makes the bytes durable. After a failure they may be lost even if a retry succeeds.
+    fn sync(&mut self) -> io::Result<()>;
+
+    /// Ends the write, and shows it under its name.
+    fn publish(self: Box<Self>) -> io::Result<()>;
+}
+
+/// The kinds of storage that the layers above must tell apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Medium {
+    /// Reads are cheap, and a lock shuts other writers out.
+    Directory,
+    /// Each request is dear, and a lock is only a lease, which two writers may hold at once.
+    Bucket,
+}
+
+/// Where a node is, and how much room it has.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Site {
+    /// Equal for nodes that fail together: a disk, or a bucket's host.
+    pub device: String,
+    /// Equal for nodes that draw on the same free space.
+    pub volume: String,
+    /// The free bytes of the volume, where it has a limit.
+    pub free_bytes: Option<u64>,
+    /// The location with links resolved, to find nodes given twice or inside one another.
+    pub real_path: std::path::PathBuf,
+    /// How many folders above the node a file system other than the root one is mounted.
+    pub mount_depth: Option<u8>,
+}
+
+/// One file of a listing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Listed {
+    pub file: FileName,
+    pub bytes: u64,
+    /// The owner, if the file was never published.
+    pub unfinished: Option<Session>,
+}
+
+/// The locks of a node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Lock {
+    /// Held while committing.
+    Write,
+    /// Held by the writer whose turn is next, which tells the present one to give way.
+    Next,
+    /// Held while the session has shards that no record names yet.
+    Session(Session),
+}
+
+/// Holds a lock until it is dropped.
+pub(crate) type LockGuard = Box<dyn Send + Sync>;
