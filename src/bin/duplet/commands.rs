@@ -1,0 +1,79 @@
+//! The tree of subcommands. Each one's flags, help and work live in its own module.
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::console::{self, Console, OutputFlags};
+use crate::failure::{Exit, Outcome};
+
+const OVERVIEW: &str = "\
+Example:
+  duplet init vault /mnt/a/vault /mnt/b/vault /mnt/c/vault /mnt/d/vault
+  duplet put -r vault photos ~/Pictures
+  duplet status vault
+
+Exit codes:
+  0  done, or healthy                   4  no such key
+  1  failed, or some data is unreadable 5  nothing was changed; try later
+  2  wrong usage, layout or setting     6  a tree was done in part
+  3  readable, but redundancy is short  130  interrupted";
+
+/// Keeps files safe and fast across several disks
+#[derive(Parser)]
+#[command(name = "duplet", version, after_help = OVERVIEW, max_term_width = 100)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub output: OutputFlags,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Print a completion script for a shell
+    Completions(Completions),
+}
+
+impl Command {
+    pub fn run(self, console: &Console) -> Outcome {
+        match self {
+            Command::Completions(command) => command.run(),
+        }
+    }
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:
+  duplet completions bash > ~/.local/share/bash-completion/completions/duplet")]
+pub struct Completions {
+    /// The shell that will read the script
+    shell: clap_complete::Shell,
+}
+
+impl Completions {
+    fn run(self) -> Outcome {
+        // The generator panics if its output fails, so it writes to memory.
+        let mut script = Vec::new();
+        clap_complete::generate(self.shell, &mut Cli::command(), "duplet", &mut script);
+        console::print_line(String::from_utf8_lossy(&script).trim_end())?;
+        Ok(Exit::Done)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_command_has_an_example() {
+        fn check(command: &clap::Command) {
+            if command.has_subcommands() {
+                return command.get_subcommands().for_each(check);
+            }
+            let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+            let name = command.get_name();
+            assert!(help.contains("Example") && help.contains(name), "{name} has no example");
+        }
+        Cli::command().debug_assert();
+        check(&Cli::command());
+    }
+}

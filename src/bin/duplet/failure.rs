@@ -1,0 +1,112 @@
+//! How a command ends. Scripts depend on these exit codes and on the names of the error kinds.
+
+use std::fmt::{self, Display};
+use std::io;
+use std::process::ExitCode;
+
+use duplet::ErrorKind;
+use serde_json::{Value, json};
+
+/// What every command returns. `Ok` means that it has printed its report, good news or bad.
+pub type Outcome<T = Exit> = Result<T, Failure>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Exit {
+    Done = 0,
+    /// Failed, or some data cannot be read.
+    Failed = 1,
+    Usage = 2,
+    /// All data can be read, but redundancy is short.
+    Degraded = 3,
+    NoSuchKey = 4,
+    /// Nothing was changed: busy, or no quorum.
+    TryLater = 5,
+    /// A tree was done in part.
+    Partial = 6,
+    /// What a shell reports for a command that Ctrl-C ended.
+    Interrupted = 130,
+}
+
+impl From<Exit> for ExitCode {
+    fn from(exit: Exit) -> Self {
+        ExitCode::from(exit as u8)
+    }
+}
+
+/// Why a command, or one file of a tree, could not be done.
+#[derive(Debug)]
+pub struct Failure {
+    kind: ErrorKind,
+    message: String,
+}
+
+impl Failure {
+    pub fn new(kind: ErrorKind, message: impl Display) -> Self {
+        Self { kind, message: message.to_string() }
+    }
+
+    /// The user asked for something that cannot be.
+    pub fn usage(message: impl Display) -> Self {
+        Self::new(ErrorKind::InvalidInput, message)
+    }
+
+    /// `action` completes "cannot ...". A library error that came through `Read` or `Write` keeps
+    /// its own kind and message.
+    pub fn io(action: impl Display, cause: impl Into<io::Error>) -> Self {
+        match cause.into().downcast::<duplet::Error>() {
+            Ok(error) => error.into(),
+            Err(cause) => Self::new(ErrorKind::Io, format!("cannot {action}: {cause}")),
+        }
+    }
+
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    pub fn exit(&self) -> Exit {
+        self.class().1
+    }
+
+    pub fn kind_name(&self) -> &'static str {
+        self.class().0
+    }
+
+    pub fn to_json(&self) -> Value {
+        json!({ "error": { "kind": self.kind_name(), "message": self.message } })
+    }
+
+    fn class(&self) -> (&'static str, Exit) {
+        match self.kind {
+            ErrorKind::NotFound => ("not_found", Exit::NoSuchKey),
+            ErrorKind::Conflict => ("conflict", Exit::Failed),
+            ErrorKind::Changed => ("changed", Exit::Failed),
+            ErrorKind::Unavailable => ("unavailable", Exit::Failed),
+            ErrorKind::Corrupt => ("corrupt", Exit::Failed),
+            ErrorKind::NoQuorum => ("no_quorum", Exit::TryLater),
+            ErrorKind::Busy => ("busy", Exit::TryLater),
+            ErrorKind::OutcomeUnknown => ("outcome_unknown", Exit::Failed),
+            ErrorKind::InvalidInput => ("invalid_input", Exit::Usage),
+            ErrorKind::Unsupported => ("unsupported", Exit::Failed),
+            ErrorKind::Cancelled => ("cancelled", Exit::Interrupted),
+            _ => ("io", Exit::Failed),
+        }
+    }
+}
+
+impl Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl From<duplet::Error> for Failure {
+    fn from(error: duplet::Error) -> Self {
+        Self::new(error.kind(), error)
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(cause: io::Error) -> Self {
+        duplet::Error::from(cause).into()
+    }
+}

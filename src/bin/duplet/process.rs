@@ -1,0 +1,33 @@
+//! What the command asks of its own process: descriptors and signals.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+/// Plenty for the widest store, and within what every system grants below an unlimited hard limit.
+const WANTED_DESCRIPTORS: u64 = 10_240;
+
+/// Wide layouts keep several files open a node, and the usual soft limit is only 1,024.
+pub fn raise_descriptor_limit() {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let wanted = maximum.map_or(WANTED_DESCRIPTORS, |maximum| maximum.min(WANTED_DESCRIPTORS));
+    if current.is_some_and(|current| current < wanted) {
+        // The store also works within a low limit, only more slowly.
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum });
+    }
+}
+
+/// From now on, Ctrl-C or SIGTERM raises the flag so that the command can stop tidily. A second
+/// signal ends the process at once, which loses nothing either.
+pub fn catch_interrupts() -> Arc<AtomicBool> {
+    let interrupted = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM] {
+        // Handlers run in this order, so the first sees the flag as the previous signal left it.
+        // If one cannot be installed, the signal just ends the process.
+        let _ = signal_hook::flag::register_conditional_default(signal, interrupted.clone())
+            .and_then(|_| signal_hook::flag::register(signal, interrupted.clone()));
+    }
+    interrupted
+}

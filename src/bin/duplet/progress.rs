@@ -1,0 +1,64 @@
+//! Progress bars, with rate and time left.
+
+use std::time::Duration;
+
+use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
+
+const WITH_TOTAL: &str =
+    "{prefix} [{wide_bar}] {bytes}/{total_bytes}  {bytes_per_sec}  {eta} left{msg}";
+const WITHOUT_TOTAL: &str = "{prefix} {spinner} {bytes}  {bytes_per_sec}  {elapsed}{msg}";
+
+/// Counts bytes. Clones share one bar, which is erased when the last is dropped.
+#[derive(Clone)]
+pub struct Bar(ProgressBar);
+
+impl Bar {
+    pub fn new(bars: &MultiProgress, label: &str, total_bytes: Option<u64>) -> Self {
+        let bar = Self(bars.add(ProgressBar::no_length().with_finish(ProgressFinish::AndClear)));
+        bar.restyle(WITHOUT_TOTAL);
+        bar.0.set_prefix(crate::text::printable(label).into_owned());
+        if let Some(total_bytes) = total_bytes {
+            bar.set_total(total_bytes);
+        }
+        if !bar.0.is_hidden() {
+            // A stalled disk should look stalled, not frozen.
+            bar.0.enable_steady_tick(Duration::from_millis(200));
+        }
+        bar
+    }
+
+    pub fn advance(&self, bytes: u64) {
+        self.0.inc(bytes);
+    }
+
+    pub fn set_done(&self, bytes: u64) {
+        self.0.set_position(bytes);
+    }
+
+    pub fn set_total(&self, bytes: u64) {
+        if self.0.length().is_none() {
+            self.restyle(WITH_TOTAL);
+        }
+        self.0.set_length(bytes);
+    }
+
+    /// Shows a few words after the figures.
+    pub fn set_remark(&self, remark: &str) {
+        self.0.set_message(format!("  {}", crate::text::printable(remark)));
+    }
+
+    /// Whether anyone can see the bar, and so whether a total is worth working out.
+    pub fn is_visible(&self) -> bool {
+        !self.0.is_hidden()
+    }
+
+    /// Erases the bar now, though clones of it remain.
+    pub fn finish(&self) {
+        self.0.finish_and_clear();
+    }
+
+    fn restyle(&self, template: &str) {
+        let style = ProgressStyle::with_template(template).expect("the templates are well formed");
+        self.0.set_style(style.progress_chars("=> ").tick_chars("-\\|/ "));
+    }
+}
