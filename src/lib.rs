@@ -4,5 +4,7 @@ mod codec;
 mod error;
 mod layout;
 mod node;
+#[cfg(any(test, feature = "testing"))]
+pub mod testing;
 
 pub use error::{Error, ErrorKind, Result};

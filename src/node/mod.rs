@@ -1,5 +1,7 @@
 //! Nodes: the only place where a store does I/O.
 
+#[cfg(test)]
+pub(crate) mod contract;
 mod file_name;
 mod seam;
 
