@@ -6,5 +6,7 @@ mod layout;
 mod node;
 #[cfg(any(test, feature = "testing"))]
 pub mod testing;
+mod text;
 
 pub use error::{Error, ErrorKind, Result};
+pub use layout::{Layout, RebuildCost};

@@ -1,1 +1,234 @@
 //! The codes: constructions, recovery sets, bounds and plans.
+//!
+//! Invariant: a [`Layout`] spans all its parts, and each part has at least k disjoint recovery
+//! sets. Nothing here touches stored bytes: plans are data, which others carry out.
+
+mod array;
+mod construct;
+mod count;
+mod custom;
+pub(crate) mod field;
+mod rebuild;
+mod recipe;
+mod recovery;
+mod reed_solomon;
+mod solve;
+mod span;
+mod spec;
+#[cfg(test)]
+mod tests;
+mod wide;
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+use self::array::Array;
+pub(crate) use self::array::{Cell, Column, Part};
+pub(crate) use self::recipe::Recipe;
+pub(crate) use self::recovery::Route;
+pub(crate) use self::solve::{Plan, Symbol, Term};
+use self::spec::Spec;
+use crate::{Error, Result};
+
+/// How many rebuild plans a layout remembers.
+const CACHED_PLANS: usize = 256;
+
+/// A code with a name: how the p parts of a stripe become t cells on each of m nodes.
+///
+/// A layout is parsed from its name, and displays as it. Two layouts are equal when they are the
+/// same code, whatever their names. Clones are cheap.
+///
+/// | name | code |
+/// |---|---|
+/// | `simplex:P` | Every non-empty sum of P parts, one a node. |
+/// | `fvy` | The 4-node code of Fazeli, Vardy and Yaakobi. |
+/// | `optimal:T,D`, `small:T`, `general:P,T` | The constructions of Blackburn and Etzion. |
+/// | `copies:K`, `rs:D+P` | Replication, and Reed-Solomon. |
+///
+/// ```
+/// let layout: duplet::Layout = "simplex:3".parse()?;
+/// assert_eq!((layout.nodes(), layout.availability(), layout.survives()), (7, 4, 3));
+/// assert_eq!(layout.column(3), Some(vec![vec![0, 1]]));
+/// assert_eq!(layout.recovery_sets(0).unwrap(), [&[0][..], &[1, 3], &[2, 4], &[5, 6]]);
+/// # Ok::<(), duplet::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Layout(Arc<Code>);
+
+struct Code {
+    spec: String,
+    array: Array,
+    availability: usize,
+    sets: Sets,
+    /// By part, found at first use: opening a store should not wait for thousands of them.
+    routes: Vec<OnceLock<Vec<Route>>>,
+    rebuilds: Mutex<FxHashMap<[Vec<Column>; 2], Plan>>,
+}
+
+/// Where the recovery sets come from.
+enum Sets {
+    Matched,
+    ReedSolomon,
+    Listed(Vec<Vec<Vec<Column>>>),
+}
+
+/// What it takes to rebuild one lost node of a stripe.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct RebuildCost {
+    /// The cells read.
+    pub cells: usize,
+    /// The nodes that those cells lie on.
+    pub nodes: usize,
+}
+
+impl Layout {
+    fn new(spec: String, array: Array, availability: usize, sets: Sets) -> Self {
+        let routes = array.all_parts().map(|_| OnceLock::new()).collect();
+        Self(Arc::new(Code { spec, array, availability, sets, routes, rebuilds: Mutex::default() }))
+    }
+
+    /// p, the parts of a stripe.
+    pub fn parts(&self) -> usize {
+        self.array().parts
+    }
+
+    /// t, the cells that each node holds of a stripe.
+    pub fn cells(&self) -> usize {
+        self.array().rows
+    }
+
+    /// m, the nodes that a stripe lies on.
+    pub fn nodes(&self) -> usize {
+        self.array().nodes()
+    }
+
+    /// k: every part can be read through this many disjoint sets of nodes.
+    pub fn availability(&self) -> usize {
+        self.0.availability
+    }
+
+    /// How many nodes can be lost, whichever they are: k - 1, or P for `rs:D+P`.
+    pub fn survives(&self) -> usize {
+        if self.is_xor() { self.availability() - 1 } else { self.nodes() - self.parts() }
+    }
+
+    /// The bytes stored for each byte of data, tm/p.
+    pub fn overhead(&self) -> f64 {
+        (self.cells() * self.nodes()) as f64 / self.parts() as f64
+    }
+
+    /// Whether cells are plain XORs of parts, as in every layout but `rs:D+P`.
+    pub fn is_xor(&self) -> bool {
+        !matches!(self.0.sets, Sets::ReedSolomon)
+    }
+
+    /// The cells of `node`, each as the parts that it combines; `None` if there is no such node.
+    /// Nodes and parts count from 0.
+    pub fn column(&self, node: usize) -> Option<Vec<Vec<usize>>> {
+        let cells = self.array().written(self.array().all_columns().nth(node)?);
+        Some(cells.into_iter().map(|cell| cell.into_iter().map(usize::from).collect()).collect())
+    }
+
+    /// k disjoint sets of nodes that each give `part`, those that read the fewest cells first;
+    /// `None` if there is no such part.
+    pub fn recovery_sets(&self, part: usize) -> Option<Vec<Vec<usize>>> {
+        let routes = &self.routes(self.array().all_parts().nth(part)?)[..self.availability()];
+        Some(routes.iter().map(|route| route.columns.iter().map(|x| x.index()).collect()).collect())
+    }
+
+    /// What a repair reads to rebuild `node` when all the others are well; `None` if there is no
+    /// such node, or if the others cannot rebuild it.
+    pub fn rebuild_cost(&self, node: usize) -> Option<RebuildCost> {
+        let lost = self.array().all_columns().nth(node)?;
+        let others: Vec<Column> = self.array().all_columns().filter(|&x| x != lost).collect();
+        let plan = self.plan_rebuild(&[lost], &others);
+        let nodes = plan.reads.chunk_by(|a, b| a.column == b.column).count();
+        plan.is_complete().then_some(RebuildCost { cells: plan.reads.len(), nodes })
+    }
+
+    fn array(&self) -> &Array {
+        &self.0.array
+    }
+
+    /// The cell as a combination of parts, in ascending order. In an XOR layout all factors are 1.
+    pub(crate) fn terms(&self, cell: Cell) -> &[(Part, u8)] {
+        self.array().terms(cell)
+    }
+
+    /// The cells that are exactly `part`, in ascending order. There may be none.
+    pub(crate) fn homes(&self, part: Part) -> &[Cell] {
+        self.array().homes(part)
+    }
+
+    /// At least k disjoint recovery sets, fewest cells first, in the same order every time.
+    pub(crate) fn routes(&self, part: Part) -> &[Route] {
+        self.0.routes[part.index()].get_or_init(|| {
+            let sets = match &self.0.sets {
+                Sets::Matched => recovery::local_sets(self.array(), part),
+                Sets::ReedSolomon => reed_solomon::recovery_sets(self.array(), part),
+                Sets::Listed(sets) => sets[part.index()].clone(),
+            };
+            assert!(sets.len() >= self.availability(), "{self} has too few sets for {part:?}");
+            recovery::verified(self.array(), part, sets)
+        })
+    }
+
+    /// Goes through `at_hand` in order of preference, and stops once all of `wanted` is spanned.
+    pub(crate) fn solve(&self, wanted: &[Symbol], at_hand: &[Cell]) -> Plan {
+        solve::solve(self.array(), wanted, at_hand)
+    }
+
+    /// Wants every cell of `columns`, column-major, and reads the fewest cells of `usable`. The
+    /// reads of one column are adjacent.
+    pub(crate) fn plan_rebuild(&self, columns: &[Column], usable: &[Column]) -> Plan {
+        let key = [columns.to_vec(), usable.to_vec()];
+        if let Some(plan) = self.0.rebuilds.lock().get(&key) {
+            return plan.clone();
+        }
+        let plan = rebuild::plan_rebuild(self.array(), columns, usable);
+        let mut cache = self.0.rebuilds.lock();
+        if cache.len() == CACHED_PLANS {
+            cache.clear();
+        }
+        cache.insert(key, plan.clone());
+        plan
+    }
+}
+
+impl FromStr for Layout {
+    type Err = Error;
+
+    /// # Errors
+    ///
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) if there is no such layout, or if it has
+    /// over 4,096 nodes or 1,024 parts.
+    fn from_str(spec: &str) -> Result<Self> {
+        Spec::parse(spec)?.build()
+    }
+}
+
+impl fmt::Display for Layout {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.pad(&self.0.spec)
+    }
+}
+
+impl fmt::Debug for Layout {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_tuple("Layout").field(&self.0.spec).finish()
+    }
+}
+
+impl PartialEq for Layout {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+            || (self.availability() == other.availability() && self.array() == other.array())
+    }
+}
+
+impl Eq for Layout {}
