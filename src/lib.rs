@@ -8,5 +8,8 @@ mod node;
 pub mod testing;
 mod text;
 
+#[cfg(feature = "testing")]
+#[doc(hidden)]
+pub use codec::exposed as codec_for_benchmarks;
 pub use error::{Error, ErrorKind, Result};
 pub use layout::{Layout, RebuildCost};
