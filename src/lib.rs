@@ -13,3 +13,4 @@ mod text;
 pub use codec::exposed as codec_for_benchmarks;
 pub use error::{Error, ErrorKind, Result};
 pub use layout::{Layout, RebuildCost};
+pub use node::Location;

@@ -2,8 +2,24 @@
 
 #[cfg(test)]
 pub(crate) mod contract;
+mod directory;
+mod environment;
+mod fanout;
 mod file_name;
+pub(crate) mod frame;
+mod handle;
+mod load;
+mod location;
 mod seam;
+mod workers;
 
+pub(crate) use directory::{Directory, create_dir_durably};
+pub(crate) use environment::{Environment, System};
+pub(crate) use fanout::{Answers, Patience, TICK, ask, ask_all, successes};
 pub(crate) use file_name::{Area, Epoch, FileName, Session, Ticket};
+pub(crate) use handle::{Node, Queue, is_local_fault, local_fault};
+pub(crate) use load::{Forecast, Load};
+pub use location::Location;
+pub(crate) use location::Remote;
 pub(crate) use seam::{Listed, Lock, LockGuard, Medium, NodeIo, Sink, Site};
+pub(crate) use workers::{Workers, hung};

@@ -39,6 +39,11 @@ pub(crate) trait NodeIo: Send + Sync + 'static {
     /// Drops any handle kept on the file, so that the next read opens it afresh. Never blocks.
     fn forget(&self, _file: FileName) {}
 
+    /// Like `forget`, and asks that the next read come from the device and not from a cache.
+    fn drop_cache(&self, file: FileName) {
+        self.forget(file);
+    }
+
     /// Reads a journal from `offset` to its end, or fails if that is more than `limit_bytes`.
     /// `offset` is 0 or a length that the journal has had.
     fn read_journal(&self, file: FileName, offset: u64, limit_bytes: u64) -> io::Result<Vec<u8>>;

@@ -1,0 +1,113 @@
+//! The files kept open for reading.
+//!
+//! Invariant: all stores of a process together keep at most a quarter of its descriptors here.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
+
+use memmap2::Mmap;
+use parking_lot::RwLock;
+use rustc_hash::FxHashMap;
+use rustix::process::{Resource, getrlimit};
+
+use super::cached;
+use crate::node::FileName;
+
+type Table = FxHashMap<(u64, FileName), Arc<OpenFile>>;
+
+static TABLE: LazyLock<RwLock<Table>> = LazyLock::new(RwLock::default);
+
+/// One directory's share of the table.
+pub(super) struct OpenFiles {
+    owner: u64,
+    memory_map: bool,
+}
+
+pub(super) struct OpenFile {
+    file: File,
+    map: Option<Mmap>,
+    used_lately: AtomicBool,
+}
+
+impl OpenFiles {
+    pub fn new(memory_map: bool) -> Self {
+        static NEXT_OWNER: AtomicU64 = AtomicU64::new(0);
+        Self { owner: NEXT_OWNER.fetch_add(1, Relaxed), memory_map }
+    }
+
+    pub fn get(
+        &self,
+        name: FileName,
+        open: impl FnOnce() -> io::Result<File>,
+    ) -> io::Result<Arc<OpenFile>> {
+        if let Some(opened) = TABLE.read().get(&(self.owner, name)) {
+            opened.used_lately.store(true, Relaxed);
+            return Ok(opened.clone());
+        }
+        let file = open()?;
+        let is_shard = matches!(name, FileName::Shard(..));
+        let map = if self.memory_map && is_shard { map(&file) } else { None };
+        let opened = Arc::new(OpenFile { file, map, used_lately: AtomicBool::new(false) });
+        // A marker is read to learn which disk is at the location now, so it is never kept.
+        if name != FileName::Marker {
+            let mut table = TABLE.write();
+            let closed = (make_room(&mut table), table.insert((self.owner, name), opened.clone()));
+            // Closing the last handle on a removed file frees its blocks, which can be slow.
+            drop(table);
+            drop(closed);
+        }
+        Ok(opened)
+    }
+
+    pub fn forget(&self, name: FileName) {
+        let closed = TABLE.write().remove(&(self.owner, name));
+        drop(closed);
+    }
+}
+
+impl Drop for OpenFiles {
+    fn drop(&mut self) {
+        let closed: Table = TABLE.write().extract_if(|key, _| key.0 == self.owner).collect();
+        drop(closed);
+    }
+}
+
+/// Takes a quarter of the files out of a full table, sparing those used since the last time.
+fn make_room(table: &mut Table) -> Table {
+    let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    let limit = (descriptors / 4).clamp(4, 4096) as usize;
+    let mut closed = Table::default();
+    while table.len() >= limit {
+        let idle = table.extract_if(|_, opened| !opened.used_lately.swap(false, Relaxed));
+        closed.extend(idle.take(limit / 4));
+    }
+    closed
+}
+
+#[allow(unsafe_code)]
+fn map(file: &File) -> Option<Mmap> {
+    // SAFETY: duplet never changes a published shard, and bytes are copied out of the map before
+    // they are verified or used. It cannot stop another program from truncating the file, or a
+    // sector from failing; either kills the process, which is why maps are opt-in.
+    unsafe { Mmap::map(file) }.ok()
+}
+
+impl OpenFile {
+    pub fn read_at(&self, offset: u64, out: &mut [u8]) -> io::Result<usize> {
+        let Some(map) = &self.map else { return self.file.read_at(out, offset) };
+        let rest = usize::try_from(offset).ok().and_then(|at| map.get(at..)).unwrap_or_default();
+        let bytes = rest.len().min(out.len());
+        out[..bytes].copy_from_slice(&rest[..bytes]);
+        Ok(bytes)
+    }
+
+    pub fn read_cached(&self, offset: u64, out: &mut [u8]) -> bool {
+        match self.map {
+            Some(_) => self.read_at(offset, out).is_ok_and(|bytes| bytes == out.len()),
+            None => cached::read(&self.file, offset, out),
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! Writing one file, or one append to a journal.
+
+use std::fs::{self, File};
+use std::io::{self, IoSlice, Write};
+use std::path::{Path, PathBuf};
+
+use crate::node::Sink;
+
+pub(super) struct FileSink {
+    file: File,
+    /// `None` once published.
+    pending: Option<Pending>,
+}
+
+enum Pending {
+    Create { unfinished: PathBuf, finished: PathBuf },
+    Append { offset: u64 },
+}
+
+impl FileSink {
+    pub fn create(unfinished: PathBuf, finished: PathBuf) -> io::Result<Self> {
+        let file = File::create(&unfinished)?;
+        Ok(Self { file, pending: Some(Pending::Create { unfinished, finished }) })
+    }
+
+    pub fn append(path: &Path, offset: u64) -> io::Result<Self> {
+        let file = File::options().append(true).open(path)?;
+        if file.metadata()?.len() != offset {
+            return Err(io::Error::new(io::ErrorKind::InvalidData, "the journal was changed"));
+        }
+        Ok(Self { file, pending: Some(Pending::Append { offset }) })
+    }
+}
+
+impl Sink for FileSink {
+    fn write(&mut self, slices: &[&[u8]]) -> io::Result<()> {
+        let slices = slices.iter().filter(|slice| !slice.is_empty());
+        let mut slices: Vec<_> = slices.map(|slice| IoSlice::new(slice)).collect();
+        let mut rest = &mut slices[..];
+        while !rest.is_empty() {
+            match self.file.write_vectored(rest) {
+                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+                Ok(bytes) => IoSlice::advance_slices(&mut rest, bytes),
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+
+    fn publish(mut self: Box<Self>) -> io::Result<()> {
+        if let Some(Pending::Create { unfinished, finished }) = &self.pending {
+            fs::rename(unfinished, finished)?;
+        }
+        self.pending = None;
+        Ok(())
+    }
+}
+
+impl Drop for FileSink {
+    fn drop(&mut self) {
+        // After a failed sync the page cache shows bytes that the disk may never get. Cutting
+        // them off makes the node look behind, so that the next writer rewrites its journal.
+        let _ = match &self.pending {
+            Some(Pending::Create { unfinished, .. }) => fs::remove_file(unfinished),
+            Some(Pending::Append { offset }) => self.file.set_len(*offset),
+            None => Ok(()),
+        };
+    }
+}

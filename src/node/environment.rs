@@ -1,0 +1,55 @@
+//! Time, chance and threads: everything besides the nodes that a simulation must control.
+
+use std::hash::{BuildHasher, RandomState};
+use std::time::{Duration, Instant, SystemTime};
+
+/// What a store may ask of the world around it.
+pub(crate) trait Environment: Send + Sync {
+    /// The wall clock, which may jump either way.
+    fn now(&self) -> SystemTime;
+
+    /// A clock that only goes forward, from any start.
+    fn elapsed(&self) -> Duration;
+
+    fn sleep(&self, duration: Duration);
+
+    /// Bits for names that must not collide. They need not be secret.
+    fn random(&self) -> u64;
+
+    /// Whether the store must start no thread, and do its I/O on the caller's in a fixed order.
+    fn is_serial(&self) -> bool;
+}
+
+/// The real world.
+pub(crate) struct System {
+    started: Instant,
+}
+
+impl System {
+    pub fn new() -> Self {
+        Self { started: Instant::now() }
+    }
+}
+
+impl Environment for System {
+    fn now(&self) -> SystemTime {
+        SystemTime::now()
+    }
+
+    fn elapsed(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    fn sleep(&self, duration: Duration) {
+        std::thread::sleep(duration);
+    }
+
+    fn random(&self) -> u64 {
+        // Asking the system each time keeps the children of a fork apart.
+        getrandom::u64().unwrap_or_else(|_| RandomState::new().hash_one(SystemTime::now()))
+    }
+
+    fn is_serial(&self) -> bool {
+        false
+    }
+}

@@ -1,0 +1,129 @@
+//! Asks many nodes at once, and decides how long to wait for the last of them.
+//!
+//! Invariant: a node is left behind only once enough others have answered, or at the timeout.
+//! When every disk is slow, they are all waited for.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+use super::{Node, Queue, hung};
+
+/// How often a waiter looks at the clock.
+pub(crate) const TICK: Duration = Duration::from_millis(20);
+
+/// How long to wait for a node.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Patience {
+    /// When the others would do.
+    pub grace: Duration,
+    /// When they would not.
+    pub timeout: Duration,
+}
+
+impl Patience {
+    pub fn new(grace: Duration, timeout: Duration) -> Self {
+        Self { grace: grace.min(timeout), timeout }
+    }
+
+    /// Whether to give up on a node after `waited`. `stalled` is how long its queue has made no
+    /// progress, and `others_took` how long the others needed, if they would do.
+    pub fn is_spent(
+        self,
+        waited: Duration,
+        stalled: Duration,
+        others_took: Option<Duration>,
+    ) -> bool {
+        let silent = waited.max(stalled);
+        let is_straggler = others_took.is_some_and(|took| waited >= took * 4);
+        waited >= self.timeout || (is_straggler && silent >= self.grace)
+    }
+}
+
+/// The answers so far, in the order of the nodes.
+pub(crate) type Answers<T> = [Option<io::Result<T>>];
+
+/// The indexes of the nodes that have answered without an error.
+pub(crate) fn successes<T>(answers: &Answers<T>) -> impl Iterator<Item = usize> + '_ {
+    (0..answers.len()).filter(|&index| matches!(answers[index], Some(Ok(_))))
+}
+
+struct Board<T> {
+    answers: Vec<Option<io::Result<T>>>,
+    /// The waiter sleeps until this many more have answered, to spare it a wake-up for each.
+    awaited: usize,
+    latest: Instant,
+}
+
+/// Runs `job` for each node on its `queue`, and returns the answers in the same order.
+pub(crate) fn ask_all<T: Send + 'static>(
+    nodes: &[Arc<Node>],
+    queue: Queue,
+    patience: Patience,
+    is_enough: impl Fn(&Answers<T>) -> bool,
+    job: impl Fn(usize, &Node) -> io::Result<T> + Send + Sync + 'static,
+) -> Vec<io::Result<T>> {
+    let started = Instant::now();
+    let is_stalled = |node: &&Arc<Node>| node.queue(queue).stalled_for() >= patience.grace;
+    let awaited = nodes.len() - nodes.iter().filter(is_stalled).count();
+    let board = Board { answers: nodes.iter().map(|_| None).collect(), awaited, latest: started };
+    let shared = Arc::new((Mutex::new(board), Condvar::new(), job));
+    for (index, node) in nodes.iter().enumerate() {
+        let (theirs, their_node) = (shared.clone(), node.clone());
+        let submitted = node.queue(queue).submit(move || {
+            let answer = (theirs.2)(index, &their_node);
+            post(&theirs.0, &theirs.1, index, answer);
+        });
+        if let Err(error) = submitted {
+            post(&shared.0, &shared.1, index, Err(error));
+        }
+    }
+    let mut board = shared.0.lock();
+    loop {
+        let mut silent =
+            (0..nodes.len()).filter(|&index| board.answers[index].is_none()).peekable();
+        if silent.peek().is_none() {
+            break;
+        }
+        let others_took = is_enough(&board.answers).then(|| board.latest - started);
+        let stalled = |index: usize| nodes[index].queue(queue).stalled_for();
+        if silent.all(|index| patience.is_spent(started.elapsed(), stalled(index), others_took)) {
+            break;
+        }
+        let nap = others_took.filter(|_| board.awaited == 0).map_or(TICK, |took| took.min(TICK));
+        shared.1.wait_for(&mut board, nap);
+    }
+    let answers = std::mem::take(&mut board.answers);
+    answers.into_iter().map(|answer| answer.unwrap_or_else(|| Err(hung()))).collect()
+}
+
+fn post<T>(board: &Mutex<Board<T>>, wake: &Condvar, index: usize, answer: io::Result<T>) {
+    let mut board = board.lock();
+    // The slots are gone if the waiter has left.
+    if let Some(slot) = board.answers.get_mut(index) {
+        *slot = Some(answer);
+        board.latest = Instant::now();
+        board.awaited = board.awaited.saturating_sub(1);
+        if board.awaited == 0 {
+            wake.notify_one();
+        }
+    }
+}
+
+/// Runs `job` on one node's `queue`, and waits for it until `timeout`.
+pub(crate) fn ask<T: Send + 'static>(
+    node: &Arc<Node>,
+    queue: Queue,
+    timeout: Duration,
+    job: impl FnOnce(&Node) -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
+    if node.queue(queue).stalled_for() >= timeout {
+        return Err(hung());
+    }
+    let (sender, receiver) = std::sync::mpsc::sync_channel(1);
+    let theirs = node.clone();
+    node.queue(queue).submit(move || drop(sender.send(job(&theirs))))?;
+    receiver.recv_timeout(timeout).unwrap_or_else(|_| Err(hung()))
+}

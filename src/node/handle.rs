@@ -1,0 +1,158 @@
+//! One node in use: its storage, its queues and its counters.
+//!
+//! Invariant: a caller's thread never waits on a device. Whatever may block runs on one of the
+//! node's own queues, with buffers of its own, so that a hung node can be left behind.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::{Environment, FileName, Load, Location, Medium, NodeIo, Session, Sink, Workers};
+
+/// The node's queues. They are apart so that a long sync delays no read and no commit.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Queue {
+    Read,
+    Write,
+    Catalog,
+}
+
+pub(crate) struct Node {
+    pub location: Location,
+    pub io: Arc<dyn NodeIo>,
+    pub load: Load,
+    pub tally: Tally,
+    is_serial: bool,
+    queues: [Workers; 3],
+}
+
+/// What a handle has done on a node since it was opened.
+#[derive(Default)]
+pub(crate) struct Tally {
+    pub reads: AtomicU64,
+    pub bytes_read: AtomicU64,
+    pub bytes_written: AtomicU64,
+    pub errors: AtomicU64,
+    pub hedges: AtomicU64,
+}
+
+impl Node {
+    pub fn new(location: Location, io: Arc<dyn NodeIo>, environment: &dyn Environment) -> Self {
+        let is_serial = environment.is_serial();
+        let threads = match io.medium() {
+            _ if is_serial => [0, 0, 0],
+            Medium::Directory => [8, 4, 4],
+            Medium::Bucket => [16, 8, 8],
+        };
+        let queues = [
+            Workers::new("duplet-read", threads[0]),
+            Workers::new("duplet-write", threads[1]),
+            Workers::new("duplet-catalog", threads[2]),
+        ];
+        Self { location, io, load: Load::new(), tally: Tally::default(), is_serial, queues }
+    }
+
+    pub fn queue(&self, queue: Queue) -> &Workers {
+        &self.queues[queue as usize]
+    }
+
+    pub fn is_bucket(&self) -> bool {
+        self.io.medium() == Medium::Bucket
+    }
+
+    /// Queues a read of about `bytes`, and counts it towards the node's load.
+    pub fn submit_read<T>(
+        self: &Arc<Self>,
+        bytes: usize,
+        read: impl FnOnce(&Node) -> T + Send + 'static,
+        deliver: impl FnOnce(T) + Send + 'static,
+    ) -> io::Result<()> {
+        if self.is_serial {
+            // Timings would steer later reads, and a seed would not replay.
+            deliver(read(self));
+            return Ok(());
+        }
+        let (node, booking) = (self.clone(), self.load.book(bytes));
+        let job = move || deliver(node.load.run(booking, || read(&node)));
+        self.queue(Queue::Read).submit(job).inspect_err(|_| self.load.cancel(booking))
+    }
+
+    /// Fills `out` if that needs no waiting. Any thread may call it.
+    pub fn read_cached(&self, file: FileName, offset: u64, out: &mut [u8]) -> bool {
+        let is_read = self.io.read_cached(file, offset, out);
+        if is_read {
+            self.count_read(out.len());
+        }
+        is_read
+    }
+
+    /// Reads until `out` is full or the file ends, and returns how much was read.
+    pub fn read_up_to(&self, file: FileName, offset: u64, out: &mut [u8]) -> io::Result<usize> {
+        let mut filled = 0;
+        while filled < out.len() {
+            match self.io.read_at(file, offset + filled as u64, &mut out[filled..]) {
+                Ok(0) => break,
+                Ok(bytes) => filled += bytes,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        self.count_read(filled);
+        Ok(filled)
+    }
+
+    fn count_read(&self, bytes: usize) {
+        self.tally.reads.fetch_add(1, Relaxed);
+        self.tally.bytes_read.fetch_add(bytes as u64, Relaxed);
+    }
+
+    pub fn count_error(&self) {
+        self.tally.errors.fetch_add(1, Relaxed);
+    }
+
+    pub fn write(&self, sink: &mut dyn Sink, slices: &[&[u8]]) -> io::Result<()> {
+        sink.write(slices)?;
+        let bytes: usize = slices.iter().map(|slice| slice.len()).sum();
+        self.tally.bytes_written.fetch_add(bytes as u64, Relaxed);
+        Ok(())
+    }
+
+    /// Makes a new file durable under its name.
+    pub fn finish(&self, file: FileName, mut sink: Box<dyn Sink>) -> io::Result<()> {
+        // The bytes go first, or a crash could leave the name on a file with holes in it.
+        sink.sync()?;
+        sink.publish()?;
+        self.io.forget(file);
+        self.io.sync_area(file.area())
+    }
+
+    /// Writes a whole file, atomically and durably.
+    pub fn put(&self, file: FileName, owner: Session, slices: &[&[u8]]) -> io::Result<()> {
+        let mut sink = self.io.create(file, owner)?;
+        self.write(&mut *sink, slices)?;
+        self.finish(file, sink)
+    }
+
+    /// Appends to a journal, durably.
+    pub fn append(&self, file: FileName, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let mut sink = self.io.append(file, offset)?;
+        self.write(&mut *sink, &[bytes])?;
+        sink.sync()?;
+        sink.publish()
+    }
+}
+
+/// Whether an error is this process's own trouble, and so says nothing about the node.
+pub(crate) fn is_local_fault(error: &io::Error) -> bool {
+    use rustix::io::Errno;
+    error.kind() == io::ErrorKind::OutOfMemory
+        || matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE))
+}
+
+/// The error for a fault that [`is_local_fault`].
+pub(crate) fn local_fault(error: &io::Error) -> crate::Error {
+    let cause = io::Error::new(error.kind(), error.to_string());
+    let action = "go on, as this process is out of file descriptors, threads or memory \
+                  (raise its limits, as with `ulimit -n`)";
+    crate::Error::io(action, cause)
+}

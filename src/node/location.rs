@@ -1,0 +1,108 @@
+//! Where a node is.
+
+use std::ffi::{OsStr, OsString};
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::NodeIo;
+
+/// Where a node is: a directory, or a bucket written `s3://ALIAS/BUCKET/PREFIX`.
+///
+/// A location only says where to look. A node is known by the marker that duplet keeps on it, so
+/// locations may be given in any order, and disks may be moved between them.
+///
+/// ```
+/// use duplet::Location;
+///
+/// let node = Location::new("/mnt/disk-1/photos").in_domain("left shelf");
+/// assert_eq!(node.to_string(), "/mnt/disk-1/photos");
+/// ```
+#[derive(Clone)]
+pub struct Location {
+    pub(crate) text: OsString,
+    pub(crate) domain: Option<String>,
+    pub(crate) capacity_bytes: Option<u64>,
+    pub(crate) io: Option<Arc<dyn NodeIo>>,
+}
+
+impl Location {
+    /// A directory's path, or a bucket's address.
+    pub fn new(text: impl AsRef<OsStr>) -> Self {
+        Self { text: text.as_ref().to_owned(), domain: None, capacity_bytes: None, io: None }
+    }
+
+    /// Says that the node fails together with all others of this domain, such as an enclosure.
+    /// Nodes on one disk, or on one bucket host, always count as one domain.
+    #[must_use]
+    pub fn in_domain(mut self, name: impl Into<String>) -> Self {
+        self.domain = Some(name.into());
+        self
+    }
+
+    /// Lets the store place at most about this many bytes of shards on the node.
+    #[must_use]
+    pub fn with_capacity(mut self, bytes: u64) -> Self {
+        self.capacity_bytes = Some(bytes);
+        self
+    }
+
+    /// A node that no text could name, and so no settings file can hold.
+    #[cfg(any(test, feature = "testing", feature = "object-store"))]
+    pub(crate) fn custom(name: &str, io: Arc<dyn NodeIo>) -> Self {
+        Self { io: Some(io), ..Self::new(name) }
+    }
+
+    /// What follows `s3://`, if this is a bucket's address.
+    pub(crate) fn bucket_address(&self) -> Option<&str> {
+        let (scheme, address) = self.text.to_str()?.split_once("://")?;
+        scheme.eq_ignore_ascii_case("s3").then_some(address)
+    }
+
+    /// The path, if this is a directory.
+    pub(crate) fn path(&self) -> Option<&Path> {
+        (self.io.is_none() && self.bucket_address().is_none()).then(|| Path::new(&self.text))
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.text.display().fmt(f)
+    }
+}
+
+impl fmt::Debug for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.text.fmt(f)
+    }
+}
+
+impl<T: AsRef<OsStr> + ?Sized> From<&T> for Location {
+    fn from(text: &T) -> Self {
+        Self::new(text)
+    }
+}
+
+impl From<PathBuf> for Location {
+    fn from(path: PathBuf) -> Self {
+        Self::new(path)
+    }
+}
+
+impl From<String> for Location {
+    fn from(text: String) -> Self {
+        Self::new(text)
+    }
+}
+
+/// How to reach one S3 service: a `[remote.ALIAS]` table of the settings file.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Remote {
+    pub alias: String,
+    pub endpoint: Option<String>,
+    pub region: Option<String>,
+    pub allow_http: bool,
+    pub capacity: Option<u64>,
+    pub access_key_env: Option<String>,
+    pub secret_key_env: Option<String>,
+}
