@@ -4,6 +4,8 @@ mod codec;
 mod error;
 mod layout;
 mod node;
+#[cfg(feature = "pir")]
+pub mod pir;
 #[cfg(any(test, feature = "testing"))]
 pub mod testing;
 mod text;

@@ -13,6 +13,8 @@ mod slices;
 
 pub(crate) use checksum::{BLOCK_BYTES, RunningCrc, block_crcs, xor_crcs};
 pub(crate) use encoder::Encoder;
+#[cfg(feature = "pir")]
+pub(crate) use kernel::BlockSums;
 pub(crate) use kernel::{accumulate, combine};
 
 /// A cell as a combination of parts, in the order of the parts.

@@ -4,6 +4,8 @@
 //! lengths were found equal. Everything unsafe in the codec lies in this module and below it.
 #![allow(unsafe_code)]
 
+#[cfg(feature = "pir")]
+mod block_sums;
 #[cfg(target_arch = "x86_64")]
 mod fused;
 mod lanes;
@@ -14,6 +16,8 @@ mod x86;
 use std::sync::LazyLock;
 
 use crate::layout::field;
+#[cfg(feature = "pir")]
+pub(crate) use block_sums::BlockSums;
 
 /// A slice and the factor to multiply it by.
 pub(crate) type Input<'a> = (&'a [u8], u8);

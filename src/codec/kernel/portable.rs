@@ -11,7 +11,7 @@ pub(super) const KERNELS: [Kernel; 2] = [
     Kernel { name: "portable", multiplies: true, function: sum::<Words, ByBits> },
 ];
 
-type Words = [u64; 2];
+pub(super) type Words = [u64; 2];
 
 // SAFETY: any bits are a `u64`.
 unsafe impl Vector for Words {
@@ -28,7 +28,7 @@ const LOW_BITS: u64 = u64::from_ne_bytes([1; 8]);
 
 /// Adds the factor's product with each bit that is set. Unlike a table look-up, this vectorises.
 #[derive(Clone, Copy)]
-struct ByBits([u64; 8]);
+pub(super) struct ByBits([u64; 8]);
 
 impl Multiplier<Words> for ByBits {
     type Tables = [Self; 256];

@@ -109,7 +109,7 @@ impl Multiplier<__m512i> for BitMatrix {
 
 /// Multiplication as two look-ups in tables of 16 products, one for each half of a byte.
 #[derive(Clone, Copy)]
-struct Nibbles {
+pub(super) struct Nibbles {
     low: __m256i,
     high: __m256i,
 }

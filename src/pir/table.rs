@@ -1,0 +1,184 @@
+//! Lookup by key: a hash table with one bucket a record.
+//!
+//! A key lives in bucket `hash(salt, key) % buckets`. A bucket is its entries, each a `postcard`
+//! pair of key and value, and then zeros, which read as an empty key.
+//!
+//! Invariant: no bucket overflows, so a lookup reads one record whether it hits or misses.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::ops::Range;
+
+use super::fill_from_system;
+use super::wire::{TableHeader, short_hash};
+use crate::{Error, Result};
+
+/// The most that a key and its value may total. Every lookup fetches a bucket that could hold it.
+const MAX_ENTRY_BYTES: usize = 16 << 10;
+
+/// With this many entries to a full bucket, a table is about half full when none overflows.
+const ENTRIES_PER_BUCKET: u64 = 16;
+
+/// A smaller bucket would save less traffic than the headers around it cost.
+const MIN_BUCKET_BYTES: u64 = 256;
+
+/// Keys and values laid out for [`Client::lookup`](super::Client::lookup).
+///
+/// It is built in memory, and takes about twice the bytes of its entries. The table is not secret:
+/// a client sees the other entries of the bucket that it fetches.
+#[derive(Clone)]
+pub struct Table {
+    pub(super) header: TableHeader,
+    pub(super) bytes: Vec<u8>,
+    entries: usize,
+}
+
+impl Table {
+    /// Builds a table of keys and their values. An entry that is repeated whole counts once.
+    ///
+    /// # Errors
+    /// `InvalidInput` for an empty key, a key with two values, or a key and value that total more
+    /// than 16 KiB.
+    pub fn new<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+        entries: impl IntoIterator<Item = (K, V)>,
+    ) -> Result<Self> {
+        let entries: Vec<(K, V)> = entries.into_iter().collect();
+        let pairs = entries.iter().map(|(key, value)| (key.as_ref(), value.as_ref()));
+        Self::build("entry", (1..).zip(pairs))
+    }
+
+    /// Builds a table from lines that each have a key, then a tab and a value. A line without a
+    /// tab is a key with an empty value, and empty lines are passed over.
+    ///
+    /// ```
+    /// let table = duplet::pir::Table::from_lines("ash\tFraxinus\nelm\tUlmus\nyew\n")?;
+    /// assert_eq!(table.entries(), 3);
+    /// # Ok::<(), duplet::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// Those of [`new`](Self::new), with the number of the line.
+    pub fn from_lines(text: &str) -> Result<Self> {
+        let lines = (1..).zip(text.lines()).filter(|(_, line)| !line.is_empty());
+        let entries = lines.map(|(number, line)| {
+            let (key, value) = line.split_once('\t').unwrap_or((line, ""));
+            (number, (key.as_bytes(), value.as_bytes()))
+        });
+        Self::build("line", entries)
+    }
+
+    /// The number of keys.
+    pub fn entries(&self) -> usize {
+        self.entries
+    }
+
+    /// The size of the record that one lookup fetches.
+    pub fn bucket_bytes(&self) -> usize {
+        self.header.bucket_bytes as usize
+    }
+
+    /// `unit` is what the numbers of `numbered` count, for errors.
+    fn build<'a>(unit: &str, numbered: impl Iterator<Item = (u64, Entry<'a>)>) -> Result<Self> {
+        // The salt is random so that nobody can have chosen keys that crowd one bucket.
+        let mut salt = [0; 16];
+        fill_from_system(&mut salt)?;
+        let entries: Vec<(u64, Vec<u8>)> = (distinct(unit, numbered)?.into_iter())
+            .map(|entry| {
+                let encoded = postcard::to_stdvec(&entry).expect("bytes always encode");
+                (hash(salt, entry.0), encoded)
+            })
+            .collect();
+
+        let sizes = || entries.iter().map(|(_, encoded)| encoded.len() as u64);
+        let total: u64 = sizes().sum();
+        // The mean is weighted by size, since it is the large entries that overflow a bucket.
+        let typical = sizes().map(|size| size * size).sum::<u64>() / total.max(1);
+        let bucket_bytes = (ENTRIES_PER_BUCKET * typical)
+            .min(total)
+            .max(sizes().max().unwrap_or(0))
+            .max(MIN_BUCKET_BYTES)
+            .next_power_of_two() as usize;
+
+        // Each count of buckets deals the keys afresh.
+        let mut buckets = (total as usize).div_ceil(bucket_bytes).max(1);
+        while !fits(&entries, buckets, bucket_bytes) {
+            buckets += buckets.div_ceil(32);
+        }
+        let mut bytes = vec![0; buckets * bucket_bytes];
+        let mut ends: Vec<usize> = (0..buckets).map(|bucket| bucket * bucket_bytes).collect();
+        for (hash, encoded) in &entries {
+            let end = &mut ends[(hash % buckets as u64) as usize];
+            bytes[*end..][..encoded.len()].copy_from_slice(encoded);
+            *end += encoded.len();
+        }
+        let header = TableHeader { salt, bucket_bytes: bucket_bytes as u32 };
+        Ok(Self { header, bytes, entries: entries.len() })
+    }
+}
+
+impl fmt::Debug for Table {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Table").field("entries", &self.entries).finish_non_exhaustive()
+    }
+}
+
+/// A key and its value.
+type Entry<'a> = (&'a [u8], &'a [u8]);
+
+fn distinct<'a>(
+    unit: &str,
+    numbered: impl Iterator<Item = (u64, Entry<'a>)>,
+) -> Result<Vec<Entry<'a>>> {
+    let mut seen: BTreeMap<&[u8], (u64, &[u8])> = BTreeMap::new();
+    for (number, (key, value)) in numbered {
+        let bytes = key.len() + value.len();
+        let (first, first_value) = *seen.entry(key).or_insert((number, value));
+        let fault = if key.is_empty() {
+            "has an empty key".to_owned()
+        } else if bytes > MAX_ENTRY_BYTES {
+            format!("has {bytes} bytes, and a key and its value may total {MAX_ENTRY_BYTES}")
+        } else if value != first_value {
+            format!("gives {:?} another value than {unit} {first}", String::from_utf8_lossy(key))
+        } else {
+            continue;
+        };
+        return Err(Error::invalid(format!("{unit} {number} {fault}")));
+    }
+    Ok(seen.into_iter().map(|(key, (_, value))| (key, value)).collect())
+}
+
+fn fits(entries: &[(u64, Vec<u8>)], buckets: usize, bucket_bytes: usize) -> bool {
+    let mut used = vec![0; buckets];
+    entries.iter().all(|(hash, encoded)| {
+        let used = &mut used[(hash % buckets as u64) as usize];
+        *used += encoded.len();
+        *used <= bucket_bytes
+    })
+}
+
+fn hash(salt: [u8; 16], key: &[u8]) -> u64 {
+    u64::from_le_bytes(short_hash(&[&salt, key]))
+}
+
+impl TableHeader {
+    /// The bytes of `key`'s bucket in a table of `table_bytes`, unless it has no bucket at all.
+    pub fn bucket_of(self, key: &[u8], table_bytes: u64) -> Option<Range<u64>> {
+        let bucket_bytes = u64::from(self.bucket_bytes);
+        let bucket = hash(self.salt, key).checked_rem(table_bytes.checked_div(bucket_bytes)?)?;
+        Some(bucket * bucket_bytes..(bucket + 1) * bucket_bytes)
+    }
+}
+
+/// The value of `key` in `bucket`.
+pub(super) fn find(mut bucket: &[u8], key: &[u8]) -> Result<Option<Vec<u8>>> {
+    while bucket.first().is_some_and(|&key_length| key_length != 0) {
+        let (entry, rest): (Entry, _) = postcard::take_from_bytes(bucket).map_err(|_| {
+            Error::corrupt("the table's bucket is malformed; a server may have answered wrongly")
+        })?;
+        if entry.0 == key {
+            return Ok(Some(entry.1.to_vec()));
+        }
+        bucket = rest;
+    }
+    Ok(None)
+}
