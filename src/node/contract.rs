@@ -242,3 +242,16 @@ fn a_lock_is_held_until_its_guard_drops(node: &dyn NodeIo) -> io::Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn directories_keep_the_contract_with_and_without_memory_maps() {
+    for memory_map in [false, true] {
+        let mut roots = Vec::new();
+        check(|| {
+            let root = tempfile::tempdir().unwrap();
+            let node = super::directory::Directory::new(root.path().to_owned(), memory_map);
+            roots.push(root);
+            Arc::new(node)
+        });
+    }
+}

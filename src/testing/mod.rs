@@ -9,4 +9,5 @@ mod sink;
 mod speed;
 
 pub use node::{IoCounts, SimNode, Snapshot};
+#[cfg(test)]
 pub(crate) use port::Step;

@@ -13,7 +13,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::disk::{Disk, Loss, Name};
 use super::port::{Hook, Step};
 use super::speed::Speed;
-use crate::node::{Area, FileName, Medium};
+use crate::node::{Area, FileName, Location, Medium};
 
 /// A node in memory, whose faults a test controls. Clones share the node.
 #[derive(Clone)]
@@ -285,6 +285,13 @@ impl State {
         self.disk = disk;
         self.disk.locks.clear();
         self.generation += 1;
+    }
+}
+
+/// Lets a simulated node stand wherever a directory may.
+impl From<&SimNode> for Location {
+    fn from(node: &SimNode) -> Self {
+        Location::custom(node.name(), node.io())
     }
 }
 
