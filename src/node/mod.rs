@@ -1,5 +1,7 @@
 //! Nodes: the only place where a store does I/O.
 
+#[cfg(feature = "object-store")]
+pub(crate) mod bucket;
 #[cfg(test)]
 pub(crate) mod contract;
 mod directory;

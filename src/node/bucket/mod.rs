@@ -1,0 +1,253 @@
+//! A node in a bucket: any [`ObjectStore`] behind the I/O seam.
+//!
+//! Invariant: an object is whole and durable once its request has succeeded, and is never changed
+//! in part. So a file is one object that appears at `publish`, a journal is one object a record,
+//! and there is nothing to sync. Conditional writes serve the leases alone, on which no data rests.
+
+mod failure;
+mod journal;
+mod lease;
+mod names;
+pub(crate) mod runtime;
+#[cfg(feature = "s3")]
+mod s3;
+#[cfg(test)]
+mod tests;
+mod tracked;
+mod upload;
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use object_store::multipart::MultipartStore;
+use object_store::path::Path;
+use object_store::{GetOptions, ObjectStore, ObjectStoreExt};
+
+use self::failure::{explain, is_missing};
+use self::names::{ObjectName, Piece};
+#[cfg(feature = "s3")]
+pub(crate) use self::s3::open_s3;
+use super::{
+    Area, FileName, Listed, Location, Lock, LockGuard, Medium, NodeIo, Session, Sink, Site,
+};
+
+impl Location {
+    /// A node kept in any [`ObjectStore`]: Azure, Google Cloud, S3 with credentials of your own
+    /// choosing, or memory. Wrap it in a [`PrefixStore`](object_store::prefix::PrefixStore) to use
+    /// a part of it.
+    ///
+    /// `name` stands for the node in messages and is its failure domain, so give each node its
+    /// own. The store's reads and listings must show every write that has returned. Its requests
+    /// run on a small runtime of duplet's own, with the retries that you gave it: keep them short.
+    ///
+    /// ```
+    /// use std::sync::Arc;
+    ///
+    /// use duplet::{Location, Options};
+    /// use object_store::memory::InMemory;
+    ///
+    /// let nodes = ["a", "b", "c"].map(|name| Location::object_store(name, Arc::new(InMemory::new())));
+    /// let store = Options::new().nodes(nodes.clone()).create_on_nodes(&"simplex:2".parse()?)?;
+    /// store.put("greeting", b"hello")?;
+    ///
+    /// let again = Options::new().nodes(nodes).open_on_nodes()?;
+    /// assert_eq!(again.get("greeting")?, b"hello");
+    /// # Ok::<(), duplet::Error>(())
+    /// ```
+    pub fn object_store(name: &str, objects: Arc<dyn ObjectStore>) -> Location {
+        let site = site(name, format!("object-store:{name}"));
+        Location::custom(name, Arc::new(BucketNode::new(objects, None, Path::ROOT, site)))
+    }
+}
+
+/// A bucket has no free space to report, and shares none with another.
+fn site(host: &str, address: String) -> Site {
+    Site { device: host.into(), real_path: (&address).into(), volume: address, ..Site::default() }
+}
+
+/// The synchronous face of a [`Bucket`].
+struct BucketNode {
+    bucket: Arc<Bucket>,
+    site: Site,
+}
+
+/// The objects of one node.
+struct Bucket {
+    objects: Arc<dyn ObjectStore>,
+    /// The same service, if it lets one process abort the upload of another.
+    uploads: Option<Arc<dyn MultipartStore>>,
+    root: Path,
+    journal_end: journal::End,
+    clock: lease::Clock,
+}
+
+impl BucketNode {
+    fn new(
+        objects: Arc<dyn ObjectStore>,
+        uploads: Option<Arc<dyn MultipartStore>>,
+        root: Path,
+        site: Site,
+    ) -> Self {
+        let (journal_end, clock) = Default::default();
+        Self { bucket: Arc::new(Bucket { objects, uploads, root, journal_end, clock }), site }
+    }
+}
+
+impl NodeIo for BucketNode {
+    fn medium(&self) -> Medium {
+        Medium::Bucket
+    }
+
+    fn site(&self) -> io::Result<Site> {
+        Ok(self.site.clone())
+    }
+
+    /// Folders need no making, but a wrong address or key should be found before any write.
+    fn prepare(&self) -> io::Result<()> {
+        self.list(Area::Claims).map(drop)
+    }
+
+    fn list(&self, area: Area) -> io::Result<Vec<Listed>> {
+        self.bucket.run(async move |bucket| bucket.files(area).await)
+    }
+
+    fn read_at(&self, file: FileName, offset: u64, out: &mut [u8]) -> io::Result<usize> {
+        let end = offset.saturating_add(out.len() as u64);
+        let chunks = self.bucket.run(async move |bucket| bucket.read(file, offset..end).await)?;
+        let mut filled = 0;
+        for chunk in chunks {
+            let taken = chunk.len().min(out.len() - filled);
+            out[filled..][..taken].copy_from_slice(&chunk[..taken]);
+            filled += taken;
+        }
+        Ok(filled)
+    }
+
+    fn read_journal(&self, file: FileName, offset: u64, limit_bytes: u64) -> io::Result<Vec<u8>> {
+        self.bucket.run(async move |bucket| journal::read(&bucket, file, offset, limit_bytes).await)
+    }
+
+    fn create(&self, file: FileName, owner: Session) -> io::Result<Box<dyn Sink>> {
+        let upload = upload::Upload::new(self.bucket.clone(), ObjectName::whole(file), owner);
+        Ok(match file {
+            FileName::Journal(..) => Box::new(journal::Extension::start(upload)),
+            _ => Box::new(upload),
+        })
+    }
+
+    fn append(&self, file: FileName, offset: u64) -> io::Result<Box<dyn Sink>> {
+        Ok(Box::new(journal::Extension::append(self.bucket.clone(), file, offset)?))
+    }
+
+    fn sync_area(&self, _area: Area) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn remove(&self, file: FileName, unfinished: Option<Session>) -> io::Result<()> {
+        self.bucket.run(async move |bucket| match (file, unfinished) {
+            (FileName::Journal(..), None) => journal::remove(&bucket, file).await,
+            (FileName::Journal(..), Some(journal::NO_OWNER)) => {
+                journal::remove_orphans(&bucket, file).await
+            }
+            (_, Some(owner)) => tracked::abort_abandoned(&bucket, file, owner).await,
+            (_, None) => bucket.delete(vec![bucket.path(ObjectName::whole(file))]).await,
+        })
+    }
+
+    fn try_lock(&self, lock: Lock) -> io::Result<Option<LockGuard>> {
+        lease::try_take(&self.bucket, lock, lease::TERM)
+    }
+}
+
+impl Bucket {
+    /// Does `work` on the private runtime, and waits for it.
+    fn run<T, F>(self: &Arc<Self>, work: impl FnOnce(Arc<Self>) -> F) -> io::Result<T>
+    where
+        T: Send + 'static,
+        F: Future<Output = io::Result<T>> + Send + 'static,
+    {
+        runtime::start(work(self.clone()))?.wait()
+    }
+
+    fn folder(&self, area: Area) -> Path {
+        match area {
+            Area::Root => self.root.clone(),
+            _ => self.root.clone().join(area.folder()),
+        }
+    }
+
+    fn path(&self, name: ObjectName) -> Path {
+        self.folder(name.file.area()).join(name.to_string())
+    }
+
+    /// Duplet's own objects in `area` with their sizes, sorted. The client follows the pages.
+    async fn objects_in(&self, area: Area) -> io::Result<Vec<(ObjectName, u64)>> {
+        let found = if area == Area::Root {
+            // The root may be a whole bucket, with any number of other people's objects.
+            match self.objects.get(&self.path(ObjectName::whole(FileName::Marker))).await {
+                Err(error) if is_missing(&error) => Vec::new(),
+                marker => vec![marker.map_err(explain)?.meta],
+            }
+        } else {
+            let folder = self.folder(area);
+            self.objects.list_with_delimiter(Some(&folder)).await.map_err(explain)?.objects
+        };
+        let mut named: Vec<_> = found
+            .iter()
+            .filter_map(|meta| {
+                Some((ObjectName::parse(area, meta.location.filename()?)?, meta.size))
+            })
+            .collect();
+        named.sort_unstable();
+        Ok(named)
+    }
+
+    async fn files(&self, area: Area) -> io::Result<Vec<Listed>> {
+        let objects = self.objects_in(area).await?;
+        let mut files = Vec::new();
+        for pieces in objects.chunk_by(|(a, _), (b, _)| a.file == b.file) {
+            let file = pieces[0].0.file;
+            files.extend(journal::Chain::of(pieces).listed(file));
+            files.extend(pieces.iter().filter_map(|(name, _)| match name.piece {
+                Piece::Upload(owner) => Some(Listed { file, bytes: 0, unfinished: Some(owner) }),
+                _ => None,
+            }));
+        }
+        Ok(files)
+    }
+
+    /// The part of `range` that lies within the file, as it came off the wire.
+    async fn read(&self, file: FileName, range: Range<u64>) -> io::Result<Vec<Bytes>> {
+        let path = self.path(ObjectName::whole(file));
+        let start = range.start;
+        if range.is_empty() {
+            return self.objects.head(&path).await.map(|_| Vec::new()).map_err(explain);
+        }
+        match self.objects.get_opts(&path, GetOptions::new().with_range(Some(range))).await {
+            Ok(found) => found.into_stream().try_collect().await.map_err(explain),
+            Err(error) if failure::is_past_end(&error) => Ok(Vec::new()),
+            Err(error) => {
+                // A range past the end has no variant of its own, so only the size can tell.
+                let error = explain(error);
+                let past_end = error.kind() == io::ErrorKind::Other
+                    && self.objects.head(&path).await.is_ok_and(|meta| start >= meta.size);
+                if past_end { Ok(Vec::new()) } else { Err(error) }
+            }
+        }
+    }
+
+    /// Deletes in bulk where the service can. A missing object is no error.
+    async fn delete(&self, paths: Vec<Path>) -> io::Result<()> {
+        let mut results = self.objects.delete_stream(stream::iter(paths).map(Ok).boxed());
+        while let Some(result) = results.next().await {
+            match result {
+                Err(error) if !is_missing(&error) => return Err(explain(error)),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}

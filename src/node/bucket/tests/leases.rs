@@ -1,0 +1,67 @@
+//! Leases last while their holder does.
+
+use std::thread::sleep;
+use std::time::Duration;
+
+use super::watched::Request::{Delete, Put, PutIfAbsent};
+use super::*;
+use crate::node::bucket::lease::try_take;
+use crate::node::{Lock, LockGuard};
+
+const SHORT: Duration = Duration::from_millis(40);
+
+fn take(node: &BucketNode, term: Duration) -> Option<LockGuard> {
+    try_take(&node.bucket, Lock::Write, term).unwrap()
+}
+
+/// The lease of a holder that has died keeps others out until its term is over, and no longer.
+pub fn a_dead_holders_lease_runs_out(node: &BucketNode) {
+    let (objects, path) = (node.bucket.objects.clone(), node.bucket.root.clone().join("locks"));
+    wait(async move { objects.put(&path.join("write"), "0123456789abcdef".into()).await }).unwrap();
+    assert!(take(node, Duration::from_secs(600)).is_none());
+    // A server's stamps may count whole seconds.
+    let heir = (0..100).find_map(|_| {
+        sleep(SHORT);
+        take(node, SHORT)
+    });
+    assert!(heir.is_some());
+}
+
+#[test]
+fn a_lease_runs_out() {
+    a_dead_holders_lease_runs_out(&watched_node().1);
+}
+
+#[test]
+fn a_lease_is_one_request_to_take_and_one_to_give_up() {
+    let (watched, node) = watched_node();
+    drop(take(&node, Duration::from_secs(600)).unwrap());
+    assert_eq!(watched.take_requests(), [PutIfAbsent, Delete]);
+}
+
+#[test]
+fn a_lease_is_renewed_while_it_is_held_and_not_after() {
+    let (watched, node) = watched_node();
+    let guard = take(&node, SHORT).unwrap();
+    let mut renewals = 0;
+    let is_renewed = (0..1_000).any(|_| {
+        sleep(SHORT);
+        renewals += watched.take_requests().iter().filter(|&&request| request == Put).count();
+        renewals >= 3
+    });
+    assert!(is_renewed);
+    drop(guard);
+    assert_eq!(watched.take_requests().last(), Some(&Delete));
+    sleep(2 * SHORT);
+    assert_eq!(watched.take_requests(), []);
+}
+
+#[test]
+fn a_service_without_conditions_still_gives_turns() {
+    let (watched, node) = watched_node();
+    watched.refuse(Some(PutIfAbsent));
+    for _ in 0..2 {
+        let _guard = node.try_lock(Lock::Write).unwrap().unwrap();
+        assert!(node.try_lock(Lock::Write).unwrap().is_none());
+    }
+}
