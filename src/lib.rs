@@ -14,5 +14,5 @@ mod text;
 #[doc(hidden)]
 pub use codec::exposed as codec_for_benchmarks;
 pub use error::{Error, ErrorKind, Result};
-pub use layout::{Layout, RebuildCost};
+pub use layout::{Advice, Bounds, Choice, Fraction, Layout, RebuildCost};
 pub use node::Location;

@@ -13,6 +13,7 @@ use num_traits::{One, ToPrimitive};
 pub(super) const MAX_COUNTED_PARTS: usize = 4096;
 
 /// The m and k of a code.
+#[derive(Clone, Debug)]
 pub(super) struct Size {
     pub nodes: BigUint,
     pub availability: BigUint,

@@ -3,11 +3,15 @@
 //! Invariant: a [`Layout`] spans all its parts, and each part has at least k disjoint recovery
 //! sets. Nothing here touches stored bytes: plans are data, which others carry out.
 
+mod advice;
 mod array;
+mod best;
+mod bounds;
 mod construct;
 mod count;
 mod custom;
 pub(crate) mod field;
+mod notation;
 mod rebuild;
 mod recipe;
 mod recovery;
@@ -26,8 +30,10 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
+pub use self::advice::{Advice, Choice};
 use self::array::Array;
 pub(crate) use self::array::{Cell, Column, Part};
+pub use self::bounds::{Bounds, Fraction};
 pub(crate) use self::recipe::Recipe;
 pub(crate) use self::recovery::Route;
 pub(crate) use self::solve::{Plan, Symbol, Term};
@@ -44,10 +50,13 @@ const CACHED_PLANS: usize = 256;
 ///
 /// | name | code |
 /// |---|---|
+/// | `best:M,K` | The cheapest known code on at most M nodes with K recovery sets of one or two nodes. |
+/// | `direct:M,K` | The same among [direct](Layout::is_direct) codes. Both may improve between releases. |
 /// | `simplex:P` | Every non-empty sum of P parts, one a node. |
 /// | `fvy` | The 4-node code of Fazeli, Vardy and Yaakobi. |
 /// | `optimal:T,D`, `small:T`, `general:P,T` | The constructions of Blackburn and Etzion. |
 /// | `copies:K`, `rs:D+P` | Replication, and Reed-Solomon. |
+/// | `file:PATH` | Your own code, one node a line: `x1, x2, x4+x5+x6`. |
 ///
 /// ```
 /// let layout: duplet::Layout = "simplex:3".parse()?;
@@ -127,6 +136,11 @@ impl Layout {
         !matches!(self.0.sets, Sets::ReedSolomon)
     }
 
+    /// Whether every part is stored as it is on some node, so that a healthy read decodes nothing.
+    pub fn is_direct(&self) -> bool {
+        self.array().all_parts().all(|part| !self.homes(part).is_empty())
+    }
+
     /// The cells of `node`, each as the parts that it combines; `None` if there is no such node.
     /// Nodes and parts count from 0.
     pub fn column(&self, node: usize) -> Option<Vec<Vec<usize>>> {
@@ -139,6 +153,14 @@ impl Layout {
     pub fn recovery_sets(&self, part: usize) -> Option<Vec<Vec<usize>>> {
         let routes = &self.routes(self.array().all_parts().nth(part)?)[..self.availability()];
         Some(routes.iter().map(|route| route.columns.iter().map(|x| x.index()).collect()).collect())
+    }
+
+    /// The cells that each of the [recovery sets](Self::recovery_sets) of `part` reads, as (node,
+    /// row) in ascending order. In an XOR layout the part is their XOR.
+    pub fn recovery_cells(&self, part: usize) -> Option<Vec<Vec<(usize, usize)>>> {
+        let routes = &self.routes(self.array().all_parts().nth(part)?)[..self.availability()];
+        let place = |(cell, _): &(Cell, u8)| (cell.column.index(), cell.row.into());
+        Some(routes.iter().map(|route| route.terms.iter().map(place).collect()).collect())
     }
 
     /// What a repair reads to rebuild `node` when all the others are well; `None` if there is no
@@ -205,10 +227,15 @@ impl FromStr for Layout {
 
     /// # Errors
     ///
-    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) if there is no such layout, or if it has
-    /// over 4,096 nodes or 1,024 parts.
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) if there is no such layout, if it has
+    /// over 4,096 nodes or 1,024 parts, or if its file is unreadable or has a mistake.
     fn from_str(spec: &str) -> Result<Self> {
-        Spec::parse(spec)?.build()
+        match spec.split_once(':') {
+            Some((name, path)) if name.trim().eq_ignore_ascii_case("file") => {
+                notation::read_file(path)
+            }
+            _ => Spec::parse(spec)?.build(),
+        }
     }
 }
 

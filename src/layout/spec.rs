@@ -8,15 +8,16 @@ use num_traits::ToPrimitive;
 
 use super::array::{Array, MAX_NODES, MAX_PARTS};
 use super::count::{MAX_COUNTED_PARTS, Size, general_size, simplex_size, small_size};
-use super::{Layout, Sets, construct, reed_solomon};
+use super::{Layout, Sets, best, construct, reed_solomon};
 use crate::{Error, Result};
 
-const CHOICES: &str = "the layouts are best:M,K, simplex:P, fvy, small:T, optimal:T,D, general:P,T, \
-                       copies:K, rs:D+P and file:PATH; `duplet plan` helps to choose";
+const CHOICES: &str = "the layouts are best:M,K, direct:M,K, simplex:P, fvy, small:T, optimal:T,D, \
+                       general:P,T, copies:K, rs:D+P and file:PATH; `duplet plan` helps to choose";
 
 /// A layout that its name defines.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Spec {
+    Best { direct: bool, nodes: usize, availability: usize },
     Optimal { cells: usize, extra: usize },
     Small { cells: usize },
     General { parts: usize, cells: usize },
@@ -47,6 +48,9 @@ impl Spec {
             ("general", Some(&[parts, cells @ (2..)])) if parts / 2 >= cells => {
                 Self::General { parts, cells }
             }
+            ("best" | "direct", Some(&[nodes, availability @ (1..)])) => {
+                Self::Best { direct: name == "direct", nodes, availability }
+            }
             ("fvy", Some([])) => Self::Fvy,
             ("simplex", Some(&[parts @ (1..)])) => Self::Simplex { parts },
             ("copies", Some(&[copies @ (1..)])) => Self::Copies { copies },
@@ -59,6 +63,11 @@ impl Spec {
             ("small", _) => return wrong("small:T with T >= 1, as in small:3"),
             ("general", _) => {
                 return wrong("general:P,T with T >= 2 and P >= 2T, as in general:5,2");
+            }
+            ("best" | "direct", _) => {
+                return wrong(&format!(
+                    "{name}:M,K for at most M nodes and K >= 1 recovery sets, as in {name}:7,4"
+                ));
             }
             ("fvy", _) => return wrong("fvy alone"),
             ("simplex", _) => return wrong("simplex:P with P >= 1, as in simplex:3"),
@@ -75,6 +84,9 @@ impl Spec {
             Self::Small { cells } => {
                 let availability = self.admit(cells.saturating_add(1), || small_size(cells))?;
                 (Array::xor(cells + 1, construct::small(cells))?, availability)
+            }
+            Self::Best { direct, nodes, availability } => {
+                (best::array(direct, nodes, availability)?, availability)
             }
             Self::Fvy => (Array::xor(12, construct::fvy())?, 3),
             Self::Simplex { parts } => {
@@ -127,6 +139,9 @@ impl fmt::Display for Spec {
             Self::Optimal { cells, extra } => write!(out, "optimal:{cells},{extra}"),
             Self::Small { cells } => write!(out, "small:{cells}"),
             Self::General { parts, cells } => write!(out, "general:{parts},{cells}"),
+            Self::Best { direct, nodes, availability } => {
+                write!(out, "{}:{nodes},{availability}", if *direct { "direct" } else { "best" })
+            }
             Self::Fvy => write!(out, "fvy"),
             Self::Simplex { parts } => write!(out, "simplex:{parts}"),
             Self::Copies { copies } => write!(out, "copies:{copies}"),
