@@ -2,6 +2,7 @@
 
 use clap::{CommandFactory, Parser, Subcommand};
 
+use crate::codes;
 use crate::console::{self, Console, OutputFlags};
 use crate::failure::{Exit, Outcome};
 
@@ -29,6 +30,12 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Command {
+    /// Rank the layouts for a number of disks, or for given directories
+    Plan(codes::Plan),
+    /// Draw a layout, with its recovery sets and its costs
+    Layout(codes::ShowLayout),
+    /// Compute the bounds on the rate k/m of any code
+    Bounds(codes::ShowBounds),
     /// Print a completion script for a shell
     Completions(Completions),
 }
@@ -36,6 +43,9 @@ pub enum Command {
 impl Command {
     pub fn run(self, console: &Console) -> Outcome {
         match self {
+            Command::Plan(command) => command.run(console),
+            Command::Layout(command) => command.run(console),
+            Command::Bounds(command) => command.run(console),
             Command::Completions(command) => command.run(),
         }
     }

@@ -3,6 +3,7 @@
 //! Invariant: standard output carries only a command's result (under `--json`, exactly one JSON
 //! value), and everything else goes to standard error.
 
+mod codes;
 mod commands;
 mod console;
 mod failure;

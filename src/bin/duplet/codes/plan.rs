@@ -1,0 +1,154 @@
+//! `duplet plan`: the layouts that suit some disks.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use duplet::{Advice, Choice, Layout};
+use serde_json::{Value, json};
+
+use super::{reads_per_cell, rebuild_costs};
+use crate::console::Console;
+use crate::failure::{Exit, Failure, Outcome};
+use crate::text::{count, table};
+use crate::units::{format_size, parse_size};
+
+const LEGEND: &str = "\
+nodes     how many of the nodes each stripe lies on
+reading   lost nodes that all data survives
+writing   nodes that can be away while the store still takes writes
+ways      disjoint ways to read a part, in parallel
+rebuild   cells read for each cell rebuilt";
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("disks").required(true), after_help = "Example:
+  duplet plan --nodes 7
+  duplet plan --sizes 4TB,4TB,2TB,2TB,1TB --survive 2
+  duplet plan /mnt/a /mnt/b /mnt/c /mnt/d")]
+pub struct Plan {
+    /// The directories that will be the nodes; their free space counts
+    #[arg(value_name = "NODE", group = "disks")]
+    directories: Vec<PathBuf>,
+    /// The number of nodes, all of one size
+    #[arg(long, value_name = "N", group = "disks")]
+    nodes: Option<usize>,
+    /// The nodes' sizes, separated by commas
+    #[arg(long, group = "disks", value_delimiter = ',', value_parser = parse_size)]
+    sizes: Vec<u64>,
+    /// The lost nodes to survive [default: 1, 2 from four nodes on, 3 from seven]
+    #[arg(long, value_name = "F")]
+    survive: Option<usize>,
+}
+
+impl Plan {
+    pub fn run(mut self, console: &Console) -> Outcome {
+        if !self.directories.is_empty() {
+            let shared;
+            (self.sizes, shared) = free_bytes(&self.directories)?;
+            if shared {
+                console.warn(
+                    "some of these directories share a disk: they divide its free space, and are \
+                     lost together if it fails",
+                );
+            }
+        }
+        let advice = match self.nodes {
+            Some(nodes) => Advice::for_nodes(nodes, self.survive)?,
+            None => Advice::for_sizes(&self.sizes, self.survive)?,
+        };
+        let nodes = self.nodes.unwrap_or(self.sizes.len());
+        let heading =
+            ["layout", "nodes", "disk", "usable", "reading", "writing", "ways", "rebuild", ""];
+        let (layouts, rows): (Vec<_>, Vec<_>) =
+            advice.choices().iter().map(|x| describe(x, nodes)).unzip();
+        let rows = [vec![heading.map(String::from).to_vec()], rows].concat();
+        let recommended = advice.recommended().to_string();
+        let text = format!(
+            "For {}, surviving the loss of {}, `duplet init` takes {recommended}.\n\n{}\n{LEGEND}",
+            count(nodes, "node"),
+            advice.survives(),
+            table("lrrrrrrrl", &rows),
+        );
+        let json = json!({
+            "nodes": nodes, "survive": advice.survives(), "recommended": recommended, "layouts": layouts,
+        });
+        console.report(&json, text)?;
+        Ok(Exit::Done)
+    }
+}
+
+/// The first choice of `duplet plan` for these nodes. If one cannot be measured, as a bucket
+/// cannot, they count as equal.
+pub fn advise(nodes: &[impl AsRef<Path>]) -> Outcome<Layout> {
+    let advice = match free_bytes(nodes) {
+        Ok((sizes, _)) => Advice::for_sizes(&sizes, None)?,
+        Err(_) => Advice::for_nodes(nodes.len(), None)?,
+    };
+    Ok(advice.recommended().clone())
+}
+
+fn describe(choice: &Choice, nodes: usize) -> (Value, Vec<String>) {
+    let layout = &choice.layout;
+    let rebuild = reads_per_cell(layout, &rebuild_costs(layout));
+    let json = json!({
+        "spec": layout.to_string(),
+        "p": layout.parts(),
+        "t": layout.cells(),
+        "m": layout.nodes(),
+        "k": layout.availability(),
+        "survives": layout.survives(),
+        "survives_writing": choice.survives_writing,
+        "overhead": layout.overhead(),
+        "usable_bytes": choice.usable_bytes,
+        "rebuild_reads": rebuild,
+        "xor": layout.is_xor(),
+        "direct": layout.is_direct(),
+    });
+    let remark = match (layout.is_xor(), layout.is_direct()) {
+        (false, _) => "for cold data",
+        (_, false) => "reads need decoding",
+        _ => "",
+    };
+    let in_nodes = || format!("{:.2} nodes", nodes as f64 / layout.overhead());
+    let row = vec![
+        layout.to_string(),
+        layout.nodes().to_string(),
+        format!("{:.2}x", layout.overhead()),
+        choice.usable_bytes.map_or_else(in_nodes, format_size),
+        layout.survives().to_string(),
+        choice.survives_writing.to_string(),
+        layout.availability().to_string(),
+        rebuild.map_or("-".into(), |reads| format!("{reads:.2}")),
+        remark.into(),
+    ];
+    (json, row)
+}
+
+/// Each directory's share of its file system's free space, and whether any two share one.
+fn free_bytes(directories: &[impl AsRef<Path>]) -> Outcome<(Vec<u64>, bool)> {
+    let mut disks: BTreeMap<u64, (u64, u64)> = BTreeMap::new();
+    for directory in directories.iter().map(AsRef::as_ref) {
+        if directory.as_os_str().as_encoded_bytes().starts_with(b"s3://") {
+            return Err(Failure::usage("a bucket has no size to measure; use --nodes or --sizes"));
+        }
+        let (device, free) = measure(directory).map_err(|cause| {
+            Failure::usage(format!("cannot measure {directory:?}: {cause}; give a directory"))
+        })?;
+        disks.entry(device).or_insert((free, 0)).1 += 1;
+    }
+    let shares = disks.values().flat_map(|&(free, nodes)| (0..nodes).map(move |_| free / nodes));
+    Ok((shares.collect(), disks.len() < directories.len()))
+}
+
+/// The device and free bytes of a directory, or of the one in which `init` would make it.
+fn measure(directory: &Path) -> io::Result<(u64, u64)> {
+    let absolute = std::path::absolute(directory)?;
+    let existing = absolute.ancestors().find(|path| path.exists()).unwrap_or(&absolute);
+    let metadata = existing.metadata()?;
+    if !metadata.is_dir() {
+        return Err(io::ErrorKind::NotADirectory.into());
+    }
+    let space = rustix::fs::statvfs(existing)?;
+    Ok((metadata.dev(), space.f_bavail.saturating_mul(space.f_frsize)))
+}
