@@ -56,6 +56,10 @@ pub(super) fn parse<'a>(lines: impl Iterator<Item = &'a str> + Clone) -> Result<
 /// The cells of one line; none if it is blank.
 fn column(line: &str) -> Result<Vec<Vec<u16>>, String> {
     let line = line.split('#').next().unwrap_or_default();
+    // A Markdown fence, or a spreadsheet's note of its separator.
+    if line.starts_with("```") || line.starts_with("sep=") {
+        return Ok(Vec::new());
+    }
     if line.contains('&') {
         return Err("a row of the paper's array is not a node; write each of its columns as one \
                     line, with commas between the cells"

@@ -1,8 +1,8 @@
 //! Recovery sets of more than two nodes, which the paper's definition of k allows.
 //!
 //! Invariant: a part gets such sets only as far as they raise the code's k, so a code of locality
-//! two keeps to pairs. Packing them is hard in general: it is exact up to [`EXACT_NODES`] nodes,
-//! and greedy beyond.
+//! two keeps to pairs. Packing them is hard in general: it is exact for small codes, and greedy
+//! beyond.
 
 use super::array::{Array, Column, Part};
 use super::recovery::{extend, spans};
@@ -10,6 +10,7 @@ use super::solve::{Symbol, solve};
 use super::span::Span;
 
 const EXACT_NODES: usize = 12;
+const EXACT_PARTS: usize = 64;
 
 /// `sets` holds the largest families of small sets, by part. The array spans every part.
 pub(super) fn widen(array: &Array, sets: &mut [Vec<Vec<Column>>]) {
@@ -27,7 +28,7 @@ pub(super) fn widen(array: &Array, sets: &mut [Vec<Vec<Column>>]) {
         let found = match rest {
             // One more set would need a triple at least, and there are no nodes for it.
             _ if rest < 2 * pairs + 3 => local.clone(),
-            ..=EXACT_NODES => exact(array, part, local),
+            ..=EXACT_NODES if array.parts <= EXACT_PARTS => exact(array, part, local),
             _ => greedy(array, part, local),
         };
         availability = availability.min(found.len());

@@ -30,6 +30,8 @@ fn a_file_reads_the_same_however_it_is_typed() {
     for text in [
         FVY.to_owned(),
         FVY.to_uppercase(),
+        format!("```text\n{FVY}```"),
+        format!("sep=;\n{}", FVY.replace(',', ";")),
         FVY.replace(' ', ""),
         FVY.replace(',', " \u{A0},").replace('+', "\t+ ").replace('x', "x "),
         braced.replace('x', "x_"),
