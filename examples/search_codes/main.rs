@@ -51,13 +51,15 @@ fn main() -> Outcome<()> {
     if std::fs::exists(path)? {
         table.offer_text(&std::fs::read_to_string(path)?)?;
     }
+    eprintln!("searching");
     let mut random = Rng::with_seed(seeds.start as u64);
     let groups: Vec<Group> = (0..500).map(|_| Group::random(&mut random)).collect();
     for seed in seeds {
         let mut random = Rng::with_seed(seed as u64);
         let &(nodes, availability) =
             random.choice(&goals).ok_or("no m and k are in those ranges")?;
-        let goal = Goal { direct: random.bool(), availability, nodes };
+        // The direct records settle sooner, and the other walks meet direct codes too.
+        let goal = Goal { direct: random.u8(..5) == 0, availability, nodes };
         let shape = random_shape(&groups, goal, &mut random);
         let mut walk = Walk::new(shape, random);
         let record = table.record(goal).0;

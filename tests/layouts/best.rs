@@ -67,5 +67,20 @@ fn the_baseline_is_matched_everywhere_and_often_beaten() {
         wins
     };
     assert_eq!(BASELINE.concat().len(), 30);
-    assert!(wins("direct") >= 14 && wins("best") >= 24, "{} and {}", wins("direct"), wins("best"));
+    assert_eq!((wins("best"), wins("direct")), (24, 14), "docs/codes.md gives these counts");
+}
+
+#[test]
+fn the_overheads_in_the_docs_are_current() {
+    for m in 3..=16 {
+        let entry = |k| match ["direct", "best"]
+            .map(|kind| format!("{kind}:{m},{k}").parse::<Layout>())
+        {
+            [Ok(direct), Ok(best)] if best == direct => format!("{:.2}", direct.overhead()),
+            [Ok(direct), Ok(best)] => format!("{:.2} ({:.2})", direct.overhead(), best.overhead()),
+            _ => String::new(),
+        };
+        let row = format!("| {m} | {} |", (2..=8).map(entry).collect::<Vec<_>>().join(" | "));
+        assert!(include_str!("../../docs/codes.md").contains(&row), "{row}");
+    }
 }
