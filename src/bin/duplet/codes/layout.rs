@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use duplet::{Bounds, Fraction, Layout, RebuildCost};
 use serde_json::{Value, json};
 
-use super::{cell_names, picture, reads_per_cell, rebuild_costs};
+use super::{cell_names, layout_json, picture, reads_per_cell, rebuild_costs};
 use crate::console::Console;
 use crate::failure::{Exit, Failure, Outcome};
 use crate::text::{count, table};
@@ -80,22 +80,14 @@ fn rate_bound(layout: &Layout) -> Option<Fraction> {
 fn to_json(layout: &Layout) -> Value {
     let costs = rebuild_costs(layout);
     let cost = |(node, cost): &(usize, RebuildCost)| json!({ "node": node, "cells": cost.cells, "nodes": cost.nodes });
-    json!({
-        "spec": layout.to_string(),
-        "p": layout.parts(),
-        "t": layout.cells(),
-        "m": layout.nodes(),
-        "k": layout.availability(),
-        "survives": layout.survives(),
-        "overhead": layout.overhead(),
-        "xor": layout.is_xor(),
-        "direct": layout.is_direct(),
+    let more = json!({
         "rate": layout.availability() as f64 / layout.nodes() as f64,
         "rate_bound": rate_bound(layout).map(|bound| bound.to_string()),
         "rebuild": costs.iter().map(cost).collect::<Value>(),
         "columns": (0..layout.nodes()).filter_map(|node| layout.column(node)).collect::<Value>(),
         "recovery_sets": (0..layout.parts()).filter_map(|part| layout.recovery_sets(part)).collect::<Value>(),
-    })
+    });
+    layout_json(layout, more)
 }
 
 fn describe(layout: &Layout, part: usize) -> String {

@@ -10,10 +10,30 @@ pub use self::layout::ShowLayout;
 pub use self::plan::{Plan, advise};
 
 use duplet::{Layout, RebuildCost};
+use serde_json::{Value, json};
 
 /// A layout wider than any store has its rebuilds costed on a sample of its nodes.
 const MOST_COSTED_NODES: usize = 256;
 const SAMPLE_NODES: usize = 32;
+
+/// The JSON fields that every report of a layout has, and then those of `more`.
+fn layout_json(layout: &Layout, mut more: Value) -> Value {
+    let mut json = json!({
+        "spec": layout.to_string(),
+        "p": layout.parts(),
+        "t": layout.cells(),
+        "m": layout.nodes(),
+        "k": layout.availability(),
+        "survives": layout.survives(),
+        "overhead": layout.overhead(),
+        "xor": layout.is_xor(),
+        "direct": layout.is_direct(),
+    });
+    if let (Some(fields), Some(more)) = (json.as_object_mut(), more.as_object_mut()) {
+        fields.append(more);
+    }
+    json
+}
 
 /// Nodes and their costs; empty if the layout survives no loss.
 fn rebuild_costs(layout: &Layout) -> Vec<(usize, RebuildCost)> {

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use duplet::{Advice, Choice, Layout};
 use serde_json::{Value, json};
 
-use super::{reads_per_cell, rebuild_costs};
+use super::{layout_json, reads_per_cell, rebuild_costs};
 use crate::console::Console;
 use crate::failure::{Exit, Failure, Outcome};
 use crate::text::{count, table};
@@ -46,6 +46,11 @@ impl Plan {
         if !self.directories.is_empty() {
             let shared;
             (self.sizes, shared) = free_bytes(&self.directories)?;
+            for path in self.directories.iter().filter(|path| !path.exists()) {
+                console.note(format_args!(
+                    "{path:?} does not exist; counting the disk that it would be made on"
+                ));
+            }
             if shared {
                 console.warn(
                     "some of these directories share a disk: they divide its free space, and are \
@@ -91,19 +96,10 @@ pub fn advise(nodes: &[impl AsRef<Path>]) -> Outcome<Layout> {
 fn describe(choice: &Choice, nodes: usize) -> (Value, Vec<String>) {
     let layout = &choice.layout;
     let rebuild = reads_per_cell(layout, &rebuild_costs(layout));
-    let json = json!({
-        "spec": layout.to_string(),
-        "p": layout.parts(),
-        "t": layout.cells(),
-        "m": layout.nodes(),
-        "k": layout.availability(),
-        "survives": layout.survives(),
+    let more = json!({
         "survives_writing": choice.survives_writing,
-        "overhead": layout.overhead(),
         "usable_bytes": choice.usable_bytes,
         "rebuild_reads": rebuild,
-        "xor": layout.is_xor(),
-        "direct": layout.is_direct(),
     });
     let remark = match (layout.is_xor(), layout.is_direct()) {
         (false, _) => "for cold data",
@@ -122,7 +118,7 @@ fn describe(choice: &Choice, nodes: usize) -> (Value, Vec<String>) {
         rebuild.map_or("-".into(), |reads| format!("{reads:.2}")),
         remark.into(),
     ];
-    (json, row)
+    (layout_json(layout, more), row)
 }
 
 /// Each directory's share of its file system's free space, and whether any two share one.
