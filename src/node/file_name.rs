@@ -67,6 +67,8 @@ pub(crate) enum FileName {
     Journal(Epoch, u64),
     /// A sorted run of catalog entries.
     Run(Epoch, u64),
+    /// An empty file: a run on this node was found damaged.
+    CatalogNote,
     /// One column of a pack.
     Shard(Ticket, u16),
     /// An empty file: that shard was found damaged.
@@ -78,9 +80,26 @@ impl FileName {
         match self {
             FileName::Marker => Area::Root,
             FileName::Claim(_) => Area::Claims,
-            FileName::Reserve(_) | FileName::Journal(..) | FileName::Run(..) => Area::Catalog,
+            FileName::Reserve(_) | FileName::CatalogNote => Area::Catalog,
+            FileName::Journal(..) | FileName::Run(..) => Area::Catalog,
             FileName::Shard(..) => Area::Shards,
             FileName::Note(..) => Area::Notes,
+        }
+    }
+
+    /// For a shard, the name of its note.
+    pub fn note(self) -> Option<Self> {
+        let FileName::Shard(ticket, column) = self else { return None };
+        Some(FileName::Note(ticket, column))
+    }
+
+    /// The epoch that made it, for a claim, a journal or a run.
+    pub fn epoch(self) -> Option<Epoch> {
+        match self {
+            FileName::Claim(epoch) | FileName::Journal(epoch, _) | FileName::Run(epoch, _) => {
+                Some(epoch)
+            }
+            _ => None,
         }
     }
 
@@ -91,6 +110,7 @@ impl FileName {
         let mut number = || u64::from_str_radix(fields.next()?, 16).ok();
         let name = match kind {
             "duplet.node" => FileName::Marker,
+            "damaged.catalog" => FileName::CatalogNote,
             "reserve" => FileName::Reserve(number()? as u8),
             "claim" | "journal" | "run" => {
                 let epoch = Epoch { round: number()?, tie: number()? as u32 };
@@ -117,6 +137,7 @@ impl fmt::Display for FileName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             FileName::Marker => f.write_str("duplet.node"),
+            FileName::CatalogNote => f.write_str("damaged.catalog"),
             FileName::Reserve(piece) => write!(f, "reserve-{piece:x}"),
             FileName::Claim(epoch) => write!(f, "claim-{epoch}"),
             FileName::Journal(epoch, serial) => write!(f, "journal-{epoch}-{serial:x}"),

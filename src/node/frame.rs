@@ -73,6 +73,11 @@ pub(crate) fn seal(kind: Kind, offset: u64, body: &[u8]) -> Vec<u8> {
     frame
 }
 
+/// The checksum of the body of a frame that [`seal`] made.
+pub(crate) fn body_crc(sealed: &[u8]) -> u32 {
+    u32::from_le_bytes([sealed[12], sealed[13], sealed[14], sealed[15]])
+}
+
 /// Checks the frame at the start of `bytes`, which were read `offset` bytes into their file.
 pub(crate) fn open(kind: Kind, offset: u64, bytes: &[u8]) -> Result<Frame<'_>, Flaw> {
     let (head, rest) = bytes.split_first_chunk::<HEAD_BYTES>().ok_or(Flaw::Head)?;

@@ -132,14 +132,6 @@ impl Node {
         self.write(&mut *sink, slices)?;
         self.finish(file, sink)
     }
-
-    /// Appends to a journal, durably.
-    pub fn append(&self, file: FileName, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let mut sink = self.io.append(file, offset)?;
-        self.write(&mut *sink, &[bytes])?;
-        sink.sync()?;
-        sink.publish()
-    }
 }
 
 /// Whether an error is this process's own trouble, and so says nothing about the node.

@@ -21,6 +21,8 @@ use super::NodeIo;
 #[derive(Clone)]
 pub struct Location {
     pub(crate) text: OsString,
+    /// How a settings file writes it, if not as `text`.
+    pub(crate) listed_as: Option<String>,
     pub(crate) domain: Option<String>,
     pub(crate) capacity_bytes: Option<u64>,
     pub(crate) io: Option<Arc<dyn NodeIo>>,
@@ -29,7 +31,8 @@ pub struct Location {
 impl Location {
     /// A directory's path, or a bucket's address.
     pub fn new(text: impl AsRef<OsStr>) -> Self {
-        Self { text: text.as_ref().to_owned(), domain: None, capacity_bytes: None, io: None }
+        let text = text.as_ref().to_owned();
+        Self { text, listed_as: None, domain: None, capacity_bytes: None, io: None }
     }
 
     /// Says that the node fails together with all others of this domain, such as an enclosure.
@@ -51,6 +54,11 @@ impl Location {
     #[cfg(any(test, feature = "testing", feature = "object-store"))]
     pub(crate) fn custom(name: &str, io: Arc<dyn NodeIo>) -> Self {
         Self { io: Some(io), ..Self::new(name) }
+    }
+
+    /// Its name in the settings file and the catalog, which moving the store does not change.
+    pub(crate) fn label(&self) -> String {
+        self.listed_as.clone().unwrap_or_else(|| self.to_string())
     }
 
     /// What follows `s3://`, if this is a bucket's address.

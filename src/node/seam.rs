@@ -36,6 +36,11 @@ pub(crate) trait NodeIo: Send + Sync + 'static {
         false
     }
 
+    /// The file's length, if that is known without waiting. Never blocks.
+    fn cached_length(&self, _file: FileName) -> Option<u64> {
+        None
+    }
+
     /// Drops any handle kept on the file, so that the next read opens it afresh. Never blocks.
     fn forget(&self, _file: FileName) {}
 

@@ -88,6 +88,10 @@ impl NodeIo for Directory {
         cached::exists(&self.path(file, None))
     }
 
+    fn cached_length(&self, file: FileName) -> Option<u64> {
+        Some(cached::open(&self.path(file, None)).ok()?.metadata().ok()?.len())
+    }
+
     fn forget(&self, file: FileName) {
         self.open_files.forget(file);
     }

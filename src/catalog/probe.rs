@@ -1,0 +1,149 @@
+//! Looks at one node: its marker, its highest claim and its copy of the catalog.
+
+use std::io;
+use std::sync::Arc;
+
+use super::journal::{self, MAX_JOURNAL_BYTES, Tip};
+use super::marker::Marking;
+use super::roster::Roster;
+use super::run::RunRef;
+use crate::Error;
+use crate::node::{Area, Epoch, FileName, Listed, Node, is_local_fault};
+use crate::pack::StoreId;
+
+/// A writer may replace files between our listing and our reading them.
+const ATTEMPTS: usize = 8;
+
+#[derive(Clone)]
+pub(crate) struct Probe {
+    pub marking: Marking,
+    pub claim: Option<Epoch>,
+    /// The catalog's folder, sorted.
+    pub files: Vec<Listed>,
+    /// As much of its journal as is good.
+    pub replica: Option<Replica>,
+    /// Why its catalog is not whole.
+    pub flaw: Option<String>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Replica {
+    pub store: StoreId,
+    pub file: FileName,
+    /// With any torn record after the tip.
+    pub file_bytes: u64,
+    pub tip: Tip,
+    pub roster: Arc<Roster>,
+    pub runs: Vec<RunRef>,
+}
+
+enum Trouble {
+    Io(io::Error),
+    Unsupported(Error),
+    Flaw(&'static str),
+}
+
+impl Probe {
+    /// Reads only what follows `known`, an earlier look at the same journal, if there is one.
+    pub fn take(node: &Node, known: Option<&Replica>) -> io::Result<Self> {
+        let marking = Marking::read(node)?;
+        let mut probe = Self { marking, claim: None, files: Vec::new(), replica: None, flaw: None };
+        if !matches!(probe.marking, Marking::Marked(_)) {
+            return Ok(probe);
+        }
+        probe.claim = highest_claim(node)?;
+        for attempt in 0..ATTEMPTS {
+            let mut files = node.io.list(Area::Catalog)?;
+            files.sort_unstable();
+            // The second attempt reads afresh even so, in case a read went wrong only once.
+            if attempt > 1 && files == probe.files {
+                break;
+            }
+            probe.files = files;
+            probe.flaw = match probe.read_replica(node, known.filter(|_| attempt == 0)) {
+                Ok(()) => None,
+                Err(Trouble::Io(error)) if is_local_fault(&error) => return Err(error),
+                Err(Trouble::Io(error)) => Some(format!("its journal cannot be read: {error}")),
+                Err(Trouble::Flaw(flaw)) => Some(flaw.to_owned()),
+                Err(Trouble::Unsupported(error)) => {
+                    probe.marking = Marking::Unsupported(error);
+                    None
+                }
+            };
+            if probe.flaw.is_none() {
+                break;
+            }
+        }
+        Ok(probe)
+    }
+
+    /// Its catalog, if all of that is there.
+    pub fn whole(&self) -> Option<&Replica> {
+        self.replica.as_ref().filter(|_| self.flaw.is_none())
+    }
+
+    pub fn has(&self, file: FileName) -> bool {
+        self.files.iter().any(|listed| listed.file == file && listed.unfinished.is_none())
+    }
+
+    pub fn has_run(&self, run: &RunRef) -> bool {
+        self.files.contains(&Listed { file: run.file(), bytes: run.bytes(), unfinished: None })
+    }
+
+    fn read_replica(&mut self, node: &Node, known: Option<&Replica>) -> Result<(), Trouble> {
+        self.replica = None;
+        let newest = newest_journal(&self.files).ok_or(Trouble::Flaw("it has no journal"))?;
+        let known =
+            known.filter(|known| known.file == newest.file && known.tip.bytes <= newest.bytes);
+        let offset = known.map_or(0, |known| known.tip.bytes);
+        let bytes = match known {
+            Some(_) if offset == newest.bytes => Vec::new(),
+            _ => {
+                node.io.read_journal(newest.file, offset, MAX_JOURNAL_BYTES).map_err(Trouble::Io)?
+            }
+        };
+        let mut replica = match known {
+            Some(known) => known.clone(),
+            None => {
+                let opened = journal::open_checkpoint(&bytes).map_err(Trouble::Unsupported)?;
+                let (head, _, tip) = opened.ok_or(Trouble::Flaw("its checkpoint is damaged"))?;
+                let (store, roster, runs) = (head.store, head.roster, head.runs);
+                Replica { store, file: newest.file, file_bytes: 0, tip, roster, runs }
+            }
+        };
+        if !matches!(self.marking, Marking::Marked(marker) if marker.store == replica.store) {
+            return Err(Trouble::Flaw("its journal is another store's"));
+        }
+        replica.file_bytes = offset + bytes.len() as u64;
+        let records = &bytes[(replica.tip.bytes - offset) as usize..];
+        let is_whole = journal::walk(replica.tip, records, |head, _, tip| {
+            replica.tip = tip;
+            replica.roster = head.roster.unwrap_or_else(|| replica.roster.clone());
+        });
+        let is_whole = is_whole.map_err(Trouble::Unsupported)?;
+        // What does not follow on from the known tip may be a journal rewritten under its name.
+        let is_doubtful = known.is_some() && replica.tip.bytes < replica.file_bytes;
+        let has_runs = replica.runs.iter().all(|run| self.has_run(run));
+        self.replica = Some(replica);
+        match (is_whole && !is_doubtful, has_runs) {
+            (false, _) => Err(Trouble::Flaw("its journal is damaged")),
+            (_, false) => Err(Trouble::Flaw("a run of its catalog is missing")),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// The node's current journal: the one with the highest name.
+pub(crate) fn newest_journal(files: &[Listed]) -> Option<Listed> {
+    let is_journal =
+        |it: &&Listed| matches!(it.file, FileName::Journal(..)) && it.unfinished.is_none();
+    files.iter().filter(is_journal).max().copied()
+}
+
+pub(crate) fn highest_claim(node: &Node) -> io::Result<Option<Epoch>> {
+    let epoch = |listed: Listed| match (listed.file, listed.unfinished) {
+        (FileName::Claim(epoch), None) => Some(epoch),
+        _ => None,
+    };
+    Ok(node.io.list(Area::Claims)?.into_iter().filter_map(epoch).max())
+}

@@ -1,0 +1,344 @@
+//! What a survey found: which node is in which seat, and how far each can be trusted.
+//!
+//! Invariant: nodes are judged by the roster of the highest journal, and by their markers, never
+//! by their locations. No disk counts twice.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fmt, io};
+
+use super::marker::{Marker, Marking};
+use super::probe::{Probe, Replica};
+use super::roster::{Count, Roster, SeatId};
+use crate::node::{FileName, Node, is_local_fault, local_fault};
+use crate::pack::StoreId;
+use crate::{Error, ErrorKind, Result};
+
+/// The condition of a node. `Display` gives its name in lower case.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum NodeState {
+    /// It is there, and its catalog is whole and current.
+    Online,
+    /// It missed some commits. The next write or repair brings its catalog up to date.
+    Stale,
+    /// Its catalog is damaged. The next write or repair mends it.
+    Damaged,
+    /// It was marked by a `replace` that has not finished.
+    Replacing,
+    /// Nothing readable is at its location, or only a directory without a marker.
+    Absent,
+    /// It did not answer in time.
+    Hung,
+    /// Its marker is garbled, so it cannot be told from any other disk.
+    Unmarked,
+    /// It belongs to another store.
+    Foreign,
+    /// It is a copy of another node, or the same one given twice.
+    Duplicate,
+    /// It was replaced or drained, or never finished joining.
+    Retired,
+}
+
+impl NodeState {
+    /// Whether the store reads from and writes to such a node.
+    pub(crate) fn is_in_use(self) -> bool {
+        matches!(self, Self::Online | Self::Stale | Self::Damaged | Self::Replacing)
+    }
+}
+
+impl fmt::Display for NodeState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+/// One listed location.
+#[derive(Clone)]
+pub(crate) struct Found {
+    pub node: Arc<Node>,
+    pub state: NodeState,
+    /// Its seat if it is in use, and otherwise the seat that it probably stands for.
+    pub seat: Option<SeatId>,
+    /// What is wrong with it, if anything.
+    pub remark: Option<String>,
+    pub(super) marker: Option<Marker>,
+    pub(super) probe: Option<Probe>,
+    /// Whether it counts towards R: it is seated, and its catalog is whole.
+    pub(super) is_sound: bool,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct View {
+    pub found: Vec<Found>,
+    pub roster: Arc<Roster>,
+    /// The journal of highest rank.
+    pub(super) best: Option<Replica>,
+    /// Whether R nodes are sound, so that `best` holds every commit.
+    pub is_current: bool,
+    /// When the survey began, on the environment's steady clock.
+    pub taken: Duration,
+}
+
+impl Found {
+    pub(super) fn whole(&self) -> Option<&Replica> {
+        self.marker.and(self.probe.as_ref()?.whole())
+    }
+
+    /// Whether it is in use, and came by its seat through a replace.
+    pub fn is_heir_in_use(&self) -> bool {
+        self.state.is_in_use() && self.marker.is_some_and(|marker| marker.heir_of.is_some())
+    }
+
+    fn set(&mut self, state: NodeState, remark: impl Into<String>) {
+        (self.state, self.remark) = (state, Some(remark.into()));
+    }
+
+    /// Judges all that needs no roster.
+    fn new(node: Arc<Node>, answer: io::Result<Probe>, store: StoreId) -> Result<Self> {
+        let state = NodeState::Retired;
+        let mut found = Self {
+            node,
+            state,
+            seat: None,
+            remark: None,
+            marker: None,
+            probe: None,
+            is_sound: false,
+        };
+        match answer.as_ref().map(|probe| &probe.marking) {
+            Err(error) if is_local_fault(error) => return Err(local_fault(error)),
+            Err(error) if error.kind() == io::ErrorKind::TimedOut => {
+                found.set(NodeState::Hung, error.to_string())
+            }
+            Err(error) => found.set(NodeState::Absent, error.to_string()),
+            Ok(Marking::None) => found.set(NodeState::Absent, "there is no marker there"),
+            Ok(Marking::Garbled) => found.set(NodeState::Unmarked, "its marker is damaged"),
+            Ok(Marking::Unsupported(error)) => {
+                return Err(error.clone().within(format_args!("{:?}", found.node.location)));
+            }
+            Ok(Marking::Marked(marker)) if marker.store != store => {
+                found.set(NodeState::Foreign, "it belongs to another store");
+            }
+            Ok(Marking::Marked(marker)) => found.marker = Some(*marker),
+        }
+        found.probe = answer.ok();
+        Ok(found)
+    }
+
+    fn judge(&mut self, best: &Replica) {
+        let (Some(marker), Some(probe)) = (self.marker, &self.probe) else { return };
+        let seated = best.roster.seat(marker.seat).map(|seat| seat.disk);
+        if seated != Some(marker.disk) {
+            if seated.is_some() && seated == marker.heir_of {
+                self.seat = Some(marker.seat);
+                return self.set(NodeState::Replacing, "its replace has not finished");
+            }
+            return self
+                .set(NodeState::Retired, "it was replaced or drained, or never finished joining");
+        }
+        self.seat = Some(marker.seat);
+        // An heir vouches for nothing until its own journal has the record that seated it.
+        let whole = probe
+            .whole()
+            .filter(|it| marker.heir_of.is_none() || it.roster.seats_disk(marker.disk));
+        self.is_sound = whole.is_some();
+        match whole {
+            None => self.set(
+                NodeState::Damaged,
+                probe.flaw.clone().unwrap_or("its catalog is not yet rebuilt".into()),
+            ),
+            Some(_) if probe.has(FileName::CatalogNote) => {
+                self.set(NodeState::Damaged, "a run of its catalog is damaged")
+            }
+            Some(whole) if whole.tip != best.tip => {
+                self.set(NodeState::Stale, "it missed some commits")
+            }
+            Some(_) => self.state = NodeState::Online,
+        }
+    }
+}
+
+impl View {
+    /// With `accepts_damaged`, the good start of a damaged journal will do for want of a whole one.
+    pub(super) fn new(
+        answers: impl IntoIterator<Item = (Arc<Node>, io::Result<Probe>)>,
+        store: StoreId,
+        known_roster: &Arc<Roster>,
+        accepts_damaged: bool,
+        taken: Duration,
+    ) -> Result<Self> {
+        let found = answers.into_iter().map(|(node, answer)| Found::new(node, answer, store));
+        let found = found.collect::<Result<Vec<_>>>()?;
+        let damaged = found.iter().filter(|_| accepts_damaged);
+        let damaged = damaged.filter_map(|it| it.marker.and(it.probe.as_ref()?.replica.as_ref()));
+        let best = found.iter().filter_map(Found::whole).max_by_key(|it| it.tip.rank);
+        let best = best.or_else(|| damaged.max_by_key(|it| it.tip.rank)).cloned();
+        let roster = best.as_ref().map_or(known_roster, |best| &best.roster).clone();
+        let mut view = Self { found, roster, best, is_current: false, taken };
+        view.refuse_fork()?;
+        match &view.best {
+            Some(best) => view.found.iter_mut().for_each(|found| found.judge(best)),
+            None => view.found.iter_mut().for_each(|found| {
+                if let (Some(marker), Some(probe)) = (found.marker, &found.probe) {
+                    found.seat = Some(marker.seat);
+                    found.set(NodeState::Damaged, probe.flaw.clone().unwrap_or_default());
+                }
+            }),
+        }
+        view.set_duplicates_aside();
+        view.name_the_missing();
+        view.is_current = view.best.is_some() && view.roster.is_read_quorum(view.sound_seats());
+        Ok(view)
+    }
+
+    fn refuse_fork(&self) -> Result<()> {
+        let is_fork = |it: &&Found| it.whole().is_some_and(|it| it.roster.is_fork_of(&self.roster));
+        let others: Vec<_> =
+            self.found.iter().filter(is_fork).map(|it| &it.node.location).collect();
+        if others.is_empty() {
+            return Ok(());
+        }
+        Err(Error::corrupt(format!(
+            "the store has forked: {others:?} and the other nodes each replaced the other half and \
+             went on alone; list only the nodes of one half"
+        )))
+    }
+
+    fn set_duplicates_aside(&mut self) {
+        let mut order: Vec<usize> =
+            (0..self.found.len()).filter(|&at| self.found[at].seat.is_some()).collect();
+        order.sort_by_key(|&at| {
+            let found = &self.found[at];
+            let seat = found.seat.and_then(|seat| self.roster.seat(seat));
+            let is_at_home = seat.is_some_and(|seat| seat.location == found.node.location.label());
+            Reverse((found.whole().map(|whole| whole.tip.rank), is_at_home))
+        });
+        let part_played = |it: &Found| (it.seat, it.state == NodeState::Replacing);
+        for (place, &at) in order.iter().enumerate() {
+            let mut earlier = order[..place].iter().map(|&at| &self.found[at]);
+            if let Some(first) = earlier.find(|it| part_played(it) == part_played(&self.found[at]))
+            {
+                let remark = format!("it is the same node as {:?}", first.node.location);
+                self.found[at].set(NodeState::Duplicate, remark);
+                (self.found[at].seat, self.found[at].is_sound) = (None, false);
+            }
+        }
+    }
+
+    /// Pairs each seat that no node claims with a location that has none: by where its disk
+    /// was last, and then in order.
+    fn name_the_missing(&mut self) {
+        for by_location in [true, false] {
+            for seat in &self.roster.seats {
+                if self.found.iter().all(|found| found.seat != Some(seat.id)) {
+                    let mut unpaired = self.found.iter_mut().filter(|found| found.seat.is_none());
+                    let fits =
+                        |it: &&mut Found| !by_location || it.node.location.label() == seat.location;
+                    unpaired.find(fits).into_iter().for_each(|found| found.seat = Some(seat.id));
+                }
+            }
+        }
+    }
+
+    pub fn sound_seats(&self) -> impl Iterator<Item = SeatId> {
+        self.found.iter().filter(|found| found.is_sound).filter_map(|found| found.seat)
+    }
+
+    /// The node that holds a seat's shards: its disk, or else that disk's heir.
+    pub fn holder(&self, seat: SeatId) -> Option<&Found> {
+        let in_seat = self.found.iter().filter(|it| it.seat == Some(seat) && it.state.is_in_use());
+        in_seat.min_by_key(|found| found.state == NodeState::Replacing)
+    }
+
+    /// The holder of each seat that has one, in seat order.
+    pub fn holders(&self) -> impl Iterator<Item = (SeatId, &Found)> {
+        self.roster.seats.iter().filter_map(|seat| Some((seat.id, self.holder(seat.id)?)))
+    }
+
+    /// The seat's holder, or else the location at which it is missed.
+    pub fn standing_for(&self, seat: SeatId) -> Option<&Found> {
+        self.holder(seat).or_else(|| self.found.iter().find(|found| found.seat == Some(seat)))
+    }
+
+    pub fn heir(&self, seat: SeatId) -> Option<&Found> {
+        self.found.iter().find(|it| it.seat == Some(seat) && it.state == NodeState::Replacing)
+    }
+
+    /// The disks that once held a seat, and are still listed.
+    pub fn predecessors(&self, seat: SeatId) -> impl Iterator<Item = &Found> {
+        let retired = self.found.iter().filter(|found| found.state == NodeState::Retired);
+        retired.filter(move |found| found.marker.is_some_and(|marker| marker.seat == seat))
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.best.is_some() && self.holders().count() == self.roster.seats.len()
+    }
+
+    /// Whether every seat has the same holder in both.
+    pub fn has_same_holders(&self, other: &Self) -> bool {
+        let identity =
+            |(seat, found): (SeatId, &Found)| (seat, Arc::as_ptr(&found.node), found.marker);
+        self.holders().map(identity).eq(other.holders().map(identity))
+    }
+
+    /// The error for too few nodes to read from.
+    pub fn too_few_to_read(&self, sound: &[SeatId]) -> Error {
+        let need = match self.roster.counts(sound.iter().copied()).find(|it| it.present < it.read) {
+            Some(Count { present, read, .. }) if self.best.is_some() => format!(
+                "cannot be sure of the store's latest state: that needs {read} sound nodes, and there are {present}"
+            ),
+            _ => "no node has a whole catalog".to_owned(),
+        };
+        let next_step = "reconnect the nodes, or read what can be read with --stale-ok";
+        self.no_quorum(&need, sound, &[], next_step)
+    }
+
+    /// The error for too few nodes to write to. `failures` say why some are not `well`.
+    pub fn too_few_to_write(
+        &self,
+        roster: &Roster,
+        well: &[SeatId],
+        failures: &[(SeatId, String)],
+    ) -> Error {
+        let counts = roster.counts(well.iter().copied());
+        let short = counts.max_by_key(|count| count.write as isize - count.present as isize);
+        let (present, write) = short.map_or((0, 1), |count| (count.present, count.write));
+        let need =
+            format!("nothing was changed: a write needs {write} nodes, and {present} are well");
+        self.no_quorum(&need, well, failures, "bring them back, or see `duplet status`")
+    }
+
+    fn no_quorum(
+        &self,
+        need: &str,
+        well: &[SeatId],
+        failures: &[(SeatId, String)],
+        next_step: &str,
+    ) -> Error {
+        let (mut names, mut reasons) = (Vec::new(), Vec::new());
+        for found in
+            self.found.iter().filter(|found| found.seat.is_none_or(|it| !well.contains(&it)))
+        {
+            let failure =
+                failures.iter().find(|(seat, _)| Some(*seat) == found.seat).map(|it| &it.1);
+            let why =
+                failure.or(found.remark.as_ref()).map_or("it is not in this write", |why| why);
+            let name = found.seat.map(|seat| format!("{seat} at ")).unwrap_or_default();
+            reasons.push(format!("{name}{:?}: {why}", found.node.location));
+            names.extend(found.seat.map(|seat| seat.to_string()));
+        }
+        for seat in self
+            .roster
+            .seats
+            .iter()
+            .filter(|it| self.found.iter().all(|found| found.seat != Some(it.id)))
+        {
+            reasons.push(format!("{}: it is not listed", seat.id));
+            names.push(seat.id.to_string());
+        }
+        Error::new(ErrorKind::NoQuorum, format!("{need} ({}); {next_step}", reasons.join("; ")))
+            .with_nodes(names)
+    }
+}

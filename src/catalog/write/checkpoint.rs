@@ -1,0 +1,158 @@
+//! Checkpoints: the journal's entries go into a run, and a new journal starts from it.
+//!
+//! Invariant: a checkpoint is a commit, with a rank of its own. The runs that it merged are
+//! removed only once it has its quorum, when no later writer can adopt a journal that names them.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::install::install;
+use super::{Failures, Pen, Start};
+use crate::Result;
+use crate::catalog::journal::{self, CheckpointHead, Rank, Tip};
+use crate::catalog::roster::SeatId;
+use crate::catalog::run::{Merge, Run, RunBuilder, RunReader, RunRef};
+use crate::catalog::{Catalog, State};
+use crate::node::{FileName, Node, Writers, frame};
+
+/// Opening reads every node's journal, so all of them together are kept to about this.
+const ALL_JOURNALS_BYTES: u64 = 32 << 20;
+/// Opening a journal on a bucket costs a request for each record.
+const BUCKET_RECORDS: u64 = 32;
+const CHUNK_BYTES: usize = 1 << 20;
+
+impl Catalog {
+    pub fn is_checkpoint_due(&self) -> bool {
+        let has_buckets = self.view().found.iter().any(|found| found.node.is_bucket());
+        let state = self.state();
+        let limit =
+            self.config.journal_bytes.min(ALL_JOURNALS_BYTES / state.roster.seats.len() as u64);
+        // The checkpoint lists every pack, so a large store waits longer to write it again.
+        let is_long =
+            state.journal_bytes - state.checkpoint_bytes >= limit.max(state.checkpoint_bytes);
+        (is_long || (has_buckets && state.records >= BUCKET_RECORDS))
+            && state.journal_bytes >= self.writer.retry_checkpoint_at.load(Relaxed)
+    }
+
+    pub fn checkpoint_if_due(&self) -> Result<()> {
+        if !self.is_checkpoint_due() {
+            return Ok(());
+        }
+        let outcome = self.with_pen(Start::Resume, |pen| {
+            if self.is_checkpoint_due() { pen.checkpoint(false) } else { Ok(()) }
+        });
+        let retry_at = if outcome.is_ok() { 0 } else { self.state().journal_bytes / 4 * 5 };
+        self.writer.retry_checkpoint_at.store(retry_at, Relaxed);
+        outcome
+    }
+
+    /// Merges every entry into one run, which gives back the space of those deleted.
+    pub fn checkpoint_fully(&self) -> Result<()> {
+        self.with_pen(Start::Resume, |pen| pen.checkpoint(true))
+    }
+}
+
+/// How many of the newest runs to merge with the recent entries. Each run that is left is over
+/// twice the size of all newer ones, so there are few, and an entry is rewritten few times.
+fn runs_to_merge(state: &State) -> usize {
+    let entries =
+        state.runs.iter().map(|run| run.at.entries).sum::<u64>() + state.recent.len() as u64;
+    if entries / 2 > state.summary.objects {
+        return state.runs.len();
+    }
+    let sizes = state
+        .recent
+        .iter()
+        .map(|(key, stored)| key.len() + stored.as_ref().map_or(0, |it| it.len()));
+    let mut bytes = sizes.sum::<usize>() as u64;
+    let is_small = |run: &&Arc<Run>| {
+        let is_small = run.at.bytes() <= 2 * bytes;
+        bytes += run.at.bytes();
+        is_small
+    };
+    state.runs.iter().take_while(is_small).count()
+}
+
+impl Pen<'_> {
+    fn checkpoint(&mut self, is_full: bool) -> Result<()> {
+        let (catalog, epoch) = (self.catalog, self.tenure.epoch);
+        let mut journal = self.journal(catalog)?;
+        let state = catalog.state();
+        let (merged, kept) =
+            state.runs.split_at(if is_full { state.runs.len() } else { runs_to_merge(&state) });
+        let mut runs: Vec<RunRef> = kept.iter().map(|run| run.at).collect();
+        if !state.recent.is_empty() || merged.len() > 1 {
+            runs.splice(..0, self.write_run(&state, merged, kept.is_empty())?);
+        } else {
+            runs.splice(..0, merged.iter().map(|run| run.at));
+        }
+        let rank = Rank { epoch, sequence: state.rank.sequence + 1 };
+        let (roster, store) = (state.roster.clone(), state.store);
+        let head = CheckpointHead { store, rank, roster: roster.clone(), runs };
+        let bytes = Arc::new(journal::checkpoint(&head, &state.as_delta()));
+        drop(state);
+
+        let (file, theirs) = (FileName::Journal(epoch, self.tenure.next_serial()), bytes.clone());
+        let is_quorum = |seats: &[SeatId]| roster.is_write_quorum(seats.iter().copied());
+        let job = move |_, node: &Node| install(node, epoch, file, &[&theirs]);
+        let answers = catalog.on_each(self.turn, &self.tenure.members, is_quorum, job);
+        let mut failures = Failures::default();
+        failures.sift(&mut self.tenure.members, answers);
+        failures
+            .require_quorum(catalog, &roster, &self.tenure.members)
+            .inspect_err(|_| self.is_broken = true)?;
+
+        self.tenure.members.iter_mut().for_each(|member| member.journal = file);
+        self.tenure.rank = rank;
+        let tip = Tip { rank, bytes: bytes.len() as u64, crc: frame::body_crc(&bytes) };
+        let is_loaded = catalog.load(&mut journal, false, Arc::unwrap_or_clone(bytes), tip)?;
+        assert!(is_loaded, "our own checkpoint is whole");
+        drop(journal);
+        catalog.tidy(self.turn, self.tenure);
+        tracing::debug!(target: "duplet", runs = head.runs.len(), "made a checkpoint");
+        Ok(())
+    }
+
+    /// Writes the recent entries and `merged` as one run on every member, unless it is empty.
+    fn write_run(
+        &mut self,
+        state: &State,
+        merged: &[Arc<Run>],
+        is_oldest: bool,
+    ) -> Result<Option<RunRef>> {
+        let (catalog, epoch, serial) = (self.catalog, self.tenure.epoch, self.tenure.next_serial());
+        let mut members = self.tenure.members.clone();
+        let files =
+            members.iter().map(|member| (Some(member.node.clone()), FileName::Run(epoch, serial)));
+        let writers = Writers::new(files.collect(), self.tenure.owner(), catalog.config.io_timeout);
+        let counts = state.roster.counts(self.tenure.seats());
+        let spare =
+            counts.map(|count| count.present.saturating_sub(count.write)).min().unwrap_or(0);
+        let recent =
+            state.recent.iter().map(|(key, stored)| (key.clone(), stored.clone())).collect();
+        let mut merge = Merge::new(RunReader::new(catalog), recent, merged, "")?;
+        let mut builder = RunBuilder::default();
+        while let Some((key, stored)) = merge.next()? {
+            // A delete is kept for as long as an older run may hold what it hides.
+            if stored.is_some() || !is_oldest {
+                builder.push(key, stored);
+            }
+            if builder.output.len() >= CHUNK_BYTES
+                && !writers.write_to_all(std::mem::take(&mut builder.output), spare)
+            {
+                break;
+            }
+        }
+        let run = builder.finish(epoch, serial);
+        if run.entries == 0 {
+            return Ok(None);
+        }
+        writers.write_to_all(builder.output, spare);
+        let mut failures = Failures::default();
+        failures.sift(&mut members, writers.finish_all(spare));
+        // Nothing names the run yet, so the epoch can go on without it.
+        failures.require_quorum(catalog, &state.roster, &members)?;
+        self.tenure.members = members;
+        Ok(Some(run))
+    }
+}

@@ -1,0 +1,181 @@
+//! One transaction's changes, laid over the state and the transactions before it.
+//!
+//! Invariant: a pack's live bytes are those of the extents that name it. A pack left with none is
+//! dropped in the same commit, and no later one can name it: its ticket is never issued again.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use crate::catalog::delta::{Delta, LayoutId, PackRecord};
+use crate::catalog::roster::{Role, Roster, SeatId};
+use crate::catalog::{Catalog, Entry, State, Version, lookup, wire};
+use crate::layout::Layout;
+use crate::node::{Epoch, Session, Ticket};
+use crate::{Error, ErrorKind, Result};
+
+/// Past this many, the oldest void sessions are replaced by a bound.
+const MAX_VOIDED: usize = 1024;
+
+pub(crate) struct Draft<'a> {
+    catalog: &'a Catalog,
+    state: &'a State,
+    earlier: &'a Delta,
+    own: Delta,
+    epoch: Epoch,
+}
+
+impl<'a> Draft<'a> {
+    pub(super) fn new(
+        catalog: &'a Catalog,
+        state: &'a State,
+        earlier: &'a Delta,
+        epoch: Epoch,
+    ) -> Self {
+        Self {
+            catalog,
+            state,
+            earlier,
+            own: Delta { summary: earlier.summary, ..Delta::default() },
+            epoch,
+        }
+    }
+
+    pub fn roster(&self) -> &Roster {
+        &self.state.roster
+    }
+
+    pub fn get(&self, key: &str) -> Result<Option<Entry>> {
+        match self.own.entries.get(key).or_else(|| self.earlier.entries.get(key)) {
+            Some(stored) => stored.as_ref().map(|stored| lookup::decode(key, stored)).transpose(),
+            None => self.catalog.get_now(key),
+        }
+    }
+
+    /// Puts `new` in the place of `old`, which must be what [`Self::get`] gives for the key.
+    pub fn replace(&mut self, key: &str, old: Option<&Entry>, new: Option<&Entry>) -> Result<()> {
+        new.into_iter().try_for_each(|new| self.count(new, u64::saturating_add))?;
+        old.into_iter().try_for_each(|old| self.count(old, u64::saturating_sub))?;
+        if old.is_some() || new.is_some() {
+            self.own.entries.insert(key.to_owned(), new.map(wire::encode_entry));
+        }
+        Ok(())
+    }
+
+    fn count(&mut self, entry: &Entry, by: fn(u64, u64) -> u64) -> Result<()> {
+        let summary = &mut self.own.summary;
+        summary.objects = by(summary.objects, 1);
+        summary.bytes = by(summary.bytes, entry.body.size());
+        summary.inline_bytes = by(summary.inline_bytes, entry.body.inline_bytes());
+        for extent in entry.body.extents() {
+            let unknown = || {
+                Error::corrupt(format!(
+                    "the catalog names a pack, {}, that it does not list",
+                    extent.pack
+                ))
+            };
+            let pack = self.pack_mut(extent.pack).ok_or_else(unknown)?;
+            pack.live_bytes = by(pack.live_bytes, extent.span.bytes);
+        }
+        Ok(())
+    }
+
+    /// A version later than every other, whatever the clock says.
+    pub fn new_version(&mut self) -> Version {
+        let now = self.catalog.config.environment.now().duration_since(SystemTime::UNIX_EPOCH);
+        let now = now.map_or(0, |now| now.as_nanos().min(i64::MAX as u128) as u64);
+        let clock = &mut self.own.summary.clock_nanos;
+        *clock = now.max(clock.saturating_add(1));
+        Version { nanos: *clock, tie: self.epoch.tie }
+    }
+
+    pub fn pack(&self, id: Ticket) -> Option<&Arc<PackRecord>> {
+        let drafted = self.own.packs.get(&id).or_else(|| self.earlier.packs.get(&id));
+        drafted.map_or_else(|| self.state.packs.get(&id), Option::as_ref)
+    }
+
+    pub fn pack_mut(&mut self, id: Ticket) -> Option<&mut PackRecord> {
+        if !self.own.packs.contains_key(&id) {
+            self.own.packs.insert(id, Some(self.pack(id)?.clone()));
+        }
+        self.own.packs.get_mut(&id)?.as_mut().map(Arc::make_mut)
+    }
+
+    pub fn packs(&self) -> impl Iterator<Item = &Arc<PackRecord>> {
+        let ids = [&self.own, self.earlier].into_iter().flat_map(|delta| delta.packs.keys());
+        let ids: BTreeSet<_> = ids.chain(self.state.packs.keys()).collect();
+        ids.into_iter().filter_map(|&id| self.pack(id))
+    }
+
+    /// Names a pack whose shards are durable. Entries must then name it, or it is dropped again.
+    pub fn add_pack(&mut self, id: Ticket, pack: PackRecord) -> Result<()> {
+        pack.shards.iter().try_for_each(|shard| self.admit(id, shard.seat))?;
+        self.register(&pack.layout)?;
+        self.own.packs.insert(id, Some(Arc::new(pack)));
+        Ok(())
+    }
+
+    /// Checks that shards written under `ticket` on `seat` may still be named.
+    pub fn admit(&self, ticket: Ticket, seat: SeatId) -> Result<()> {
+        let why = if self.is_void(ticket.session) {
+            "a compaction took this write for a dead one's, and removed it".to_owned()
+        } else if self.roster().seat(seat).is_none_or(|seat| seat.role == Role::Leaving) {
+            format!("{seat} left the store during this write")
+        } else {
+            return Ok(());
+        };
+        Err(Error::new(ErrorKind::Busy, format!("nothing was changed: {why}; try again")))
+    }
+
+    pub fn set_default_layout(&mut self, layout: &Layout) -> Result<()> {
+        self.own.summary.default_layout = self.register(layout)?;
+        Ok(())
+    }
+
+    fn register(&mut self, layout: &Layout) -> Result<LayoutId> {
+        let roster = self.roster();
+        if layout.survives() >= roster.k || layout.nodes() > roster.seats.len() {
+            let message = format!(
+                "nothing was changed: the store's nodes no longer suit {layout}; try again"
+            );
+            return Err(Error::new(ErrorKind::Busy, message));
+        }
+        let known =
+            || self.state.layouts.iter().chain(&self.earlier.layouts).chain(&self.own.layouts);
+        if let Some((&id, _)) = known().find(|(_, known)| *known == layout) {
+            return Ok(id);
+        }
+        let id = LayoutId(known().map(|(id, _)| id.0 + 1).max().unwrap_or(0));
+        // As a reader will see it, without the directory of a layout file.
+        self.own.layouts.insert(id, Layout::from_recipe(layout.recipe())?);
+        Ok(id)
+    }
+
+    pub fn is_void(&self, session: Session) -> bool {
+        let mut voided = [&self.own.voided, &self.earlier.voided, &self.state.voided].into_iter();
+        session.begun < self.own.summary.void_before
+            || voided.any(|voided| voided.contains(&session))
+    }
+
+    /// From this commit on, no record may name an unnamed shard of `dead`. No session begun at
+    /// or after `spare_from` is voided unasked.
+    pub fn void(&mut self, dead: impl IntoIterator<Item = Session>, spare_from: u64) {
+        let new: Vec<_> = dead.into_iter().filter(|&session| !self.is_void(session)).collect();
+        self.own.voided.extend(new);
+        if let Some(oldest_kept) = self.state.voided.iter().rev().nth(MAX_VOIDED) {
+            let void_before = &mut self.own.summary.void_before;
+            *void_before = oldest_kept.begun.min(spare_from).max(*void_before);
+        }
+    }
+
+    /// The changes, and the packs that they drop.
+    pub(super) fn finish(mut self) -> (Delta, Vec<Arc<PackRecord>>) {
+        let unused = self
+            .own
+            .packs
+            .values_mut()
+            .filter_map(|pack| pack.take_if(|pack| pack.live_bytes == 0));
+        let dropped = unused.collect();
+        (self.own, dropped)
+    }
+}

@@ -1,0 +1,172 @@
+//! Opens an epoch: claim it, adopt the highest journal, and commit an empty record.
+//!
+//! Invariant: journals are read only after the claim is durable on their nodes. An earlier writer
+//! can then get nothing more acknowledged there, so what is adopted holds all that it ever will.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+
+use super::install::Update;
+use super::record::check_claim;
+use super::reserve::{Room, with_reserve};
+use super::turn::{Turn, participants};
+use super::{Failures, Member, Start, Tenure, owner};
+use crate::catalog::delta::Delta;
+use crate::catalog::refresh::Look;
+use crate::catalog::roster::{DiskId, Roster, SeatId};
+use crate::catalog::{Catalog, Found, NodeState, View};
+use crate::node::{Area, Epoch, FileName, Node, Queue, ask};
+use crate::{ErrorKind, Result};
+
+impl Catalog {
+    /// Gives `None` if another writer got in between, which only leases allow.
+    pub(super) fn open_epoch(
+        &self,
+        turn: &Turn,
+        view: &View,
+        distrusted: &mut BTreeSet<DiskId>,
+        start: Start,
+    ) -> Result<Option<Tenure>> {
+        let epoch = self.next_epoch(view);
+        let journal_file = FileName::Journal(epoch, 0);
+        let member = |found: &Found| {
+            let (node, disk) = (found.node.clone(), found.marker?.disk);
+            Some(Member {
+                node,
+                seat: found.seat?,
+                disk,
+                journal: journal_file,
+                room: Room::default(),
+            })
+        };
+        let locked = participants(view, start).into_iter().filter(|found| turn.holds(&found.node));
+        let mut claimed: Vec<Member> = locked.filter_map(member).collect();
+        let invited = claimed.iter().map(|member| member.disk).collect();
+        let mut failures = Failures::default();
+        failures.require_quorum(self, &view.roster, &claimed)?;
+        let is_quorum = |seats: &[SeatId]| view.roster.is_write_quorum(seats.iter().copied());
+        let answers = self.on_each(turn, &claimed, is_quorum, move |_, node| claim(node, epoch));
+        failures.sift(&mut claimed, answers);
+        if failures.is_outranked {
+            return Ok(None);
+        }
+        failures.require_quorum(self, &view.roster, &claimed)?;
+
+        let view = self.survey(Look::Thorough)?;
+        let found_of = |member: &Member| {
+            let is_it = |it: &&Found| {
+                Arc::ptr_eq(&it.node, &member.node)
+                    && it.marker.is_some_and(|it| it.disk == member.disk)
+            };
+            participants(&view, start).into_iter().find(is_it)
+        };
+        claimed.retain(|member| found_of(member).is_some());
+        if view.best.as_ref().is_some_and(|best| best.tip.rank.epoch >= epoch) {
+            return Ok(None);
+        }
+        failures.require_quorum(self, &view.roster, &claimed)?;
+        let roster = self.seat_heirs(&view, &claimed);
+        let (mut sound, mut others): (Vec<_>, Vec<_>) = claimed
+            .into_iter()
+            .partition(|member| found_of(member).is_some_and(|found| found.is_sound));
+        let seats =
+            |members: &[Member]| members.iter().map(|member| member.seat).collect::<Vec<_>>();
+        if view.best.is_none() || !view.roster.is_read_quorum(seats(&sound)) {
+            return Err(view.too_few_to_read(&seats(&sound)));
+        }
+
+        let mut journal = self.journal.lock();
+        match self.adopt(&mut journal, &view) {
+            Err(error) if error.kind() == ErrorKind::Unavailable && turn.has_buckets() => {
+                return Ok(None);
+            }
+            outcome => outcome?,
+        }
+        let delta = Delta { summary: self.state().summary, ..Delta::default() };
+        let (record, tip) = journal.record(&self.state(), epoch, roster.clone(), &delta);
+        let roster = roster.unwrap_or_else(|| view.roster.clone());
+        let update =
+            Update { turn, view: &view, journal: &journal, epoch, record: Arc::new(record) };
+        // The sound nodes go first. An heir's journal then never has a record that a later
+        // writer could miss by counting the old disk instead.
+        let helpers = seats(&others);
+        let is_enough = |seats: &[SeatId]| {
+            view.roster.is_read_quorum(seats.iter().copied())
+                && roster.is_write_quorum(seats.iter().chain(&helpers).copied())
+        };
+        self.bring_up_to_date(&update, &mut sound, distrusted, &mut failures, is_enough);
+        if !view.roster.is_read_quorum(seats(&sound)) {
+            others.clear();
+        }
+        sound.retain(|member| roster.seats_disk(member.disk));
+        others.retain(|member| roster.seats_disk(member.disk));
+        let is_enough =
+            |more: &[SeatId]| roster.is_write_quorum(seats(&sound).iter().chain(more).copied());
+        self.bring_up_to_date(&update, &mut others, distrusted, &mut failures, is_enough);
+        let mut members = [sound, others].concat();
+        members.sort_by_key(|member| member.seat);
+        match failures.require_quorum(self, &roster, &members) {
+            Err(_) if failures.is_outranked => return Ok(None),
+            outcome => outcome?,
+        }
+        let record = Arc::unwrap_or_clone(update.record);
+        assert!(self.load(&mut journal, true, record, tip)?, "our own record follows our journal");
+        drop(journal);
+
+        let began = self.config.environment.elapsed();
+        let mut tenure = Tenure { epoch, rank: tip.rank, members, invited, began, files_made: 0 };
+        self.tidy(turn, &mut tenure);
+        if view.found.iter().any(|found| found.state != NodeState::Online) {
+            self.survey(Look::ToWrite)?;
+        }
+        tracing::debug!(target: "duplet", %epoch, nodes = tenure.members.len(), "opened an epoch");
+        Ok(Some(tenure))
+    }
+
+    /// Above every claim and every catalog file that can be seen.
+    fn next_epoch(&self, view: &View) -> Epoch {
+        let probes = view
+            .found
+            .iter()
+            .filter(|found| found.marker.is_some())
+            .filter_map(|it| it.probe.as_ref());
+        let seen = probes.flat_map(|probe| {
+            let files = probe.files.iter().filter_map(|listed| listed.file.epoch());
+            files.chain(probe.claim).chain(probe.replica.as_ref().map(|it| it.tip.rank.epoch))
+        });
+        let highest = seen.fold(self.state().rank.epoch, Epoch::max);
+        Epoch {
+            round: highest.round.saturating_add(1),
+            tie: self.config.environment.random() as u32,
+        }
+    }
+
+    /// The roster with the claimed heirs in their seats, if there are any.
+    fn seat_heirs(&self, view: &View, claimed: &[Member]) -> Option<Arc<Roster>> {
+        let mut roster = Roster::clone(&view.roster);
+        for seat in &mut roster.seats {
+            if let Some(heir) = claimed.iter().find(|it| it.seat == seat.id && it.disk != seat.disk)
+            {
+                roster.retired.push(std::mem::replace(&mut seat.disk, heir.disk));
+                seat.location = heir.node.location.label();
+                let site =
+                    ask(&heir.node, Queue::Catalog, self.config.io_timeout, |node| node.io.site());
+                seat.mount_depth = site.ok().and_then(|site| site.mount_depth);
+            }
+        }
+        (roster != *view.roster).then(|| Arc::new(roster))
+    }
+}
+
+/// Makes the node promise, durably, to follow no earlier epoch.
+pub(super) fn claim(node: &Node, epoch: Epoch) -> io::Result<()> {
+    with_reserve(node, true, || node.io.prepare())?;
+    with_reserve(node, true, || node.put(FileName::Claim(epoch), owner(epoch), &[]))?;
+    for listed in node.io.list(Area::Claims)? {
+        if listed.file < FileName::Claim(epoch) {
+            node.io.remove(listed.file, listed.unfinished)?;
+        }
+    }
+    check_claim(node, epoch)
+}

@@ -1,0 +1,182 @@
+//! Brings a node's catalog up to date, and clears away what it no longer needs.
+//!
+//! Invariant: a node's journal only ever rises in rank. It gains whole records, or is replaced in
+//! one atomic step by a file whose runs are already durable. No file of a later epoch is touched.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+
+use super::record::{append, check_claim};
+use super::reserve::{self, with_reserve};
+use super::turn::Turn;
+use super::{Failures, Member, Tenure, owner};
+use crate::catalog::journal::Journal;
+use crate::catalog::probe::Probe;
+use crate::catalog::roster::{DiskId, SeatId};
+use crate::catalog::run::RunReader;
+use crate::catalog::{Catalog, View};
+use crate::node::{Area, Epoch, FileName, Node, Writers};
+
+/// A node this few records behind is given just those, which a full disk has room for.
+const MAX_RECORDS_BEHIND: usize = 4;
+
+/// The adopted journal, and the record that follows it.
+pub(super) struct Update<'a> {
+    pub turn: &'a Turn,
+    pub view: &'a View,
+    pub journal: &'a Journal,
+    pub epoch: Epoch,
+    pub record: Arc<Vec<u8>>,
+}
+
+impl Update<'_> {
+    fn probe(&self, member: &Member) -> Option<&Probe> {
+        let found = self.view.found.iter().find(|found| Arc::ptr_eq(&found.node, &member.node));
+        found?.probe.as_ref().filter(|probe| !probe.has(FileName::CatalogNote))
+    }
+
+    /// The member's journal and the ends of the records from its tip on, if appending will do.
+    fn appendable(&self, member: &Member) -> Option<(FileName, Vec<u64>)> {
+        let replica = self.probe(member)?.whole().filter(|it| it.file_bytes == it.tip.bytes)?;
+        let ends =
+            self.journal.tips.iter().skip_while(|&&tip| tip != replica.tip).map(|tip| tip.bytes);
+        let ends: Vec<u64> = ends.collect();
+        // On a bucket an earlier writer may still be appending, so each epoch has its own file.
+        let will_do =
+            (1..=1 + MAX_RECORDS_BEHIND).contains(&ends.len()) && !member.node.is_bucket();
+        will_do.then_some((replica.file, ends))
+    }
+}
+
+impl Catalog {
+    /// Gives each member the update, and drops those that fail.
+    pub(super) fn bring_up_to_date(
+        &self,
+        update: &Update<'_>,
+        members: &mut Vec<Member>,
+        distrusted: &mut BTreeSet<DiskId>,
+        failures: &mut Failures,
+        is_enough: impl Fn(&[SeatId]) -> bool,
+    ) {
+        let runs = self.state().runs.clone();
+        for run in runs.iter() {
+            let has_it =
+                |member: &Member| update.probe(member).is_some_and(|probe| probe.has_run(&run.at));
+            let mut lacking: Vec<_> = members.extract_if(.., |member| !has_it(member)).collect();
+            if !lacking.is_empty() {
+                let files = lacking.iter().map(|member| (Some(member.node.clone()), run.at.file()));
+                let writers =
+                    Writers::new(files.collect(), owner(update.epoch), self.config.io_timeout);
+                let spare = lacking.len();
+                let copied = RunReader::new(self).stream(run, |bytes| {
+                    writers.write_to_all(bytes, spare);
+                    Ok(())
+                });
+                let answers = match copied {
+                    Ok(()) => writers.finish_all(spare),
+                    Err(error) => {
+                        lacking.iter().map(|_| Err(io::Error::other(error.clone()))).collect()
+                    }
+                };
+                failures.sift(&mut lacking, answers);
+                members.extend(lacking);
+            }
+        }
+        let plan = |member: &mut Member| {
+            let plan = update.appendable(member).filter(|_| !distrusted.contains(&member.disk));
+            member.journal = plan.as_ref().map_or(member.journal, |plan| plan.0);
+            (member.journal, plan.map(|plan| plan.1))
+        };
+        let plans: Vec<_> = members.iter_mut().map(plan).collect();
+        let has_note: Vec<_> =
+            members.iter().map(|member| update.probe(member).is_none()).collect();
+        let (epoch, bytes, record) =
+            (update.epoch, update.journal.bytes.clone(), update.record.clone());
+        let job = move |index: usize, node: &Node| {
+            let (file, ends) = &plans[index];
+            let Some(ends) = ends else {
+                install(node, epoch, *file, &[&bytes, &record])?;
+                // Its runs were copied afresh if it had this note.
+                return if has_note[index] {
+                    node.io.remove(FileName::CatalogNote, None)
+                } else {
+                    Ok(())
+                };
+            };
+            // Whoever published this journal may have died before syncing its name.
+            node.io.sync_area(Area::Catalog)?;
+            remove_older_journals(node, *file)?;
+            for pair in ends.windows(2) {
+                append(
+                    node,
+                    *file,
+                    pair[0],
+                    &bytes[pair[0] as usize..pair[1] as usize],
+                    true,
+                    None,
+                )?;
+            }
+            append(node, *file, bytes.len() as u64, &record, true, None)
+        };
+        let answers = self.on_each(update.turn, members, is_enough, job);
+        for (member, answer) in members.iter().zip(&answers) {
+            match answer {
+                Ok(()) => drop(distrusted.remove(&member.disk)),
+                Err(error) => {
+                    distrusted.extend(super::record::casts_doubt(error).then_some(member.disk))
+                }
+            }
+        }
+        failures.sift(members, answers);
+    }
+
+    /// Removes the files that no later writer can need, now that a commit has shown which those
+    /// are, and makes each reserve whole. Whatever fails is left for the next time.
+    pub(super) fn tidy(&self, turn: &Turn, tenure: &mut Tenure) {
+        let runs: Vec<_> = self.state().runs.iter().map(|run| run.at.file()).collect();
+        let (epoch, reserve_bytes) = (tenure.epoch, self.config.reserve_bytes);
+        let job = move |_, node: &Node| {
+            let listing = node.io.list(Area::Catalog)?;
+            for listed in
+                listing.iter().filter(|it| it.file.epoch().is_none_or(|made| made <= epoch))
+            {
+                let is_merged =
+                    matches!(listed.file, FileName::Run(..)) && !runs.contains(&listed.file);
+                if is_merged || listed.unfinished.is_some() {
+                    node.io.remove(listed.file, listed.unfinished)?;
+                }
+            }
+            Ok(reserve::restore(node, &listing, reserve_bytes, owner(epoch)).is_ok())
+        };
+        let answers = self.on_each(turn, &tenure.members, |seats| !seats.is_empty(), job);
+        for (member, answer) in tenure.members.iter_mut().zip(answers) {
+            member.room.has_reserve = answer.unwrap_or(false);
+        }
+    }
+}
+
+/// Replaces the node's journal. The runs that it names must be there.
+pub(super) fn install(
+    node: &Node,
+    epoch: Epoch,
+    file: FileName,
+    slices: &[&[u8]],
+) -> io::Result<()> {
+    // Whoever published those runs may have died before syncing their names.
+    node.io.sync_area(Area::Catalog)?;
+    with_reserve(node, true, || node.put(file, owner(epoch), slices))?;
+    check_claim(node, epoch)?;
+    remove_older_journals(node, file)
+}
+
+/// Must succeed: a reader takes an old journal that is still there, unchanged, to mean no news.
+fn remove_older_journals(node: &Node, current: FileName) -> io::Result<()> {
+    for listed in node.io.list(Area::Catalog)? {
+        let is_older = matches!(listed.file, FileName::Journal(..)) && listed.file < current;
+        if is_older {
+            node.io.remove(listed.file, listed.unfinished)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,343 @@
+//! Writing to the catalog: take the turn, open an epoch, commit records.
+//!
+//! Invariant: the write lock covers commits, not a handle's life. It is given up when idle, and
+//! whenever another process waits for it.
+
+mod checkpoint;
+mod draft;
+mod epoch;
+mod group;
+mod install;
+mod membership;
+mod record;
+mod reserve;
+mod turn;
+
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+pub(crate) use self::draft::Draft;
+pub(crate) use self::group::Needs;
+use self::turn::Turn;
+use super::journal::Rank;
+use super::roster::{DiskId, Roster, SeatId};
+use super::{Catalog, NodeState, View};
+use crate::node::{
+    Answers, Epoch, FileName, Node, Queue, Session, Workers, ask_all, is_local_fault, local_fault,
+    successes,
+};
+use crate::{Error, Result};
+
+/// How long a commit waits for the last nodes once it has its quorum.
+const GRACE: Duration = Duration::from_secs(2);
+/// How often a busy writer starts afresh to take back nodes that have dropped out.
+const REJOIN: Duration = Duration::from_secs(5);
+
+pub(crate) struct Writer {
+    queue: Mutex<group::Queue>,
+    shared: Arc<Shared>,
+    /// Runs the one job that gives up an idle turn.
+    idler: Workers,
+    /// After a checkpoint fails, the journal's length at which to try again.
+    retry_checkpoint_at: AtomicU64,
+}
+
+#[derive(Default)]
+struct Shared {
+    desk: Mutex<Desk>,
+    /// Whether this handle holds real locks and has every commit, so that nobody has news for it.
+    excludes_others: AtomicBool,
+}
+
+#[derive(Default)]
+struct Desk {
+    turn: Option<Turn>,
+    /// Outlives the turn: if nobody else has claimed meanwhile, the next turn goes on with it.
+    tenure: Option<Tenure>,
+    /// Disks that failed a write. Their page cache may show bytes that they do not have.
+    distrusted: BTreeSet<DiskId>,
+    is_watched: bool,
+}
+
+/// An open epoch.
+struct Tenure {
+    epoch: Epoch,
+    /// The rank of its last commit.
+    rank: Rank,
+    /// The nodes that have every record of it.
+    members: Vec<Member>,
+    /// The disks that were locked when it began, members or not.
+    invited: Vec<DiskId>,
+    began: Duration,
+    files_made: u64,
+}
+
+#[derive(Clone)]
+struct Member {
+    node: Arc<Node>,
+    seat: SeatId,
+    disk: DiskId,
+    journal: FileName,
+    room: reserve::Room,
+}
+
+/// The right to commit: a turn and an open epoch.
+struct Pen<'a> {
+    catalog: &'a Catalog,
+    turn: &'a mut Turn,
+    tenure: &'a mut Tenure,
+    distrusted: &'a mut BTreeSet<DiskId>,
+    /// Set by a failure that ends the epoch.
+    is_broken: bool,
+}
+
+/// How to come by an epoch.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Start {
+    /// Go on with the last one if that is safe.
+    Resume,
+    /// Open a new one, which brings every node's catalog up to date.
+    Afresh,
+    /// Likewise, and seat heirs even where the old disk is still there.
+    SeatingHeirs,
+}
+
+impl Default for Writer {
+    fn default() -> Self {
+        Self {
+            queue: Mutex::default(),
+            shared: Arc::default(),
+            idler: Workers::new("duplet-idle", 1),
+            retry_checkpoint_at: AtomicU64::new(0),
+        }
+    }
+}
+
+impl Writer {
+    pub fn excludes_others(&self) -> bool {
+        self.shared.excludes_others.load(SeqCst)
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        self.shared.end_turn(&mut self.shared.desk.lock());
+    }
+}
+
+impl Shared {
+    fn end_turn(&self, desk: &mut Desk) {
+        self.excludes_others.store(false, SeqCst);
+        desk.turn = None;
+    }
+
+    fn end_turn_when_idle(&self) {
+        loop {
+            let mut desk = self.desk.lock();
+            let Some(wait) = desk.turn.as_ref().and_then(Turn::time_left) else {
+                desk.is_watched = false;
+                return self.end_turn(&mut desk);
+            };
+            drop(desk);
+            std::thread::sleep(wait);
+        }
+    }
+}
+
+impl Tenure {
+    /// Owns the unfinished files of this epoch.
+    fn owner(&self) -> Session {
+        owner(self.epoch)
+    }
+
+    fn seats(&self) -> impl Iterator<Item = SeatId> {
+        self.members.iter().map(|member| member.seat)
+    }
+
+    fn next_serial(&mut self) -> u64 {
+        self.files_made += 1;
+        self.files_made
+    }
+
+    /// Whether a survey made under a new turn shows that nothing has happened since the last.
+    fn can_resume(&self, view: &View, turn: &Turn, now: Duration) -> bool {
+        let is_untouched = |member: &Member| {
+            let found =
+                view.holder(member.seat).filter(|found| Arc::ptr_eq(&found.node, &member.node));
+            found.is_some_and(|found| {
+                let is_at_tip = |it: &super::probe::Replica| {
+                    (it.file, it.tip.rank, it.file_bytes)
+                        == (member.journal, self.rank, it.tip.bytes)
+                };
+                found.state == NodeState::Online
+                    && turn.holds(&found.node)
+                    && found.probe.as_ref().is_some_and(|probe| probe.claim == Some(self.epoch))
+                    && found.whole().is_some_and(is_at_tip)
+            })
+        };
+        let locked = view.holders().filter(|(_, found)| turn.holds(&found.node));
+        let mut left_out = locked.filter(|(seat, _)| self.seats().all(|other| other != *seat));
+        let has_failed_lately = |(_, found): (SeatId, &super::Found)| {
+            now < self.began + REJOIN
+                && found.marker.is_some_and(|it| self.invited.contains(&it.disk))
+        };
+        self.members.iter().all(is_untouched) && left_out.all(has_failed_lately)
+    }
+}
+
+fn owner(epoch: Epoch) -> Session {
+    Session { begun: epoch.round, nonce: epoch.tie.into() }
+}
+
+impl Catalog {
+    /// Opens a new epoch, which brings the catalog of every node that is there up to date.
+    pub fn mend(&self) -> Result<()> {
+        self.with_pen(Start::Afresh, |_| Ok(()))
+    }
+
+    fn with_pen<T>(&self, start: Start, work: impl FnOnce(&mut Pen<'_>) -> Result<T>) -> Result<T> {
+        let shared = &self.writer.shared;
+        let mut desk = shared.desk.lock();
+        let outcome = self.take_pen(&mut desk, start).and_then(|()| {
+            let Desk { turn: Some(turn), tenure: Some(tenure), distrusted, .. } = &mut *desk else {
+                unreachable!("the pen was taken")
+            };
+            shared.excludes_others.store(!turn.has_buckets(), SeqCst);
+            let mut pen = Pen { catalog: self, turn, tenure, distrusted, is_broken: false };
+            let outcome = pen.settle().and_then(|()| work(&mut pen));
+            pen.turn.touch();
+            if pen.is_broken {
+                desk.tenure = None;
+            }
+            outcome
+        });
+        if desk.tenure.is_none() || self.config.environment.is_serial() {
+            shared.end_turn(&mut desk);
+        } else if !desk.is_watched {
+            let theirs = shared.clone();
+            desk.is_watched = self.writer.idler.submit(move || theirs.end_turn_when_idle()).is_ok();
+            if !desk.is_watched {
+                shared.end_turn(&mut desk);
+            }
+        }
+        outcome
+    }
+
+    fn take_pen(&self, desk: &mut Desk, start: Start) -> Result<()> {
+        let environment = &self.config.environment;
+        if let (Start::Resume, Some(turn), Some(tenure)) = (start, &mut desk.turn, &desk.tenure) {
+            let (rank, seats) = {
+                let state = self.state();
+                (state.rank, state.roster.seats.len())
+            };
+            let is_short =
+                tenure.members.len() < seats && environment.elapsed() >= turn.began + REJOIN;
+            // A node that has gone must be missed now, while the commit can still be refused.
+            let is_there = |member: &Member| {
+                member.node.is_bucket() || member.node.io.is_surely_present(member.journal)
+            };
+            if rank == tenure.rank
+                && !is_short
+                && tenure.members.iter().all(is_there)
+                && !turn.is_wanted()
+            {
+                return Ok(());
+            }
+        }
+        let deadline = environment.elapsed().saturating_add(self.config.lock_wait);
+        loop {
+            self.writer.shared.end_turn(desk);
+            let (turn, view) = self.take_turn(start, deadline)?;
+            let can_resume = |tenure: &Tenure| {
+                tenure.rank == self.state().rank
+                    && tenure.can_resume(&view, &turn, environment.elapsed())
+            };
+            desk.tenure =
+                desk.tenure.take().filter(|tenure| start == Start::Resume && can_resume(tenure));
+            if desk.tenure.is_none() {
+                desk.tenure = self.open_epoch(&turn, &view, &mut desk.distrusted, start)?;
+            }
+            if desk.tenure.is_some() {
+                desk.turn = Some(turn);
+                return Ok(());
+            }
+            drop(turn);
+            self.back_off(deadline, Duration::from_millis(200))?;
+        }
+    }
+
+    /// Runs `job` on each member, under that node's lock, and waits for those that `is_enough`.
+    fn on_each<T: Send + 'static>(
+        &self,
+        turn: &Turn,
+        members: &[Member],
+        is_enough: impl Fn(&[SeatId]) -> bool,
+        job: impl Fn(usize, &Node) -> io::Result<T> + Send + Sync + 'static,
+    ) -> Vec<io::Result<T>> {
+        let nodes: Vec<_> = members.iter().map(|member| member.node.clone()).collect();
+        // A job that hangs keeps its node locked, or its write could land in another's epoch.
+        let locks = Mutex::new(nodes.iter().map(|node| turn.lock_of(node)).collect::<Vec<_>>());
+        let job = move |index: usize, node: &Node| {
+            let _lock = locks.lock()[index].take();
+            job(index, node).inspect_err(|_| node.count_error())
+        };
+        let is_enough = |answers: &Answers<T>| {
+            is_enough(&successes(answers).map(|index| members[index].seat).collect::<Vec<_>>())
+        };
+        ask_all(&nodes, Queue::Catalog, self.config.patience(GRACE), is_enough, job)
+    }
+}
+
+/// Why some nodes dropped out of a step.
+#[derive(Default)]
+struct Failures {
+    reasons: Vec<(SeatId, String)>,
+    local: Option<Error>,
+    is_outranked: bool,
+}
+
+impl Failures {
+    /// Keeps the members that succeeded, and returns their answers.
+    fn sift<T>(&mut self, members: &mut Vec<Member>, answers: Vec<io::Result<T>>) -> Vec<T> {
+        let mut kept = Vec::new();
+        for (member, answer) in std::mem::take(members).into_iter().zip(answers) {
+            match answer {
+                Ok(answer) => {
+                    members.push(member);
+                    kept.push(answer);
+                }
+                Err(error) => self.add(&member, &error),
+            }
+        }
+        kept
+    }
+
+    fn add(&mut self, member: &Member, error: &io::Error) {
+        let (node, location) = (member.seat.to_string(), &member.node.location);
+        if record::is_outranked(error) {
+            self.is_outranked = true;
+        } else if is_local_fault(error) {
+            self.local = Some(local_fault(error));
+        } else {
+            tracing::warn!(target: "duplet", node, "cannot write to {node} at {location:?}: {error}");
+        }
+        self.reasons.push((member.seat, error.to_string()));
+    }
+
+    /// Fails, saying that nothing was changed, unless `members` are a write quorum.
+    fn require_quorum(&self, catalog: &Catalog, roster: &Roster, members: &[Member]) -> Result<()> {
+        let well: Vec<_> = members.iter().map(|member| member.seat).collect();
+        if roster.is_write_quorum(well.iter().copied()) {
+            return Ok(());
+        }
+        Err(self
+            .local
+            .clone()
+            .unwrap_or_else(|| catalog.view().too_few_to_write(roster, &well, &self.reasons)))
+    }
+}

@@ -1,0 +1,233 @@
+//! Taking turns: the write locks of the nodes.
+//!
+//! Invariant: a writer waits at one gate, the first node's `Next` lock, so that two never hold
+//! half of the locks each, and the present writer can see that it is wanted. The gate is only a
+//! courtesy: one that stays shut is walked around.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::{GRACE, Start};
+use crate::catalog::refresh::Look;
+use crate::catalog::{Catalog, Found, View};
+use crate::node::{
+    Answers, Held, Lock, Node, Queue, ask, ask_all, is_local_fault, local_fault, successes,
+};
+use crate::{Error, ErrorKind, Result};
+
+/// How a turn is paced.
+#[derive(Clone, Copy)]
+struct Pace {
+    /// An idle turn is kept this long, and a busy one looks at the gate this often.
+    linger: Duration,
+    poll: Duration,
+    /// After this long, a shut gate or a few locked nodes are taken to be a stuck process's.
+    patience: Duration,
+}
+
+const ON_DIRECTORIES: Pace =
+    Pace { linger: Duration::from_millis(25), poll: Duration::from_millis(6), patience: GRACE };
+const ON_BUCKETS: Pace = Pace {
+    linger: Duration::from_secs(1),
+    poll: Duration::from_millis(250),
+    patience: Duration::from_secs(8),
+};
+
+pub(super) struct Turn {
+    /// In seat order.
+    locks: Vec<(Arc<Node>, Arc<Held>)>,
+    pace: Pace,
+    /// On the environment's steady clock.
+    pub began: Duration,
+    used: Instant,
+    looked: Instant,
+}
+
+impl Turn {
+    pub fn holds(&self, node: &Arc<Node>) -> bool {
+        self.lock_of(node).is_some()
+    }
+
+    pub fn lock_of(&self, node: &Arc<Node>) -> Option<Arc<Held>> {
+        self.locks
+            .iter()
+            .find(|(locked, _)| Arc::ptr_eq(locked, node))
+            .map(|(_, lock)| lock.clone())
+    }
+
+    pub fn add(&mut self, node: Arc<Node>, lock: Held) {
+        self.locks.push((node, Arc::new(lock)));
+    }
+
+    pub fn has_buckets(&self) -> bool {
+        self.locks.iter().any(|(node, _)| node.is_bucket())
+    }
+
+    pub fn touch(&mut self) {
+        self.used = Instant::now();
+    }
+
+    /// How much longer an idle turn is kept.
+    pub fn time_left(&self) -> Option<Duration> {
+        self.pace.linger.checked_sub(self.used.elapsed())
+    }
+
+    /// Whether another process waits at the gate.
+    pub fn is_wanted(&mut self) -> bool {
+        let Some((node, _)) =
+            self.locks.first().filter(|_| self.looked.elapsed() >= self.pace.linger)
+        else {
+            return false;
+        };
+        let is_shut =
+            ask(node, Queue::Catalog, GRACE, |node| Ok(node.io.try_lock(Lock::Next)?.is_none()));
+        self.looked = Instant::now();
+        // A first node that fails is no gate, and a new turn finds a better one.
+        is_shut.unwrap_or(true)
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        Held::release(
+            self.locks.drain(..).filter_map(|(node, lock)| Some((node, Arc::into_inner(lock)?))),
+        );
+    }
+}
+
+/// The nodes that an epoch involves, in seat order.
+pub(super) fn participants(view: &View, start: Start) -> Vec<&Found> {
+    let mut found: Vec<&Found> = Vec::new();
+    for (seat, holder) in view.holders() {
+        let heir = view
+            .heir(seat)
+            .filter(|heir| start == Start::SeatingHeirs && !std::ptr::eq(*heir, holder));
+        found.extend([holder].into_iter().chain(heir));
+    }
+    found
+}
+
+impl Catalog {
+    /// Locks the nodes, and surveys them under the locks.
+    pub(super) fn take_turn(&self, start: Start, deadline: Duration) -> Result<(Turn, Arc<View>)> {
+        let mut view = self.view();
+        if !view.is_complete() || start != Start::Resume {
+            view = self.survey(Look::ToWrite)?;
+        }
+        loop {
+            let holders: Vec<_> = view.holders().map(|(seat, _)| seat).collect();
+            if !view.roster.is_write_quorum(holders.iter().copied()) {
+                return Err(view.too_few_to_write(&view.roster, &holders, &[]));
+            }
+            let turn = self.lock(&view, start, deadline)?;
+            let before = std::mem::replace(&mut view, self.survey(Look::ToWrite)?);
+            let was_asked = |now: &&Found| {
+                participants(&before, start).iter().any(|then| Arc::ptr_eq(&then.node, &now.node))
+            };
+            if participants(&view, start).iter().all(was_asked)
+                || self.config.environment.elapsed() >= deadline
+            {
+                return Ok((turn, view));
+            }
+        }
+    }
+
+    /// Locks every node that can be locked. Too few of them is for the epoch to report.
+    fn lock(&self, view: &View, start: Start, deadline: Duration) -> Result<Turn> {
+        let environment = &self.config.environment;
+        let all = participants(view, start);
+        let pace = if all.iter().any(|found| found.node.is_bucket()) {
+            ON_BUCKETS
+        } else {
+            ON_DIRECTORIES
+        };
+        let (began, now) = (environment.elapsed(), Instant::now());
+        let new_turn = || Turn {
+            locks: Vec::new(),
+            pace,
+            began: environment.elapsed(),
+            used: now,
+            looked: now,
+        };
+        let (mut turn, mut gate, mut trying_since) = (new_turn(), None, None);
+        loop {
+            if gate.is_none() {
+                gate = pass_gate(&all);
+            }
+            if gate.is_some() || environment.elapsed() >= began + pace.patience {
+                let is_any_busy = self.try_locks(view, &all, &mut turn)?;
+                let since = *trying_since.get_or_insert(environment.elapsed());
+                let is_tired = environment.elapsed() >= deadline.min(since + pace.patience);
+                let locked = all
+                    .iter()
+                    .filter(|found| turn.holds(&found.node))
+                    .filter_map(|found| found.seat);
+                if !is_any_busy || (is_tired && view.roster.is_write_quorum(locked)) {
+                    turn.locks.sort_by_key(|(node, _)| {
+                        all.iter().position(|it| Arc::ptr_eq(&it.node, node))
+                    });
+                    turn.looked = Instant::now();
+                    return Ok(turn);
+                }
+                // Whoever holds the gate may be waiting for the locks that we have.
+                if is_tired || gate.is_none() {
+                    turn = new_turn();
+                }
+            }
+            self.back_off(deadline, pace.poll)?;
+        }
+    }
+
+    /// Takes the write locks that the turn lacks, and says whether any is held by another.
+    fn try_locks(&self, view: &View, all: &[&Found], turn: &mut Turn) -> Result<bool> {
+        let (held, wanted): (Vec<&Found>, Vec<&Found>) =
+            all.iter().partition(|found| turn.holds(&found.node));
+        let nodes: Vec<_> = wanted.iter().map(|found| found.node.clone()).collect();
+        let is_enough = |answers: &Answers<_>| {
+            let answered =
+                successes(answers).map(|index| wanted[index]).chain(held.iter().copied());
+            view.roster.is_write_quorum(answered.filter_map(|found| found.seat))
+        };
+        let patience = self.config.patience(GRACE);
+        let answers = ask_all(&nodes, Queue::Catalog, patience, is_enough, |_, node| {
+            Held::try_take(node, Lock::Write)
+        });
+        let mut is_any_busy = false;
+        for (node, answer) in nodes.into_iter().zip(answers) {
+            match answer {
+                Ok(Some(lock)) => turn.add(node, lock),
+                // A write of our own that hangs still holds its lock.
+                Ok(None) => is_any_busy |= node.queue(Queue::Catalog).stalled_for() < GRACE,
+                Err(error) if is_local_fault(&error) => return Err(local_fault(&error)),
+                Err(_) => node.count_error(),
+            }
+        }
+        Ok(is_any_busy)
+    }
+
+    /// Sleeps for a random time up to `longest`, or fails as busy once the deadline has passed.
+    pub(super) fn back_off(&self, deadline: Duration, longest: Duration) -> Result<()> {
+        let environment = &self.config.environment;
+        let Some(left) = deadline.checked_sub(environment.elapsed()).filter(|left| !left.is_zero())
+        else {
+            return Err(Error::new(
+                ErrorKind::Busy,
+                format!(
+                    "nothing was changed: another writer kept the store for over {:?}; try again, or \
+                 wait longer with --lock-wait",
+                    self.config.lock_wait
+                ),
+            ));
+        };
+        environment.sleep(left.min(longest / 8 * (1 + (environment.random() % 8) as u32)));
+        Ok(())
+    }
+}
+
+/// `None` if another writer is at the gate; `Some(None)` if no node can serve as one.
+fn pass_gate(all: &[&Found]) -> Option<Option<Held>> {
+    let attempt = |found: &&Found| {
+        ask(&found.node, Queue::Catalog, GRACE, |node| Held::try_take(node, Lock::Next)).ok()
+    };
+    all.iter().find_map(attempt).map_or(Some(None), |lock| lock.map(Some))
+}

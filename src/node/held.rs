@@ -1,0 +1,47 @@
+//! A lock that is held on a node.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::{Lock, LockGuard, Node, Patience, Queue, ask_all};
+
+/// A lock that is not given up by then goes with the process, or when its lease runs out.
+const RELEASE_WAIT: Duration = Duration::from_secs(1);
+
+/// Dropping it gives the lock up on the spot, which may wait on the node.
+pub(crate) struct Held {
+    guard: LockGuard,
+    /// Whether giving it up is more than a call to the kernel.
+    takes_io: bool,
+}
+
+impl Held {
+    /// Runs on the node's queue.
+    pub fn try_take(node: &Node, lock: Lock) -> io::Result<Option<Self>> {
+        let takes_io = node.is_bucket() || matches!(lock, Lock::Session(_));
+        Ok(node.io.try_lock(lock)?.map(|guard| Self { guard, takes_io }))
+    }
+
+    /// Gives locks up side by side, leaving a hung node behind.
+    pub fn release(locks: impl IntoIterator<Item = (Arc<Node>, Self)>) {
+        let slow = locks.into_iter().filter(|(_, held)| held.takes_io);
+        let (nodes, guards): (Vec<_>, Vec<_>) =
+            slow.map(|(node, held)| (node, Some(held.guard))).unzip();
+        let guards = Mutex::new(guards);
+        let release = move |index: usize, _: &Node| {
+            let guard = guards.lock()[index].take();
+            drop(guard);
+            Ok(())
+        };
+        ask_all(
+            &nodes,
+            Queue::Catalog,
+            Patience::new(RELEASE_WAIT, RELEASE_WAIT),
+            |_| true,
+            release,
+        );
+    }
+}

@@ -1,0 +1,226 @@
+//! Writes several files at once, each in order on its own node's queue.
+//!
+//! Invariant: a file counts as written only once its bytes and its name are synced. The first
+//! failure ends it for good, since a sync that succeeds on a retry proves nothing.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use super::{FileName, Node, Patience, Queue, Session, Sink, TICK, hung};
+
+const GRACE: Duration = Duration::from_secs(5);
+/// How long a drop waits for unfinished files to go. Compaction takes any that stay.
+const ABORT_WAIT: Duration = Duration::from_secs(1);
+
+type Write = Box<dyn FnOnce(&Node, &mut dyn Sink) -> io::Result<()> + Send>;
+
+enum Step {
+    Write(Write),
+    Finish,
+    Abort,
+}
+
+pub(crate) struct Writers {
+    shared: Arc<Shared>,
+    patience: Patience,
+}
+
+struct Shared {
+    targets: Vec<(Option<Arc<Node>>, FileName)>,
+    owner: Session,
+    lanes: Mutex<Vec<Lane>>,
+    progressed: Condvar,
+}
+
+#[derive(Default)]
+struct Lane {
+    steps: VecDeque<Step>,
+    sink: Option<Box<dyn Sink>>,
+    is_running: bool,
+    steps_done: u64,
+    outcome: Option<io::Result<()>>,
+}
+
+impl Lane {
+    fn backlog(&self) -> usize {
+        if self.outcome.is_some() { 0 } else { self.steps.len() + usize::from(self.is_running) }
+    }
+
+    fn has_failed(&self) -> bool {
+        matches!(self.outcome, Some(Err(_)))
+    }
+
+    fn fail(&mut self, error: io::Error) {
+        self.steps.clear();
+        self.outcome.get_or_insert(Err(error));
+    }
+}
+
+impl Writers {
+    /// A target without a node has failed from the start.
+    pub fn new(
+        targets: Vec<(Option<Arc<Node>>, FileName)>,
+        owner: Session,
+        timeout: Duration,
+    ) -> Self {
+        let lane = |(node, _): &(Option<Arc<Node>>, FileName)| {
+            let away = || Err(io::Error::new(io::ErrorKind::NotConnected, "the node is away"));
+            Lane { outcome: node.is_none().then(away), ..Lane::default() }
+        };
+        let lanes = Mutex::new(targets.iter().map(lane).collect());
+        let shared = Arc::new(Shared { targets, owner, lanes, progressed: Condvar::new() });
+        Self { shared, patience: Patience::new(GRACE, timeout) }
+    }
+
+    pub fn write(
+        &self,
+        index: usize,
+        write: impl FnOnce(&Node, &mut dyn Sink) -> io::Result<()> + Send + 'static,
+    ) {
+        self.push(index, Step::Write(Box::new(write)));
+    }
+
+    /// Starts making a file durable.
+    pub fn finish(&self, index: usize) {
+        self.push(index, Step::Finish);
+    }
+
+    /// Writes the same bytes to every file, and says whether at most `spare` have failed.
+    pub fn write_to_all(&self, bytes: Vec<u8>, spare: usize) -> bool {
+        let bytes = Arc::new(bytes);
+        for index in 0..self.shared.targets.len() {
+            let bytes = bytes.clone();
+            self.write(index, move |node, sink| node.write(sink, &[&bytes]));
+        }
+        self.wait(2, spare) <= spare
+    }
+
+    /// Makes every file durable, unless over `spare` have failed, and says how each fared.
+    pub fn finish_all(&self, spare: usize) -> Vec<io::Result<()>> {
+        if self.wait(usize::MAX, spare) <= spare {
+            (0..self.shared.targets.len()).for_each(|index| self.finish(index));
+        }
+        self.wait(0, spare);
+        self.take_errors().into_iter().map(|error| error.map_or(Ok(()), Err)).collect()
+    }
+
+    /// Waits until no file has more than `backlog` steps to go, and returns how many have
+    /// failed. A slow one is given up on if that leaves at most `spare` failed.
+    pub fn wait(&self, backlog: usize, spare: usize) -> usize {
+        let mut lanes = self.shared.lanes.lock();
+        let started = Instant::now();
+        let (mut steps_done, mut progress) = (0, started);
+        loop {
+            let failed = lanes.iter().filter(|lane| lane.has_failed()).count();
+            let behind = lanes.iter().filter(|lane| lane.backlog() > backlog).count();
+            if behind == 0 || failed > spare {
+                return failed;
+            }
+            let done = lanes.iter().map(|lane| lane.steps_done).sum();
+            if done != steps_done {
+                (steps_done, progress) = (done, Instant::now());
+            }
+            let others_took = (failed + behind <= spare).then(|| progress - started);
+            for (lane, (node, _)) in lanes.iter_mut().zip(&self.shared.targets) {
+                if let Some(node) = node.as_ref().filter(|_| lane.backlog() > backlog) {
+                    let stalled = node.queue(Queue::Write).stalled_for();
+                    if self.patience.is_spent(progress.elapsed(), stalled, others_took) {
+                        lane.fail(hung());
+                    }
+                }
+            }
+            self.shared.progressed.wait_for(&mut lanes, TICK);
+        }
+    }
+
+    /// Ends the work, and gives each file's error. One that is merely unfinished has none.
+    pub fn take_errors(&self) -> Vec<Option<io::Error>> {
+        let take = |lane: &mut Lane| match &mut lane.outcome {
+            Some(Err(error)) => Some(std::mem::replace(error, hung())),
+            _ => None,
+        };
+        self.shared.lanes.lock().iter_mut().map(take).collect()
+    }
+
+    fn push(&self, index: usize, step: Step) {
+        let Some(node) = &self.shared.targets[index].0 else { return };
+        let mut lanes = self.shared.lanes.lock();
+        if lanes[index].outcome.is_some() {
+            return;
+        }
+        lanes[index].steps.push_back(step);
+        if !std::mem::replace(&mut lanes[index].is_running, true) {
+            let (shared, their_node) = (self.shared.clone(), node.clone());
+            let job = move || shared.run(index, &their_node);
+            let submit = || node.queue(Queue::Write).submit(job);
+            if let Err(error) = MutexGuard::unlocked(&mut lanes, submit) {
+                lanes[index].is_running = false;
+                lanes[index].fail(error);
+            }
+        }
+    }
+}
+
+impl Shared {
+    fn run(&self, index: usize, node: &Node) {
+        let mut lanes = self.lanes.lock();
+        let mut sink = lanes[index].sink.take();
+        while let Some(step) = lanes[index].steps.pop_front() {
+            let is_last = !matches!(step, Step::Write(_));
+            let result =
+                MutexGuard::unlocked(&mut lanes, || self.perform(index, node, &mut sink, step));
+            lanes[index].steps_done += 1;
+            match result {
+                Err(error) => {
+                    node.count_error();
+                    lanes[index].fail(error);
+                }
+                Ok(()) if is_last => drop(lanes[index].outcome.get_or_insert(Ok(()))),
+                Ok(()) => {}
+            }
+            self.progressed.notify_all();
+        }
+        lanes[index].is_running = false;
+        if lanes[index].outcome.is_none() {
+            lanes[index].sink = sink.take();
+        }
+        drop(lanes);
+        self.progressed.notify_all();
+    }
+
+    fn perform(
+        &self,
+        index: usize,
+        node: &Node,
+        sink: &mut Option<Box<dyn Sink>>,
+        step: Step,
+    ) -> io::Result<()> {
+        let (file, open) = (self.targets[index].1, sink.take());
+        let open = || open.map_or_else(|| node.io.create(file, self.owner), Ok);
+        match step {
+            Step::Write(write) => {
+                let mut open = open()?;
+                write(node, &mut *open)?;
+                *sink = Some(open);
+                Ok(())
+            }
+            Step::Finish => node.finish(file, open()?),
+            Step::Abort => Ok(()),
+        }
+    }
+}
+
+impl Drop for Writers {
+    fn drop(&mut self) {
+        for index in 0..self.shared.targets.len() {
+            self.shared.lanes.lock()[index].steps.clear();
+            self.push(index, Step::Abort);
+        }
+        self.patience = Patience::new(ABORT_WAIT, ABORT_WAIT);
+        self.wait(0, usize::MAX);
+    }
+}

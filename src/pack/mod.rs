@@ -1,0 +1,32 @@
+//! Packs: immutable runs of stripes, kept as one shard a column.
+//!
+//! Invariant: no block is used, returned or given a new checksum before its own checksum has
+//! passed. This layer knows nothing of keys, nor of which seat holds which column.
+
+mod ahead;
+mod buffer;
+mod choice;
+mod fetch;
+mod gather;
+mod geometry;
+mod read;
+mod rebuild;
+mod shard;
+mod stored;
+mod verify;
+mod writer;
+
+pub(crate) use ahead::Ahead;
+pub(crate) use buffer::Buffer;
+pub(crate) use geometry::{Geometry, default_cell_bytes, max_cell_bytes};
+pub(crate) use read::Via;
+pub(crate) use rebuild::{Rebuilt, Target};
+pub(crate) use shard::{Identity, StoreId};
+pub(crate) use stored::{Fault, Pack, Shard};
+pub(crate) use verify::Span;
+pub(crate) use writer::{PackWriter, Sealing};
+
+/// Told of the bytes that long work reads and writes. It may sleep, or end the work.
+pub(crate) trait Meter {
+    fn count(&self, read_bytes: u64, written_bytes: u64, done_bytes: u64) -> crate::Result<()>;
+}

@@ -1,0 +1,143 @@
+//! Reads a range of a pack's user bytes.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::buffer::Buffer;
+use super::gather::Gather;
+use super::geometry::Slab;
+use super::stored::Pack;
+use crate::Result;
+use crate::codec::{BLOCK_BYTES, RunningCrc};
+use crate::layout::{Cell, Part, Symbol};
+
+/// A stream has other runs under way, so it loses little by waiting, and much by reading twice.
+const STREAM_HEDGE_FLOOR: Duration = Duration::from_millis(100);
+
+/// How to choose among the ways of reading.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Via {
+    /// The cache, or else the recovery set that should finish first.
+    Soonest,
+    /// The least busy cells. Looking in the cache starts a read of whatever is not there, so a
+    /// stream that has been missing it stops looking.
+    Stream { expects_cached: bool },
+    /// This recovery set of each part, and no other.
+    Set(usize),
+}
+
+/// Some whole blocks of consecutive parts, which lie next to each other in user bytes.
+struct Stretch {
+    slab: Slab,
+    parts: Range<usize>,
+    /// The user offset of its first byte.
+    start: u64,
+}
+
+impl Pack {
+    /// Fills `out` from `offset`, feeding `crc` if there is one. Says whether all was cached.
+    pub fn read(
+        self: &Arc<Self>,
+        mut offset: u64,
+        mut out: &mut [u8],
+        via: Via,
+        mut crc: Option<&mut RunningCrc>,
+    ) -> Result<bool> {
+        assert!(offset + out.len() as u64 <= self.geometry.user_bytes);
+        let mut was_cached = true;
+        while !out.is_empty() {
+            let stretch = self.stretch(offset, out.len(), matches!(via, Via::Set(_)));
+            let stretch_bytes = stretch.parts.len() * stretch.slab.bytes();
+            let skip = (offset - stretch.start) as usize;
+            let range = skip..stretch_bytes.min(skip + out.len());
+            let (now, later) = out.split_at_mut(range.len());
+            let mut scratch = (now.len() < stretch_bytes).then(|| Buffer::new(stretch_bytes));
+            let whole = scratch.as_deref_mut().unwrap_or(now);
+            let gathered = self.read_stretch(stretch, whole, via)?;
+            let blocks = range.start / BLOCK_BYTES..range.end.div_ceil(BLOCK_BYTES);
+            if gathered.gaps.iter().any(|block| blocks.contains(block)) {
+                return Err(self.unreadable());
+            }
+            if let Some(crc) = &mut crc {
+                feed(crc, whole, &gathered.crcs, range.clone());
+            }
+            if let Some(scratch) = scratch {
+                now.copy_from_slice(&scratch[range]);
+            }
+            was_cached &= gathered.was_cached;
+            offset += now.len() as u64;
+            out = later;
+        }
+        Ok(was_cached)
+    }
+
+    /// Fills `out` with one cached read, if it lies within one cell. Nothing is verified: this
+    /// is for a caller that holds a checksum of exactly these bytes.
+    pub fn read_cached_unverified(&self, offset: u64, out: &mut [u8]) -> bool {
+        let Stretch { slab, parts, start } = self.stretch(offset, out.len(), true);
+        let skip = offset - start;
+        let mut homes = self.layout.homes(Part(parts.start as u16)).iter();
+        let home = homes.find_map(|home| Some((home, self.shard(home.column).node.as_ref()?)));
+        let Some((home, node)) = home else { return false };
+        let at = self.geometry.cell_offset(&slab, home.row) + skip;
+        skip as usize + out.len() <= slab.bytes()
+            && node.read_cached(self.shard(home.column).file, at, out)
+    }
+
+    /// The longest stretch that starts in the block of `offset`, and has no block beyond `bytes`.
+    fn stretch(&self, offset: u64, bytes: usize, one_part: bool) -> Stretch {
+        let stripe = offset / self.geometry.stripe_bytes() as u64;
+        let (user, cell_blocks) = (self.geometry.user_range(stripe), self.geometry.blocks(stripe));
+        let within = (offset - user.start) as usize;
+        let first = within / BLOCK_BYTES;
+        let mut end = (within + bytes).div_ceil(BLOCK_BYTES).min(self.geometry.parts * cell_blocks);
+        if first == 0 && offset + bytes as u64 >= user.end && !self.geometry.is_pinned {
+            // Taking the padding too makes the last stripe one round of reads, not two.
+            end = self.geometry.parts * cell_blocks;
+        }
+        let (part, block) = (first / cell_blocks, first % cell_blocks);
+        let whole_parts = if block == 0 && !one_part { (end - first) / cell_blocks } else { 0 };
+        let blocks = block..cell_blocks.min(block + end - first);
+        let start = user.start + (first * BLOCK_BYTES) as u64;
+        Stretch { slab: Slab { stripe, blocks }, parts: part..part + whole_parts.max(1), start }
+    }
+
+    fn read_stretch(
+        self: &Arc<Self>,
+        Stretch { slab, parts, .. }: Stretch,
+        out: &mut [u8],
+        via: Via,
+    ) -> Result<super::gather::Gathered> {
+        let wanted: Vec<_> = parts.clone().map(|part| Symbol::Part(Part(part as u16))).collect();
+        let route_cells: Vec<Cell>;
+        let mut gather = Gather::new(self, slab, &wanted, out);
+        match via {
+            Via::Soonest => gather.take_cached_parts(),
+            Via::Stream { expects_cached } => {
+                gather.hedge_floor = STREAM_HEDGE_FLOOR;
+                if expects_cached {
+                    gather.take_cached_parts();
+                }
+            }
+            Via::Set(set) => {
+                let route = &self.layout.routes(Part(parts.start as u16))[set];
+                route_cells = route.terms.iter().map(|&(cell, _)| cell).collect();
+                gather.preferred = &route_cells;
+                gather.barred = self.columns().filter(|it| !route.columns.contains(it)).collect();
+            }
+        }
+        gather.finish()
+    }
+}
+
+/// Feeds `bytes[range]` to `crc`, hashing only what is not a whole block with a known CRC.
+pub(super) fn feed(crc: &mut RunningCrc, bytes: &[u8], block_crcs: &[u32], range: Range<usize>) {
+    let blocks = range.start.div_ceil(BLOCK_BYTES)..range.end / BLOCK_BYTES;
+    if blocks.is_empty() {
+        return crc.push_bytes(&bytes[range]);
+    }
+    crc.push_bytes(&bytes[range.start..blocks.start * BLOCK_BYTES]);
+    block_crcs[blocks.clone()].iter().for_each(|&block_crc| crc.push_block(block_crc));
+    crc.push_bytes(&bytes[blocks.end * BLOCK_BYTES..range.end]);
+}

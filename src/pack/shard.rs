@@ -1,0 +1,71 @@
+//! A shard's header, and the salt that ties each of its checksums to one address.
+//!
+//! Invariant: a block passes only in the store, pack, column and position that it was written
+//! for, so a misplaced file or a misdirected read counts as damage.
+
+use super::geometry::{CHECKSUM_BYTES, Geometry, HEADER_BYTES};
+use crate::layout::Column;
+use crate::node::Ticket;
+use crate::node::frame::{self, Kind};
+
+/// Tells one store's nodes and files from another's.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct StoreId(pub [u8; 16]);
+
+/// Names a pack among all stores.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Identity {
+    pub store: StoreId,
+    pub pack: Ticket,
+}
+
+/// The salt of one shard.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Salt(u32);
+
+impl Identity {
+    fn header_body(&self, column: Column) -> Vec<u8> {
+        let mut body = self.store.0.to_vec();
+        body.extend(self.pack.session.begun.to_le_bytes());
+        body.extend(self.pack.session.nonce.to_le_bytes());
+        body.extend(self.pack.serial.to_le_bytes());
+        body.extend(column.0.to_le_bytes());
+        body.resize(HEADER_BYTES - frame::HEAD_BYTES, 0);
+        body
+    }
+
+    pub fn header(&self, column: Column) -> Vec<u8> {
+        frame::seal(Kind::Shard, 0, &self.header_body(column))
+    }
+
+    pub fn salt(&self, column: Column) -> Salt {
+        Salt(crc32fast::hash(&self.header_body(column)))
+    }
+
+    /// What a shard holds before and after a stripe's cells, whose blocks have these CRCs.
+    pub fn around(
+        &self,
+        geometry: &Geometry,
+        column: Column,
+        stripe: u64,
+        crcs: impl IntoIterator<Item = u32>,
+    ) -> (Vec<u8>, Vec<u8>) {
+        let header = if stripe == 0 { self.header(column) } else { Vec::new() };
+        let (salt, position) = (self.salt(column), geometry.position(&geometry.whole(stripe), 0));
+        let salted = crcs.into_iter().zip(position..).map(|(crc, at)| crc ^ salt.at(at));
+        (header, salted.flat_map(u32::to_le_bytes).collect())
+    }
+}
+
+impl Salt {
+    fn at(self, position: u64) -> u32 {
+        // An odd multiplier gives each of 2^32 positions a salt of its own.
+        self.0 ^ (position as u32).wrapping_mul(0x9E37_79B1)
+    }
+
+    /// The CRCs that a piece of a table promises, for blocks that start at `position`.
+    pub fn crcs(self, position: u64, table: &[u8]) -> impl Iterator<Item = u32> {
+        let stored = table.as_chunks::<CHECKSUM_BYTES>().0.iter().zip(position..);
+        stored.map(move |(stored, at)| u32::from_le_bytes(*stored) ^ self.at(at))
+    }
+}

@@ -1,0 +1,200 @@
+//! Verifies a whole pack: every header, every block, parity against data, and each extent.
+//!
+//! Invariant: parity is blamed for disagreeing with the data only if the data matches the
+//! checksums that its extents got at the put. Otherwise the parity may be all that is right.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::buffer::Buffer;
+use super::fetch::{fault_of, fetch};
+use super::gather::{Gather, Gathered};
+use super::geometry::HEADER_BYTES;
+use super::read::feed;
+use super::rebuild::MAINTENANCE_HEDGE_FLOOR;
+use super::stored::{Fault, Pack};
+use super::{Ahead, Meter};
+use crate::Result;
+use crate::codec::{BLOCK_BYTES, Encoder, RunningCrc};
+use crate::layout::{Column, Part, Symbol};
+use crate::node::frame::{self, Flaw, Kind};
+use crate::node::{
+    Node, Patience, Queue, Workers, ask, ask_all, is_local_fault, local_fault, successes,
+};
+
+const STRIPES_AHEAD: usize = 2;
+
+/// Some user bytes of a pack, and their CRC-32.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Span {
+    pub offset: u64,
+    pub bytes: u64,
+    pub crc: u32,
+}
+
+impl Span {
+    pub fn range(&self) -> Range<u64> {
+        self.offset..self.offset + self.bytes
+    }
+}
+
+/// What a pack's faults, which its shards keep, do not tell.
+#[derive(Default)]
+pub(crate) struct Verdict {
+    pub unreadable: Vec<Span>,
+    /// Columns with blocks that pass their checksums and are wrong all the same.
+    pub untrue: BTreeSet<Column>,
+}
+
+struct Checked {
+    parts: Buffer,
+    gathered: Gathered,
+    untrue: BTreeSet<Column>,
+}
+
+impl Pack {
+    /// Reads every shard from its device. `spans` are sorted, and do not overlap.
+    pub fn verify(
+        self: &Arc<Self>,
+        spans: &[Span],
+        workers: &Workers,
+        meter: &dyn Meter,
+    ) -> Result<Verdict> {
+        let barred = Arc::new(self.verify_ends()?);
+        let encoder = Arc::new(Encoder::new(&self.layout));
+        let (mut verdict, mut has_mismatch) = (Verdict::default(), false);
+        let (mut spans, mut crc, mut has_gap) = (spans, RunningCrc::default(), false);
+        let (mut ahead, mut to_start) = (Ahead::new(), 0..self.geometry.stripes());
+        for stripe in 0..self.geometry.stripes() {
+            for stripe in to_start.by_ref().take(STRIPES_AHEAD - ahead.len()) {
+                let (pack, encoder, barred) = (self.clone(), encoder.clone(), barred.clone());
+                ahead.start(workers, move || pack.check_stripe(stripe, &encoder, &barred))?;
+            }
+            let Checked { parts, gathered, untrue } =
+                ahead.next().expect("each stripe was started")?;
+            verdict.untrue.extend(untrue);
+            let user = self.geometry.user_range(stripe);
+            while let Some(span) = spans.first().filter(|span| span.offset < user.end) {
+                let within =
+                    |offset: u64| (offset.clamp(user.start, user.end) - user.start) as usize;
+                let range = within(span.offset)..within(span.range().end);
+                let blocks = range.start / BLOCK_BYTES..range.end.div_ceil(BLOCK_BYTES);
+                has_gap |= gathered.gaps.iter().any(|block| blocks.contains(block));
+                feed(&mut crc, &parts, &gathered.crcs, range);
+                if span.range().end > user.end {
+                    break;
+                }
+                if std::mem::take(&mut crc).value() != span.crc || has_gap {
+                    has_mismatch |= !has_gap;
+                    verdict.unreadable.push(*span);
+                }
+                (spans, has_gap) = (&spans[1..], false);
+            }
+            let done_bytes = (self.geometry.column_bytes(stripe) * self.shards.len()) as u64;
+            meter.count(gathered.read_bytes, 0, done_bytes)?;
+        }
+        if has_mismatch {
+            verdict.untrue.clear();
+        }
+        for &column in &verdict.untrue {
+            self.blame(column, Fault::Damaged("it disagrees with the other shards".to_owned()));
+        }
+        Ok(verdict)
+    }
+
+    /// Reads one shard back from its device, and says whether all its blocks pass.
+    pub fn reads_back(self: &Arc<Self>, column: Column, meter: &dyn Meter) -> Result<bool> {
+        let Some(node) = &self.shard(column).node else { return Ok(false) };
+        for stripe in 0..self.geometry.stripes() {
+            let pack = self.clone();
+            let read = move |node: &Node| {
+                if stripe == 0 {
+                    node.io.drop_cache(pack.shard(column).file);
+                }
+                let rows: Vec<u16> = (0..pack.geometry.rows as u16).collect();
+                let pieces = fetch(&pack, node, &pack.geometry.whole(stripe), column, &rows)?;
+                Ok(pieces.iter().all(|piece| piece.bad.is_empty()))
+            };
+            if !ask(node, Queue::Read, self.timeout, read).unwrap_or(false) {
+                return Ok(false);
+            }
+            meter.count(self.geometry.column_bytes(stripe) as u64, 0, 0)?;
+        }
+        Ok(true)
+    }
+
+    /// Checks each shard's header and length, and returns the columns that cannot be read at all.
+    fn verify_ends(self: &Arc<Self>) -> Result<BTreeSet<Column>> {
+        let present = self.columns().filter_map(|it| Some((it, self.shard(it).node.clone()?)));
+        let (columns, nodes): (Vec<_>, Vec<_>) = present.unzip();
+        let files: Vec<_> = columns.iter().map(|&column| self.shard(column).file).collect();
+        let last_byte = self.geometry.shard_bytes() - 1;
+        let read_ends = move |index: usize, node: &Node| {
+            node.io.drop_cache(files[index]);
+            let mut header = [0; HEADER_BYTES];
+            node.read_up_to(files[index], 0, &mut header)?;
+            Ok((header, node.read_up_to(files[index], last_byte, &mut [0; 2])? == 1))
+        };
+        let patience = Patience::new(MAINTENANCE_HEDGE_FLOOR * 3, self.timeout);
+        let answers =
+            ask_all(&nodes, Queue::Read, patience, |it| successes(it).next().is_some(), read_ends);
+        let mut barred = BTreeSet::new();
+        for ((column, node), answer) in columns.into_iter().zip(nodes).zip(answers) {
+            let fault = match answer {
+                Ok((header, _)) if header[..] != self.identity.header(column) => {
+                    if let Err(Flaw::Unsupported(error)) = frame::open(Kind::Shard, 0, &header) {
+                        return Err(error);
+                    }
+                    Fault::Damaged("its header is wrong".to_owned())
+                }
+                Ok((_, false)) => Fault::Damaged("its length is wrong".to_owned()),
+                Ok((_, true)) => continue,
+                Err(error) if is_local_fault(&error) => return Err(local_fault(&error)),
+                Err(error) => fault_of(&error).unwrap_or_else(|| match node.is_bucket() {
+                    true => Fault::Unreachable(error.to_string()),
+                    false => Fault::Damaged(error.to_string()),
+                }),
+            };
+            if !matches!(fault, Fault::Damaged(_)) {
+                barred.insert(column);
+            }
+            self.blame(column, fault);
+        }
+        Ok(barred)
+    }
+
+    fn check_stripe(
+        self: &Arc<Self>,
+        stripe: u64,
+        encoder: &Encoder,
+        barred: &BTreeSet<Column>,
+    ) -> Result<Checked> {
+        let slab = self.geometry.whole(stripe);
+        let (cell_bytes, blocks) = (slab.bytes(), slab.blocks.len());
+        let wanted: Vec<_> =
+            (0..self.geometry.parts as u16).map(|it| Symbol::Part(Part(it))).collect();
+        let mut parts = Buffer::new(wanted.len() * cell_bytes);
+        let mut gather = Gather::new(self, slab, &wanted, &mut parts);
+        gather.barred = barred.clone();
+        gather.hedge_floor = self.timeout;
+        gather.take_all()?;
+        let gathered = gather.finish()?;
+        let pieces = gather.into_pieces().into_iter();
+        let found: Vec<_> = pieces.map(|(cell, piece)| (cell, piece.crcs, piece.bad)).collect();
+
+        let mut parity = Buffer::new(encoder.parity_slots() * cell_bytes);
+        let mut expected = vec![0; (wanted.len() + encoder.parity_slots()) * blocks];
+        encoder.encode(cell_bytes, &parts, &mut parity, &mut expected);
+        let is_solved = |block: usize| gathered.gaps.iter().all(|gap| gap % blocks != block);
+        let mut untrue = BTreeSet::new();
+        for (cell, crcs, bad) in found {
+            let expected = &expected[encoder.slot(cell) * blocks..];
+            let differs = |&block: &usize| crcs[block] != expected[block] && !bad.contains(&block);
+            if (0..blocks).filter(differs).any(is_solved) {
+                untrue.insert(cell.column);
+            }
+        }
+        Ok(Checked { parts, gathered, untrue })
+    }
+}

@@ -1,0 +1,46 @@
+//! What a handle has done on each node.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use crate::store::Store;
+
+/// One node's counters, since the handle was opened.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Counters {
+    /// The seat's name, such as `node-0`.
+    pub node: String,
+    /// Reads of shards and of the catalog's runs, cached or not.
+    pub reads: u64,
+    /// The bytes of those reads.
+    pub bytes_read: u64,
+    /// Bytes written, of shards and of the catalog.
+    pub bytes_written: u64,
+    /// Reads and writes that failed, or met damage.
+    pub errors: u64,
+    /// Reads that ran so late that other nodes were asked too.
+    pub hedges: u64,
+    /// The recent time of a small read that missed the cache, or zero if there has been none.
+    pub latency: Duration,
+}
+
+impl Store {
+    /// The counters of each node, in seat order. It does no I/O.
+    pub fn counters(&self) -> Vec<Counters> {
+        let view = self.0.catalog.view();
+        let counters = |seat: &crate::catalog::Seat| {
+            let node = &view.standing_for(seat.id)?.node;
+            Some(Counters {
+                node: seat.id.to_string(),
+                reads: node.tally.reads.load(Relaxed),
+                bytes_read: node.tally.bytes_read.load(Relaxed),
+                bytes_written: node.tally.bytes_written.load(Relaxed),
+                errors: node.tally.errors.load(Relaxed),
+                hedges: node.tally.hedges.load(Relaxed),
+                latency: node.load.latency(),
+            })
+        };
+        view.roster.seats.iter().filter_map(counters).collect()
+    }
+}

@@ -1,0 +1,169 @@
+//! Compact and convert: which extents to rewrite, and into which layout.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::job::Job;
+use super::rewrite::Rewriter;
+use super::{Maintenance, Report};
+use crate::catalog::{Entry, Extent, Needs, Scan};
+use crate::node::Ticket;
+use crate::store::{Store, open};
+use crate::{ErrorKind, Layout, Result};
+
+/// Rewriting a pack for less garbage than this share of it is not worth the wear.
+const LEAST_GARBAGE_SHARE: u64 = 50;
+
+impl Store {
+    /// Gives back the space of deleted and overwritten objects, and of writes whose process has
+    /// died. It also merges small packs, and moves small objects from the catalog into packs.
+    ///
+    /// Commits do this by themselves once garbage nears the size of the live data.
+    ///
+    /// # Errors
+    /// As for [`Store::commit`], and [`Cancelled`](ErrorKind::Cancelled). Data moves only to whole
+    /// packs, so too few nodes with room for one is a [failure](Report::failures).
+    pub fn compact(&self, options: &Maintenance) -> Result<Report> {
+        let job = Job::new(self, options);
+        job.sweep()?;
+        let live = job.live_bytes()?;
+        let packs = self.0.catalog.state().packs.clone();
+        let has_garbage = |id: &Ticket| {
+            let bytes = packs[id].geometry.user_bytes;
+            live.get(id)
+                .is_some_and(|&live| bytes.saturating_sub(live) > bytes / LEAST_GARBAGE_SHARE)
+        };
+        let has_inline =
+            self.0.catalog.state().summary.inline_bytes > self.0.options.tuning.inline_bytes as u64;
+        let chosen =
+            packs.keys().copied().filter(has_garbage).chain(job.mergeable_packs()).collect();
+        match job.rewrite_packs(&chosen, has_inline) {
+            Err(error) if error.kind() == ErrorKind::NoQuorum => job.pass_over(error),
+            outcome => outcome?,
+        }
+        self.0.catalog.relax_k()?;
+        self.0.catalog.checkpoint_fully().unwrap_or_else(|error| job.pass_over(error));
+        job.finish("compact")
+    }
+
+    /// Rewrites the objects whose keys start with `prefix` in another layout. Without a prefix it
+    /// takes them all, and the layout becomes the default. Versions stay the same, and
+    /// [pinned](crate::PutOptions::pinned) objects are left as they are.
+    ///
+    /// # Errors
+    /// [`InvalidInput`](ErrorKind::InvalidInput) if the layout needs more nodes than the store
+    /// has. Otherwise as for [`Store::commit`], and [`Cancelled`](ErrorKind::Cancelled). An object
+    /// that cannot be read is a [failure](Report::failures), and stays as it is.
+    pub fn convert(
+        &self,
+        layout: &Layout,
+        prefix: Option<&str>,
+        options: &Maintenance,
+    ) -> Result<Report> {
+        let (job, catalog) = (Job::new(self, options), &self.0.catalog);
+        open::check_width(layout, job.current_view()?.roster.seats.len())?;
+        self.0.options.check(layout)?;
+        if prefix.is_none() {
+            let (needs, layout) =
+                (Needs { k: layout.survives() + 1, ..Needs::default() }, layout.clone());
+            catalog.commit(needs, move |draft| draft.set_default_layout(&layout))?;
+        }
+        let prefix = prefix.unwrap_or_default();
+        let differs = |extent: &Extent| {
+            catalog.state().packs.get(&extent.pack).is_some_and(|pack| pack.layout != *layout)
+        };
+        job.scan(prefix, |_, entry| {
+            let extents =
+                entry.body.extents().iter().filter(|extent| !entry.is_pinned && differs(extent));
+            job.expect(
+                entry.body.inline_bytes() + extents.map(|extent| extent.span.bytes).sum::<u64>(),
+            );
+            Ok(())
+        })?;
+        job.rewrite(layout, prefix, true, differs)?;
+        catalog.relax_k()?;
+        job.finish("convert")
+    }
+}
+
+impl Job<'_> {
+    fn scan(&self, prefix: &str, mut visit: impl FnMut(&str, &Entry) -> Result<()>) -> Result<()> {
+        let mut scan = Scan::new(prefix, "");
+        while self.may_go_on()?
+            && let Some((key, entry)) = scan.next(&self.store.0.catalog)?
+        {
+            visit(&key, &entry)?;
+        }
+        Ok(())
+    }
+
+    fn rewrite(
+        &self,
+        layout: &Layout,
+        prefix: &str,
+        takes_inline: bool,
+        takes: impl Fn(&Extent) -> bool,
+    ) -> Result<()> {
+        let mut rewriter = Rewriter::new(self, layout);
+        self.scan(prefix, |key, entry| {
+            rewriter.add(key, entry, takes_inline, &takes)?;
+            // Each move adds to the journal, which a long rewrite must not let grow for ever.
+            if self.store.0.catalog.is_checkpoint_due() {
+                self.store.checkpoint_quietly();
+            }
+            Ok(())
+        })?;
+        rewriter.commit()
+    }
+
+    /// Rewrites what is live in the chosen packs, each in its own layout.
+    pub fn rewrite_packs(&self, chosen: &BTreeSet<Ticket>, takes_inline: bool) -> Result<()> {
+        let mut groups: Vec<(Layout, BTreeSet<Ticket>)> = Vec::new();
+        let default_layout = self.store.layout();
+        if takes_inline {
+            self.expect(self.store.0.catalog.state().summary.inline_bytes);
+            groups.push((default_layout.clone(), BTreeSet::new()));
+        }
+        for &id in chosen {
+            let pack = self.store.0.catalog.state().packs.get(&id).cloned();
+            let Some(pack) = pack.filter(|pack| !pack.geometry.is_pinned) else { continue };
+            self.expect(pack.live_bytes.min(pack.geometry.user_bytes));
+            match groups.iter_mut().find(|(layout, _)| *layout == pack.layout) {
+                Some((_, packs)) => drop(packs.insert(id)),
+                None => groups.push((pack.layout.clone(), [id].into())),
+            }
+        }
+        groups.iter().try_for_each(|(layout, packs)| {
+            self.rewrite(layout, "", takes_inline && *layout == default_layout, |extent| {
+                packs.contains(&extent.pack)
+            })
+        })
+    }
+
+    /// The small packs that have others of their layout to merge with.
+    pub fn mergeable_packs(&self) -> Vec<Ticket> {
+        let state = self.store.0.catalog.state();
+        let small =
+            || state.packs.iter().filter(|(_, pack)| pack.is_small() && pack.lost.is_empty());
+        let has_company =
+            |layout: &&Layout| small().filter(|(_, pack)| pack.layout == **layout).nth(1).is_some();
+        let layouts: Vec<_> = state.layouts.values().filter(has_company).collect();
+        small().filter(|(_, pack)| layouts.contains(&&pack.layout)).map(|(&id, _)| id).collect()
+    }
+
+    /// The bytes of each pack that some object names. The catalog's own count takes copies twice.
+    fn live_bytes(&self) -> Result<BTreeMap<Ticket, u64>> {
+        let mut spans: BTreeMap<Ticket, Vec<(u64, u64)>> = BTreeMap::new();
+        self.scan("", |_, entry| {
+            entry.body.extents().iter().for_each(|it| {
+                spans.entry(it.pack).or_default().push((it.span.offset, it.span.bytes))
+            });
+            Ok(())
+        })?;
+        let distinct = |(id, mut spans): (Ticket, Vec<(u64, u64)>)| {
+            spans.sort_unstable();
+            spans.dedup();
+            (id, spans.iter().map(|span| span.1).sum())
+        };
+        Ok(spans.into_iter().map(distinct).collect())
+    }
+}

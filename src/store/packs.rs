@@ -1,0 +1,136 @@
+//! Joins the catalog's record of a pack to the nodes at hand.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Acquire;
+use std::time::Duration;
+
+use parking_lot::RwLock;
+use rustc_hash::FxHashMap;
+
+use super::Inner;
+use crate::catalog::{PackRecord, SeatId, View};
+use crate::layout::Column;
+use crate::node::{FileName, Node, Queue, Ticket, ask_all, successes};
+use crate::pack::{Identity, Pack, Shard};
+
+/// Bounds the memory of [`OpenPacks`], whatever the layout.
+const MAX_OPEN_SHARDS: usize = 32_768;
+const REMOVAL_GRACE: Duration = Duration::from_secs(2);
+
+/// The packs that reads have used, with what those reads learnt of their shards.
+#[derive(Default)]
+pub(super) struct OpenPacks(RwLock<Table>);
+
+#[derive(Default)]
+struct Table {
+    generation: u64,
+    packs: FxHashMap<Ticket, Arc<Pack>>,
+}
+
+pub(super) fn node_of(view: &View, seat: SeatId) -> Option<Arc<Node>> {
+    view.holder(seat).map(|found| found.node.clone())
+}
+
+impl Inner {
+    /// The pack for reading, unless it has been dropped. It is the same `Arc` for as long as its
+    /// shards and their nodes are the same.
+    pub fn pack(&self, id: Ticket) -> Option<Arc<Pack>> {
+        {
+            let table = self.packs.0.read();
+            if table.generation == self.catalog.generation.load(Acquire)
+                && let Some(pack) = table.packs.get(&id)
+            {
+                return Some(pack.clone());
+            }
+        }
+        self.close_outdated_packs();
+        let mut table = self.packs.0.write();
+        let (record, view) = (self.catalog.state().packs.get(&id)?.clone(), self.catalog.view());
+        if table.packs.len() * record.shards.len() >= MAX_OPEN_SHARDS {
+            table.packs.retain(|_, pack| Arc::strong_count(pack) > 1);
+        }
+        let assemble = || self.assemble(id, &record, |seat| node_of(&view, seat));
+        Some(table.packs.entry(id).or_insert_with(assemble).clone())
+    }
+
+    /// Closes the packs whose shards have moved or gone, so that their space is given back.
+    pub fn close_outdated_packs(&self) {
+        let mut table = self.packs.0.write();
+        let generation = self.catalog.generation.load(Acquire);
+        if std::mem::replace(&mut table.generation, generation) == generation {
+            return;
+        }
+        let (state, view) = (self.catalog.state(), self.catalog.view());
+        let is_same = |((seat, file), shard): ((SeatId, FileName), &Shard)| {
+            let address = |node: Option<&Arc<Node>>| node.map(Arc::as_ptr);
+            file == shard.file
+                && address(view.holder(seat).map(|it| &it.node)) == address(shard.node.as_ref())
+        };
+        let is_outdated = |id: &Ticket, pack: &mut Arc<Pack>| {
+            !state.packs.get(id).is_some_and(|record| record.files().zip(&pack.shards).all(is_same))
+        };
+        let outdated: Vec<_> = table.packs.extract_if(is_outdated).collect();
+        drop((state, table));
+        drop(outdated);
+    }
+
+    /// Makes later reads of the pack forget the faults that earlier ones met.
+    pub fn close_pack(&self, id: Ticket) {
+        let closed = self.packs.0.write().packs.remove(&id);
+        drop(closed);
+    }
+
+    /// A pack that knows of no faults yet.
+    pub fn assemble(
+        &self,
+        id: Ticket,
+        record: &PackRecord,
+        node_of: impl Fn(SeatId) -> Option<Arc<Node>>,
+    ) -> Arc<Pack> {
+        let identity = Identity { store: self.catalog.state().store, pack: id };
+        let shards = record.shards.iter().zip(0..).map(|(placement, column)| {
+            let seat = placement.seat;
+            Shard::new(&identity, Column(column), placement.ticket, seat.to_string(), node_of(seat))
+        });
+        let (layout, geometry) = (record.layout.clone(), record.geometry);
+        Arc::new(Pack {
+            identity,
+            layout,
+            geometry,
+            shards: shards.collect(),
+            timeout: self.options.io_timeout,
+        })
+    }
+
+    /// Removes files that nothing can name any more. Those on absent nodes wait for a compaction.
+    pub fn remove_files(&self, files: impl IntoIterator<Item = (SeatId, FileName)>) {
+        let mut files: Vec<_> = files.into_iter().collect();
+        files.sort_unstable();
+        let view = self.catalog.view();
+        let by_node = files.chunk_by(|one, next| one.0 == next.0).filter_map(|files| {
+            Some((node_of(&view, files[0].0)?, files.iter().map(|it| it.1).collect::<Vec<_>>()))
+        });
+        let (nodes, files): (Vec<_>, Vec<_>) = by_node.unzip();
+        let remove = move |index: usize, node: &Node| {
+            files[index].iter().try_for_each(|&file| node.io.remove(file, None))
+        };
+        let patience = self.catalog.config.patience(REMOVAL_GRACE);
+        ask_all(
+            &nodes,
+            Queue::Write,
+            patience,
+            |answers| nodes.len() == 1 || successes(answers).next().is_some(),
+            remove,
+        );
+    }
+
+    /// Frees the packs that a commit has dropped, and returns the bytes that they took.
+    pub fn free(&self, dropped: &[Arc<PackRecord>]) -> u64 {
+        if dropped.is_empty() {
+            return 0;
+        }
+        self.close_outdated_packs();
+        self.remove_files(dropped.iter().flat_map(|pack| pack.files()));
+        dropped.iter().map(|pack| pack.stored_bytes()).sum()
+    }
+}

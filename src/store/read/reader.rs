@@ -1,0 +1,241 @@
+//! A stream of an object's bytes, with several runs read ahead.
+//!
+//! Invariant: a stream that fails says so, again at every later read from there, and never ends
+//! early. An extent's last run is given out only once the extent's checksum has passed.
+
+use std::fmt;
+use std::io::{self, BufRead, Read, Seek, SeekFrom};
+use std::ops::Range;
+
+use crc32fast::Hasher;
+
+use super::Object;
+use crate::Result;
+use crate::pack::{Ahead, Buffer, Via};
+
+/// A run is whole stripes, and at least this long where it can be.
+const RUN_BYTES: u64 = 1 << 20;
+/// After a seek, runs start this short and grow, so that random reads stay cheap.
+const FIRST_RUN_BYTES: u64 = 16 << 10;
+/// Enough under way to keep every disk busy.
+const AHEAD_BYTES: u64 = 15 << 20;
+/// From the page cache, more runs than cores only push each other out of the processor's cache.
+const CACHED_RUNS_AHEAD: usize = 4;
+/// A stream that has been missing the page cache looks there again once in this many runs.
+const CACHE_RETRY_RUNS: u64 = 16;
+
+/// A verified stream of one version of an object, in bounded memory.
+///
+/// [`BufRead::fill_buf`] gives the bytes without a copy. An [`io::Error`] from it converts back
+/// to an [`Error`](crate::Error) with `From`, and is of a kind that [`Object::read_exact_at`] names.
+///
+/// ```
+/// use std::io::{Read, Seek, SeekFrom};
+/// # let dir = tempfile::tempdir()?;
+/// # let store = duplet::Store::create(dir.path(), &"simplex:2".parse()?)?;
+/// store.put("digits", b"0123456789")?;
+/// let mut reader = store.object("digits")?.reader();
+/// reader.seek(SeekFrom::End(-3))?;
+/// assert_eq!(std::io::read_to_string(reader)?, "789");
+/// # Ok::<(), duplet::Error>(())
+/// ```
+pub struct Reader {
+    object: Object,
+    /// All offsets here are the object's.
+    bounds: Range<u64>,
+    position: u64,
+    current: Run,
+    ahead: Ahead<Run>,
+    /// What `ahead` covers.
+    started: Range<u64>,
+    runs_started: u64,
+    run_limit_bytes: u64,
+    /// The checksum of the current extent so far, if it has been read from its start.
+    extent_crc: Option<Hasher>,
+}
+
+#[derive(Default)]
+struct Run {
+    range: Range<u64>,
+    bytes: Buffer,
+    crc: u32,
+    has_missed_cache: bool,
+}
+
+impl Reader {
+    pub(super) fn new(object: Object, bounds: Range<u64>) -> Self {
+        Self {
+            object,
+            position: bounds.start,
+            current: Run::default(),
+            ahead: Ahead::new(),
+            started: bounds.start..bounds.start,
+            runs_started: 0,
+            run_limit_bytes: u64::MAX,
+            extent_crc: None,
+            bounds,
+        }
+    }
+
+    /// Makes the run at `position` the current one.
+    fn advance(&mut self) -> Result<()> {
+        if self.position != self.started.start {
+            self.restart();
+            self.run_limit_bytes = FIRST_RUN_BYTES;
+        }
+        // Giving the buffer back first lets the next run reuse it while it is warm.
+        self.current = Run { has_missed_cache: self.current.has_missed_cache, ..Run::default() };
+        let is_alone =
+            self.run_limit_bytes < RUN_BYTES || self.run_end(self.position) == self.bounds.end;
+        let run = if self.ahead.len() == 0 && is_alone {
+            self.next_run()()?
+        } else {
+            self.read_ahead()?;
+            self.ahead.next().expect("a run was started")?
+        };
+        self.started.start = run.range.end;
+        let (_, extent_range, extent) = self.object.extent_at(run.range.start);
+        let so_far = if run.range.start == extent_range.start {
+            Some(Hasher::new())
+        } else {
+            self.extent_crc.take()
+        };
+        self.extent_crc = so_far.map(|mut crc| {
+            crc.combine(&Hasher::new_with_initial_len(run.crc, run.bytes.len() as u64));
+            crc
+        });
+        if let Some(crc) = self.extent_crc.take_if(|_| run.range.end == extent_range.end) {
+            self.object.check_crc(&extent, crc.finalize())?;
+        }
+        self.current = run;
+        Ok(())
+    }
+
+    fn restart(&mut self) {
+        self.ahead.clear();
+        self.started = self.position..self.position;
+        self.extent_crc = None;
+    }
+
+    fn read_ahead(&mut self) -> Result<()> {
+        let most_runs = if self.current.has_missed_cache { usize::MAX } else { CACHED_RUNS_AHEAD };
+        while self.started.end < self.bounds.end
+            && self.ahead.len() < most_runs
+            && (self.ahead.len() < 2 || self.started.end - self.started.start < AHEAD_BYTES)
+        {
+            let read = self.next_run();
+            self.ahead.start(&self.object.store().0.runners, read)?;
+        }
+        Ok(())
+    }
+
+    fn run_end(&self, start: u64) -> u64 {
+        let (_, extent_range, extent) = self.object.extent_at(start);
+        let pack = self.object.store().0.pack(extent.pack);
+        let stripe_bytes = pack.map_or(RUN_BYTES, |pack| pack.geometry.stripe_bytes() as u64);
+        let run_bytes = RUN_BYTES.next_multiple_of(stripe_bytes);
+        let in_pack = extent.span.offset + (start - extent_range.start);
+        let bytes = (run_bytes - in_pack % run_bytes).min(self.run_limit_bytes);
+        (start + bytes).min(extent_range.end).min(self.bounds.end)
+    }
+
+    /// Takes the next range on, and returns the work of reading it.
+    fn next_run(&mut self) -> impl FnOnce() -> Result<Run> + Send + use<> {
+        let range = self.started.end..self.run_end(self.started.end);
+        self.started.end = range.end;
+        self.runs_started += 1;
+        let expects_cached =
+            !self.current.has_missed_cache || self.runs_started.is_multiple_of(CACHE_RETRY_RUNS);
+        let via = if range.end - range.start > 8 * FIRST_RUN_BYTES {
+            Via::Stream { expects_cached }
+        } else {
+            Via::Soonest
+        };
+        self.run_limit_bytes = self.run_limit_bytes.saturating_mul(4);
+        let object = self.object.clone();
+        move || {
+            let (index, extent_range, _) = object.extent_at(range.start);
+            let mut bytes = Buffer::new((range.end - range.start) as usize);
+            let (crc, was_cached) = object.read_extent(
+                index,
+                range.start - extent_range.start,
+                &mut bytes,
+                via,
+                true,
+            )?;
+            Ok(Run { range, bytes, crc, has_missed_cache: !was_cached })
+        }
+    }
+}
+
+impl BufRead for Reader {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        if self.position >= self.bounds.end {
+            return Ok(&[]);
+        }
+        if self.object.inline().is_none() && !self.current.range.contains(&self.position) {
+            // A retry must check the same extent checksum, so it is kept through a failure.
+            let extent_crc =
+                self.extent_crc.clone().filter(|_| self.position == self.started.start);
+            if let Err(error) = self.advance() {
+                self.restart();
+                self.extent_crc = extent_crc;
+                return Err(error.into());
+            }
+        }
+        Ok(match self.object.inline() {
+            Some(inline) => &inline[self.position as usize..self.bounds.end as usize],
+            None => &self.current.bytes[(self.position - self.current.range.start) as usize..],
+        })
+    }
+
+    fn consume(&mut self, bytes: usize) {
+        self.position = self.position.saturating_add(bytes as u64);
+    }
+}
+
+impl Read for Reader {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        if out.is_empty() {
+            return Ok(0);
+        }
+        let bytes = self.fill_buf()?.read(out)?;
+        self.consume(bytes);
+        Ok(bytes)
+    }
+
+    fn read_to_end(&mut self, out: &mut Vec<u8>) -> io::Result<usize> {
+        let before = out.len();
+        while let bytes @ [_, ..] = self.fill_buf()? {
+            out.try_reserve(bytes.len())?;
+            out.extend_from_slice(bytes);
+            let bytes = bytes.len();
+            self.consume(bytes);
+        }
+        Ok(out.len() - before)
+    }
+}
+
+impl Seek for Reader {
+    /// As with a file, a position past the end is allowed, and reads nothing.
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        let position = match to {
+            SeekFrom::Start(offset) => self.bounds.start.checked_add(offset),
+            SeekFrom::End(offset) => self.bounds.end.checked_add_signed(offset),
+            SeekFrom::Current(offset) => self.position.checked_add_signed(offset),
+        };
+        let position = position.filter(|&position| position >= self.bounds.start);
+        self.position = position
+            .ok_or_else(|| crate::Error::invalid("cannot seek before the start, or that far"))?;
+        Ok(self.position - self.bounds.start)
+    }
+}
+
+impl fmt::Debug for Reader {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Reader")
+            .field("object", &self.object)
+            .field("position", &self.position)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,278 @@
+//! Batches: changes that take effect together or not at all.
+
+use super::writer::Content;
+use super::{NewPack, Packer, Purpose, PutOptions, Staged};
+use crate::catalog::{Body, Draft, Entry, Needs, Version};
+use crate::store::{Info, Store, key};
+use crate::{Error, ErrorKind, Layout, Result};
+
+/// A batch whose small objects total more than this many inline limits packs them at once.
+const INLINE_OBJECTS: usize = 8;
+/// About what an entry takes in a record, besides its key and bytes.
+const ENTRY_BYTES: u64 = 256;
+
+/// What must be true of a key for a change to it to go ahead.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Condition {
+    /// Nothing.
+    Always,
+    /// No object has the key.
+    Absent,
+    /// The key has this version.
+    Is(Version),
+}
+
+/// Changes for [`Store::commit`]. They apply in order, and each sees those before it.
+///
+/// ```
+/// use duplet::{Batch, Condition, ErrorKind};
+/// # let dir = tempfile::tempdir()?;
+/// # let store = duplet::Store::create(dir.path(), &"simplex:2".parse()?)?;
+/// store.put("draft", b"new")?;
+/// store.put("final", b"old")?;
+/// let mut batch = Batch::new();
+/// batch.rename("draft", "final", Condition::Absent);
+/// assert_eq!(store.commit(batch).unwrap_err().kind(), ErrorKind::Conflict);
+/// assert_eq!(store.get("draft")?, b"new");
+/// # Ok::<(), duplet::Error>(())
+/// ```
+#[derive(Debug, Default)]
+pub struct Batch {
+    changes: Vec<Change<Staged>>,
+}
+
+#[derive(Debug)]
+struct Change<T> {
+    key: String,
+    condition: Condition,
+    action: Action<T>,
+}
+
+#[derive(Debug)]
+enum Action<T> {
+    Put(T),
+    Delete { must_exist: bool },
+    Copy { from: String, removes_source: bool },
+}
+
+impl Batch {
+    /// An empty batch.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    pub(in crate::store) fn of_strict_delete(key: &str) -> Self {
+        let mut batch = Self::new();
+        batch.push(key, Condition::Always, Action::Delete { must_exist: true });
+        batch
+    }
+
+    /// Gives a staged object its key, in place of any object there.
+    pub fn put(&mut self, key: impl Into<String>, object: Staged, condition: Condition) {
+        self.push(key, condition, Action::Put(object));
+    }
+
+    /// Deletes an object. With [`Condition::Always`], a key that has none is no error.
+    pub fn delete(&mut self, key: impl Into<String>, condition: Condition) {
+        self.push(key, condition, Action::Delete { must_exist: false });
+    }
+
+    /// Copies an object with its attributes, moving no data. The condition is on `to`.
+    pub fn copy(&mut self, from: impl Into<String>, to: impl Into<String>, condition: Condition) {
+        self.push(to, condition, Action::Copy { from: from.into(), removes_source: false });
+    }
+
+    /// Like [`copy`](Self::copy), and deletes `from`.
+    pub fn rename(&mut self, from: impl Into<String>, to: impl Into<String>, condition: Condition) {
+        self.push(to, condition, Action::Copy { from: from.into(), removes_source: true });
+    }
+
+    /// How many changes it holds.
+    pub fn len(&self) -> usize {
+        self.changes.len()
+    }
+
+    /// Whether it holds none.
+    pub fn is_empty(&self) -> bool {
+        self.changes.is_empty()
+    }
+
+    fn push(&mut self, key: impl Into<String>, condition: Condition, action: Action<Staged>) {
+        self.changes.push(Change { key: key.into(), condition, action });
+    }
+}
+
+impl Store {
+    /// Makes all of a batch's changes, or none. They are durable when it returns, with the new
+    /// version of each put, copy and rename, in order. Commits from many threads share their syncs.
+    ///
+    /// # Errors
+    /// Nothing was changed after [`Conflict`](ErrorKind::Conflict) (a condition failed),
+    /// [`NotFound`](ErrorKind::NotFound) (a copy or rename has no source),
+    /// [`InvalidInput`](ErrorKind::InvalidInput), [`NoQuorum`](ErrorKind::NoQuorum) or
+    /// [`Busy`](ErrorKind::Busy). After [`OutcomeUnknown`](ErrorKind::OutcomeUnknown) the batch may
+    /// or may not take effect; the next commit settles which.
+    pub fn commit(&self, batch: Batch) -> Result<Vec<Info>> {
+        if batch.is_empty() {
+            return Ok(Vec::new());
+        }
+        let id = self.0.catalog.state().store;
+        for change in &batch.changes {
+            Self::check_key(&change.key)?;
+            match &change.action {
+                Action::Copy { from, .. } => Self::check_key(from)?,
+                Action::Put(staged) if staged.store.0.catalog.state().store != id => {
+                    return Err(Error::invalid("the object was staged in another store")
+                        .with_key(&change.key));
+                }
+                _ => {}
+            }
+        }
+        let (changes, mut packs) = self.pack_small_objects(batch.changes)?;
+        let growth = |change: &Change<(PutOptions, Body)>| match &change.action {
+            Action::Put((_, body)) => ENTRY_BYTES + change.key.len() as u64 + body.inline_bytes(),
+            Action::Copy { .. } => ENTRY_BYTES + change.key.len() as u64,
+            Action::Delete { .. } => 0,
+        };
+        let growth_bytes = changes.iter().map(growth).sum();
+        let apply = move |draft: &mut Draft<'_>| {
+            changes.into_iter().filter_map(|change| change.apply(draft).transpose()).collect()
+        };
+        let (infos, _) = self.commit_packs(&mut packs, growth_bytes, apply)?;
+        drop(packs);
+        self.keep_house();
+        Ok(infos)
+    }
+
+    /// Commits `transaction` together with new packs for it to name. Also returns the bytes freed.
+    pub(in crate::store) fn commit_packs<T: Send + 'static>(
+        &self,
+        packs: &mut [NewPack],
+        growth_bytes: u64,
+        transaction: impl FnOnce(&mut Draft<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<(T, u64)> {
+        let k = packs.iter().map(|pack| pack.record.layout.survives() + 1).max().unwrap_or(0);
+        let records: Vec<_> = packs.iter().map(|pack| (pack.id, pack.record.clone())).collect();
+        let outcome = self.0.catalog.commit(Needs { k, growth_bytes }, move |draft| {
+            records.into_iter().try_for_each(|(id, record)| draft.add_pack(id, record))?;
+            transaction(draft)
+        });
+        let may_be_named =
+            outcome.as_ref().err().is_none_or(|error| error.kind() == ErrorKind::OutcomeUnknown);
+        packs.iter_mut().for_each(|pack| pack.is_kept = may_be_named);
+        outcome.map(|(value, dropped)| (value, self.0.free(&dropped)))
+    }
+
+    /// Gives each put its body: inline, in a pack shared with others of its layout, or in the
+    /// packs that it came with.
+    fn pack_small_objects(
+        &self,
+        changes: Vec<Change<Staged>>,
+    ) -> Result<(Vec<Change<(PutOptions, Body)>>, Vec<NewPack>)> {
+        let limit = self.0.options.tuning.inline_bytes;
+        let may_ride =
+            |options: &PutOptions, bytes: &[u8]| options.layout.is_none() && bytes.len() <= limit;
+        let riding = changes.iter().map(|change| match &change.action {
+            Action::Put(Staged { options, content: Content::Small(bytes), .. })
+                if may_ride(options, bytes) =>
+            {
+                bytes.len()
+            }
+            _ => 0,
+        });
+        let has_inline = riding.sum::<usize>() <= INLINE_OBJECTS * limit;
+        let (mut ready, mut packs) = (Vec::new(), Vec::new());
+        // Each layout's packer, and the changes whose extents it will give, in order.
+        let mut packers: Vec<(Layout, Packer, Vec<usize>)> = Vec::new();
+        for Change { key, condition, action } in changes {
+            let action = match action {
+                Action::Delete { must_exist } => Action::Delete { must_exist },
+                Action::Copy { from, removes_source } => Action::Copy { from, removes_source },
+                Action::Put(Staged { options, content: Content::Packs(own), .. }) => {
+                    let extents =
+                        own.iter().flat_map(|pack| pack.extents.iter().copied()).collect();
+                    packs.extend(own);
+                    Action::Put((options, Body::Extents(extents)))
+                }
+                Action::Put(Staged { options, content: Content::Small(bytes), .. }) => {
+                    if bytes.is_empty() || (has_inline && may_ride(&options, &bytes)) {
+                        Action::Put((options, Body::Inline(bytes)))
+                    } else {
+                        let layout = options.layout.clone().unwrap_or_else(|| self.layout());
+                        let at =
+                            packers.iter().position(|it| it.0 == layout).unwrap_or_else(|| {
+                                packers.push((
+                                    layout.clone(),
+                                    Packer::new(self, layout, Purpose::Put),
+                                    Vec::new(),
+                                ));
+                                packers.len() - 1
+                            });
+                        let (_, packer, waiting) = &mut packers[at];
+                        packer.make_room(bytes.len() as u64)?;
+                        packer.write(&bytes)?;
+                        packer.end_extent();
+                        waiting.push(ready.len());
+                        Action::Put((options, Body::Extents(Vec::new())))
+                    }
+                }
+            };
+            ready.push(Change { key, condition, action });
+        }
+        for (_, mut packer, waiting) in packers {
+            let shared = packer.finish()?;
+            for (at, &extent) in
+                waiting.into_iter().zip(shared.iter().flat_map(|pack| &pack.extents))
+            {
+                if let Action::Put((_, body)) = &mut ready[at].action {
+                    *body = Body::Extents(vec![extent]);
+                }
+            }
+            packs.extend(shared);
+        }
+        Ok((ready, packs))
+    }
+}
+
+impl Change<(PutOptions, Body)> {
+    fn apply(self, draft: &mut Draft<'_>) -> Result<Option<Info>> {
+        let Self { key, condition, action } = self;
+        let old = draft.get(&key)?;
+        let (new, source) = match action {
+            Action::Put((PutOptions { is_pinned, attributes, .. }, body)) => {
+                (Some(Entry { version: draft.new_version(), is_pinned, attributes, body }), None)
+            }
+            Action::Delete { must_exist: true } if old.is_none() => {
+                return Err(key::not_found(&key));
+            }
+            Action::Delete { .. } => (None, None),
+            Action::Copy { from, removes_source } => {
+                let source = draft.get(&from)?.ok_or_else(|| key::not_found(&from))?;
+                let new = Entry { version: draft.new_version(), ..source.clone() };
+                (Some(new), (removes_source && from != key).then_some((from, source)))
+            }
+        };
+        condition.check(&key, old.as_ref().map(|old| old.version))?;
+        draft.replace(&key, old.as_ref(), new.as_ref())?;
+        if let Some((from, source)) = source {
+            draft.replace(&from, Some(&source), None)?;
+        }
+        Ok(new.map(|new| Info::of(key, new).0))
+    }
+}
+
+impl Condition {
+    fn check(self, key: &str, found: Option<Version>) -> Result<()> {
+        let how = match (self, found) {
+            (Self::Absent, Some(_)) => "already exists".to_owned(),
+            (Self::Is(wanted), None) => format!("does not exist, so it is not at version {wanted}"),
+            (Self::Is(wanted), Some(found)) if found != wanted => {
+                format!("is at version {found}, not {wanted}")
+            }
+            _ => return Ok(()),
+        };
+        Err(Error::new(ErrorKind::Conflict, format!("nothing was changed: {key:?} {how}"))
+            .with_key(key))
+    }
+}

@@ -1,0 +1,84 @@
+//! Sessions, which tell a write under way from what a dead process left.
+//!
+//! Invariant: while a session has shards that no record names, it holds a lock on some nodes.
+//! Safety does not rest on that: a session wrongly taken for dead is voided, and its commit fails.
+
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::node::{Answers, Held, Lock, Node, Queue, Session, Ticket, ask_all, successes};
+use crate::store::Inner;
+
+/// A busy handle moves on to a new session, so that the leftovers of the old can be reclaimed.
+const TICKETS: u32 = 256;
+const WITNESSES: usize = 3;
+
+/// The session that a handle's writers share while any of them is at work.
+#[derive(Default)]
+pub(crate) struct Sessions(Mutex<Weak<LiveSession>>);
+
+pub(crate) struct LiveSession {
+    pub id: Session,
+    tickets: AtomicU32,
+    locks: Vec<(Arc<Node>, Held)>,
+}
+
+impl LiveSession {
+    pub fn ticket(&self) -> Ticket {
+        Ticket { session: self.id, serial: self.tickets.fetch_add(1, Relaxed) }
+    }
+}
+
+impl Drop for LiveSession {
+    fn drop(&mut self) {
+        Held::release(self.locks.drain(..));
+    }
+}
+
+impl Inner {
+    pub(in crate::store) fn session(&self) -> Arc<LiveSession> {
+        let mut current = self.sessions.0.lock();
+        let is_fit = |session: &Arc<LiveSession>| {
+            let state = self.catalog.state();
+            let is_void =
+                state.voided.contains(&session.id) || session.id.begun < state.summary.void_before;
+            session.tickets.load(Relaxed) < TICKETS && !is_void
+        };
+        if let Some(session) = current.upgrade().filter(is_fit) {
+            return session;
+        }
+        let begun = self.catalog.state().rank.sequence;
+        let id = Session { begun, nonce: self.options.environment.random() };
+        let mut nodes: Vec<_> =
+            self.catalog.view().holders().map(|(_, found)| found.node.clone()).collect();
+        nodes.sort_by_cached_key(|node| {
+            (node.is_bucket(), node.queue(Queue::Catalog).stalled_for().as_secs())
+        });
+        nodes.truncate(WITNESSES);
+        let patience = self.catalog.config.patience(Duration::from_millis(500));
+        let is_enough = |answers: &Answers<_>| successes(answers).next().is_some();
+        let locks = ask_all(&nodes, Queue::Catalog, patience, is_enough, move |_, node| {
+            Held::try_take(node, Lock::Session(id))
+        });
+        let locks =
+            nodes.into_iter().zip(locks).filter_map(|(node, lock)| Some((node, lock.ok()??)));
+        let session =
+            Arc::new(LiveSession { id, tickets: AtomicU32::new(0), locks: locks.collect() });
+        *current = Arc::downgrade(&session);
+        session
+    }
+
+    /// Whether no node that answers has the session's lock held.
+    pub(in crate::store) fn is_dead(&self, session: Session) -> bool {
+        let nodes: Vec<_> =
+            self.catalog.view().holders().map(|(_, found)| found.node.clone()).collect();
+        let patience = self.catalog.config.patience(Duration::from_secs(2));
+        let is_free = move |_, node: &Node| Ok(node.io.try_lock(Lock::Session(session))?.is_some());
+        let answers =
+            ask_all(&nodes, Queue::Catalog, patience, |it| successes(it).next().is_some(), is_free);
+        !answers.iter().any(|answer| matches!(answer, Ok(false)))
+    }
+}
