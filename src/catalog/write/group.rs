@@ -84,7 +84,10 @@ impl Catalog {
                     ));
                 }
                 Err(_) => {
-                    return Err(Error::new(ErrorKind::OutcomeUnknown, "the committing thread died"));
+                    return Err(Error::new(
+                        ErrorKind::OutcomeUnknown,
+                        "the committing thread died",
+                    ));
                 }
             }
         }
