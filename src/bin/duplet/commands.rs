@@ -5,6 +5,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use crate::codes;
 use crate::console::{self, Console, OutputFlags};
 use crate::failure::{Exit, Outcome};
+use crate::store;
 
 const OVERVIEW: &str = "\
 Example:
@@ -30,6 +31,36 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Command {
+    /// Create a store
+    Init(store::Init),
+    /// Write duplet.toml again for a store's existing nodes
+    Attach(store::Attach),
+    /// Store a file, a stream or a tree
+    Put(store::Put),
+    /// Read an object, or restore a tree
+    Get(store::Get),
+    /// List keys
+    Ls(store::Ls),
+    /// Delete keys, or a prefix
+    Rm(store::Rm),
+    /// Show health, space and what to do next; reads no object data
+    Status(store::Status),
+    /// Read and verify everything, and remember the findings; changes no data
+    Scrub(store::Scrub),
+    /// Find damage, and mend it on the nodes that are present
+    Repair(store::Repair),
+    /// Give a lost or failing node's seat to an empty directory, and rebuild it
+    Replace(store::Replace),
+    /// Add nodes to a store
+    Add(store::Add),
+    /// Move all data off a node, and take it out of the store
+    Drain(store::Drain),
+    /// Even out how full the nodes are
+    Rebalance(store::Rebalance),
+    /// Rewrite data in another layout
+    Convert(store::Convert),
+    /// Give back the space of deleted and overwritten objects
+    Compact(store::Compact),
     /// Rank the layouts for a number of disks, or for given directories
     Plan(codes::Plan),
     /// Draw a layout, with its recovery sets and its costs
@@ -43,6 +74,21 @@ pub enum Command {
 impl Command {
     pub fn run(self, console: &Console) -> Outcome {
         match self {
+            Command::Init(command) => command.run(console),
+            Command::Attach(command) => command.run(console),
+            Command::Put(command) => command.run(console),
+            Command::Get(command) => command.run(console),
+            Command::Ls(command) => command.run(console),
+            Command::Rm(command) => command.run(console),
+            Command::Status(command) => command.run(console),
+            Command::Scrub(command) => command.run(console),
+            Command::Repair(command) => command.run(console),
+            Command::Replace(command) => command.run(console),
+            Command::Add(command) => command.run(console),
+            Command::Drain(command) => command.run(console),
+            Command::Rebalance(command) => command.run(console),
+            Command::Convert(command) => command.run(console),
+            Command::Compact(command) => command.run(console),
             Command::Plan(command) => command.run(console),
             Command::Layout(command) => command.run(console),
             Command::Bounds(command) => command.run(console),

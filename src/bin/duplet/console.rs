@@ -27,7 +27,7 @@ pub struct OutputFlags {
     /// Print the result, or the error, as one JSON value
     #[arg(long, global = true)]
     json: bool,
-    /// Show no progress and no notes; warnings and errors remain
+    /// Show no progress, notes or summaries; warnings and errors remain
     #[arg(short, long, global = true, conflicts_with = "verbose")]
     quiet: bool,
     /// Show what the store is doing, on standard error
@@ -62,6 +62,11 @@ impl Console {
             "" => Ok(()),
             text => self.bars.suspend(|| print_line(&printable_lines(text))),
         }
+    }
+
+    /// Like [`Console::report`], for text that only says that all went well: `--quiet` drops it.
+    pub fn summarize(&self, json: &Value, text: impl Display) -> Outcome<()> {
+        if self.flags.quiet { self.report(json, "") } else { self.report(json, text) }
     }
 
     /// A remark on standard error, which `--quiet` drops.

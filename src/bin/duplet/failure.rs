@@ -38,11 +38,12 @@ impl From<Exit> for ExitCode {
 pub struct Failure {
     kind: ErrorKind,
     message: String,
+    is_partway: bool,
 }
 
 impl Failure {
     pub fn new(kind: ErrorKind, message: impl Display) -> Self {
-        Self { kind, message: message.to_string() }
+        Self { kind, message: message.to_string(), is_partway: false }
     }
 
     /// The user asked for something that cannot be.
@@ -64,15 +65,24 @@ impl Failure {
     }
 
     pub fn exit(&self) -> Exit {
-        self.class().1
+        match self.class().1 {
+            // That code promises that nothing was changed.
+            Exit::TryLater if self.is_partway => Exit::Partial,
+            exit => exit,
+        }
     }
 
-    pub fn kind_name(&self) -> &'static str {
-        self.class().0
+    /// The same failure, in a command that had already changed something.
+    pub fn after(self, done: impl Display) -> Self {
+        Self { message: format!("stopped after {done}: {self}"), is_partway: true, ..self }
+    }
+
+    pub fn details(&self) -> Value {
+        json!({ "kind": self.class().0, "message": self.message })
     }
 
     pub fn to_json(&self) -> Value {
-        json!({ "error": { "kind": self.kind_name(), "message": self.message } })
+        json!({ "error": self.details() })
     }
 
     fn class(&self) -> (&'static str, Exit) {

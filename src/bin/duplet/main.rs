@@ -9,6 +9,7 @@ mod console;
 mod failure;
 mod process;
 mod progress;
+mod store;
 mod text;
 mod units;
 

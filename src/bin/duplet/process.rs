@@ -1,10 +1,13 @@
 //! What the command asks of its own process: descriptors and signals.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering};
 
+use duplet::ErrorKind;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGINT, SIGTERM};
+
+use crate::failure::{Failure, Outcome};
 
 /// Plenty for the widest store, and within what every system grants below an unlimited hard limit.
 const WANTED_DESCRIPTORS: u64 = 10_240;
@@ -30,4 +33,13 @@ pub fn catch_interrupts() -> Arc<AtomicBool> {
             .and_then(|_| signal_hook::flag::register(signal, interrupted.clone()));
     }
     interrupted
+}
+
+pub fn check_interrupt(interrupted: &AtomicBool) -> Outcome<()> {
+    if interrupted.load(Ordering::Relaxed) { Err(interruption()) } else { Ok(()) }
+}
+
+pub fn interruption() -> Failure {
+    let message = "interrupted; nothing is lost, and the same command again does the rest";
+    Failure::new(ErrorKind::Cancelled, message)
 }

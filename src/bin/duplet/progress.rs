@@ -27,6 +27,11 @@ impl Bar {
         bar
     }
 
+    /// For when the terminal is in use for data.
+    pub fn hidden() -> Self {
+        Self(ProgressBar::hidden())
+    }
+
     pub fn advance(&self, bytes: u64) {
         self.0.inc(bytes);
     }

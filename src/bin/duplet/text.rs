@@ -42,6 +42,26 @@ pub fn count(number: impl Display, noun: &str) -> String {
     format!("{number} {noun}{}", if number == "1" { "" } else { "s" })
 }
 
+/// A line `label: item` for each of the first `most` items, and one that counts the others.
+pub fn listing(label: &str, items: &[impl Display], most: usize) -> String {
+    let line = |item: &dyn Display| format!("{label}: {}\n", printable(&item.to_string()));
+    let mut text: String = items.iter().take(most).map(|item| line(item)).collect();
+    if items.len() > most {
+        text += &line(&format_args!("and {} more; --json lists them all", items.len() - most));
+    }
+    text
+}
+
+/// `text` as one word of a shell command.
+pub fn shell_word(text: &str) -> String {
+    let is_plain = |c: char| c.is_alphanumeric() || "/._-+:,@".contains(c);
+    match text {
+        _ if text.starts_with('-') => shell_word(&format!("./{text}")),
+        _ if !text.is_empty() && text.chars().all(is_plain) => text.to_owned(),
+        _ => format!("'{}'", text.replace('\'', r"'\''")),
+    }
+}
+
 /// Lines up rows, the first of them the heading. `alignment` has an `l` or an `r` for each column.
 pub fn table(alignment: &str, rows: &[Vec<String>]) -> String {
     let width = |column: usize| {
@@ -78,6 +98,12 @@ mod tests {
         let text = json_text(&value);
         assert!(text.bytes().all(|byte| byte.is_ascii_graphic()), "{text}");
         assert_eq!(serde_json::from_str::<serde_json::Value>(&text).unwrap(), value);
+    }
+
+    #[test]
+    fn a_path_stays_one_shell_word() {
+        let words = ["/mnt/a", "my $HOME's", "-x", ""].map(shell_word);
+        assert_eq!(words, ["/mnt/a", r"'my $HOME'\''s'", "./-x", "''"]);
     }
 
     #[test]

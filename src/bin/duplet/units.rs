@@ -1,6 +1,6 @@
 //! Sizes and durations, as people type and read them.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 /// Reads `4096`, `64K`, `1.5GiB` or `10 MB`. As with `dd`, `K` and `KiB` are 1,024 and `KB` 1,000.
 pub fn parse_size(text: &str) -> Result<u64, String> {
@@ -59,6 +59,11 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
 /// "512 B", "1.50 GiB".
 pub fn format_size(bytes: u64) -> String {
     indicatif::HumanBytes(bytes).to_string()
+}
+
+/// "2024-05-01T12:00:00Z".
+pub fn format_time(time: SystemTime) -> String {
+    jiff::Timestamp::try_from(time).map_or("out-of-range".into(), |time| format!("{time:.0}"))
 }
 
 fn is_numeric(c: char) -> bool {

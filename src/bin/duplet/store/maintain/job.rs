@@ -1,0 +1,161 @@
+//! What all maintenance shares: its limits, its progress bar, Ctrl-C, and its report.
+
+use std::time::Duration;
+
+use duplet::{ErrorKind, Maintenance, Report};
+use serde_json::{Value, json};
+
+use crate::console::Console;
+use crate::failure::{Exit, Failure, Outcome};
+use crate::process::{catch_interrupts, interruption};
+use crate::store::open::StoreFlags;
+use crate::text::{count, listing};
+use crate::units::{format_size, parse_duration, parse_size};
+
+/// Damage and failures repeat themselves; lost keys are always listed in full.
+const MOST_FINDINGS_SHOWN: usize = 20;
+
+#[derive(clap::Args)]
+pub struct Limits {
+    /// Move at most this many bytes a second, such as 50M; 0 is no limit
+    #[arg(long, value_name = "RATE", value_parser = parse_rate)]
+    bwlimit: Option<u64>,
+    /// Stop after this long, such as 2h; the next run carries on
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    max_time: Option<Duration>,
+}
+
+fn parse_rate(text: &str) -> Result<u64, String> {
+    parse_size(text.strip_suffix("/s").unwrap_or(text))
+}
+
+/// What a job is for, which decides what its exit code says.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Aim {
+    /// To find damage.
+    Check,
+    /// To bring back full redundancy.
+    Mend,
+    /// To move data. Redundancy that was short before is not this job's failure.
+    Move,
+}
+
+pub struct Job<'a> {
+    pub name: &'static str,
+    pub aim: Aim,
+    pub store: &'a StoreFlags,
+    pub limits: &'a Limits,
+}
+
+impl Job<'_> {
+    pub fn run(
+        &self,
+        console: &Console,
+        work: impl FnOnce(Maintenance) -> duplet::Result<Report>,
+    ) -> Outcome {
+        let bar = console.progress(self.name, None);
+        let shown = bar.clone();
+        let mut maintenance =
+            Maintenance::new().cancel_when(catch_interrupts()).on_progress(move |progress| {
+                shown.set_total(progress.total_bytes());
+                shown.set_done(progress.done_bytes());
+            });
+        if let Some(rate) = self.limits.bwlimit.filter(|&rate| rate > 0) {
+            maintenance = maintenance.bytes_per_second(rate);
+        }
+        if let Some(time) = self.limits.max_time {
+            maintenance = maintenance.max_time(time);
+        }
+        let report = work(maintenance);
+        bar.finish();
+        let report = report.map_err(|error| match error.kind() {
+            ErrorKind::Cancelled => interruption(),
+            _ => Failure::from(error),
+        })?;
+        let exit = self.exit(&report);
+        let (json, text) = (to_json(&report), self.to_text(&report));
+        match exit == Exit::Done && report.damage.is_empty() {
+            true => console.summarize(&json, text)?,
+            false => console.report(&json, text)?,
+        }
+        Ok(exit)
+    }
+
+    fn exit(&self, report: &Report) -> Exit {
+        if !report.lost.is_empty() || !report.unavailable.is_empty() {
+            Exit::Failed
+        } else if !report.healthy && self.aim != Aim::Move {
+            Exit::Degraded
+        } else if !report.failures.is_empty() {
+            Exit::Failed
+        } else {
+            Exit::Done
+        }
+    }
+
+    fn to_text(&self, report: &Report) -> String {
+        let (mended, found): (Vec<_>, Vec<_>) = report.damage.iter().partition(|one| one.mended);
+        let mut text = listing("mended", &mended, MOST_FINDINGS_SHOWN)
+            + &listing("damaged", &found, MOST_FINDINGS_SHOWN)
+            + &listing("failed", &report.failures, MOST_FINDINGS_SHOWN)
+            + &listing("unavailable", &report.unavailable, usize::MAX)
+            + &listing("lost", &report.lost, usize::MAX);
+
+        let mut figures = vec![format!("read {}", format_size(report.bytes_read))];
+        let optional = [
+            (report.bytes_written, format!("wrote {}", format_size(report.bytes_written))),
+            (report.bytes_freed, format!("freed {}", format_size(report.bytes_freed))),
+            (report.packs_verified, format!("verified {}", count(report.packs_verified, "pack"))),
+            (report.shards_rebuilt, format!("rebuilt {}", count(report.shards_rebuilt, "shard"))),
+        ];
+        figures.extend(optional.into_iter().filter(|(n, _)| *n > 0).map(|(_, figure)| figure));
+        text += &format!("{}: {}\n", self.name, figures.join(", "));
+        if !report.finished {
+            text += "stopped at --max-time; run it again to carry on\n";
+        }
+        text + &self.store.command(&self.verdict(report))
+    }
+
+    fn verdict(&self, report: &Report) -> String {
+        let objects = |keys: &[String]| count(keys.len(), "object");
+        if !report.unavailable.is_empty() {
+            format!(
+                "DATA UNAVAILABLE: {} cannot be read while nodes are away; `duplet status STORE` \
+                 names the nodes to bring back",
+                objects(&report.unavailable)
+            )
+        } else if !report.lost.is_empty() {
+            format!(
+                "DATA LOST: {} cannot be rebuilt; put each again from another copy, or delete it",
+                objects(&report.lost)
+            )
+        } else if report.healthy {
+            if self.aim == Aim::Move { String::new() } else { "healthy".into() }
+        } else if self.aim == Aim::Check && !report.damage.is_empty() {
+            "DEGRADED: all data can be read; run `duplet repair STORE --known`".into()
+        } else {
+            "DEGRADED: all data can be read; `duplet status STORE` says what is left to do".into()
+        }
+    }
+}
+
+fn to_json(report: &Report) -> Value {
+    let damage = report
+        .damage
+        .iter()
+        .map(|one| json!({ "node": one.node, "mended": one.mended, "what": one.to_string() }));
+    let failures = report.failures.iter().map(|error| Failure::from(error.clone()).details());
+    json!({
+        "bytes_read": report.bytes_read,
+        "bytes_written": report.bytes_written,
+        "bytes_freed": report.bytes_freed,
+        "packs_verified": report.packs_verified,
+        "shards_rebuilt": report.shards_rebuilt,
+        "damage": damage.collect::<Vec<_>>(),
+        "failures": failures.collect::<Vec<_>>(),
+        "unavailable": report.unavailable,
+        "lost": report.lost,
+        "finished": report.finished,
+        "healthy": report.healthy,
+    })
+}

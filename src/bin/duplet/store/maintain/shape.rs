@@ -1,0 +1,129 @@
+//! `add`, `drain`, `rebalance`, `convert` and `compact`: changing where and how data lies.
+
+use std::ffi::OsString;
+
+use duplet::{Layout, Location};
+use serde_json::json;
+
+use super::job::{Aim, Job, Limits};
+use crate::console::Console;
+use crate::failure::{Exit, Outcome};
+use crate::store::open::StoreFlags;
+use crate::store::prefix::Prefix;
+
+/// The arguments of every command that moves data.
+#[derive(clap::Args)]
+struct Mover {
+    #[command(flatten)]
+    store: StoreFlags,
+    #[command(flatten)]
+    limits: Limits,
+}
+
+impl Mover {
+    fn job(&self, name: &'static str) -> Job<'_> {
+        Job { name, aim: Aim::Move, store: &self.store, limits: &self.limits }
+    }
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:
+  duplet add vault /mnt/h/vault && duplet rebalance vault")]
+pub struct Add {
+    #[command(flatten)]
+    store: StoreFlags,
+    /// An empty directory on each new disk, or s3://ALIAS/BUCKET/PREFIX
+    #[arg(value_name = "NODE", required = true, value_hint = clap::ValueHint::DirPath)]
+    nodes: Vec<OsString>,
+}
+
+impl Add {
+    pub fn run(self, console: &Console) -> Outcome {
+        let store = self.store.open()?;
+        let names = store.add(self.nodes.iter().map(Location::new))?;
+        let warnings = store.status()?.warnings;
+        warnings.iter().for_each(|warning| console.warn(warning));
+        let next =
+            self.store.command("`duplet rebalance STORE` moves a fair share of the data over");
+        let text = format!("added {}; {next}", names.join(", "));
+        console.summarize(&json!({ "added": names, "warnings": warnings }), text)?;
+        Ok(Exit::Done)
+    }
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:
+  duplet drain vault node-3")]
+pub struct Drain {
+    #[command(flatten)]
+    mover: Mover,
+    /// The node to take out of the store, by seat name or location
+    node: String,
+}
+
+impl Drain {
+    pub fn run(self, console: &Console) -> Outcome {
+        let store = self.mover.store.open()?;
+        self.mover.job("drain").run(console, |maintenance| store.drain(&self.node, &maintenance))
+    }
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:
+  duplet rebalance vault --bwlimit 100M")]
+pub struct Rebalance {
+    #[command(flatten)]
+    mover: Mover,
+}
+
+impl Rebalance {
+    pub fn run(self, console: &Console) -> Outcome {
+        let store = self.mover.store.open()?;
+        self.mover.job("rebalance").run(console, |maintenance| store.rebalance(&maintenance))
+    }
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  duplet convert vault --layout simplex:3
+  duplet convert vault --layout rs:4+3 --prefix archive")]
+pub struct Convert {
+    #[command(flatten)]
+    mover: Mover,
+    /// The new layout; without --prefix, it also becomes the default
+    #[arg(long, value_name = "SPEC")]
+    layout: String,
+    /// Only this key, and the keys below it; whole path segments must match
+    #[arg(long)]
+    prefix: Option<String>,
+}
+
+impl Convert {
+    pub fn run(self, console: &Console) -> Outcome {
+        let layout: Layout = self.layout.parse()?;
+        let store = self.mover.store.open()?;
+        let prefix = self.prefix.as_deref().map(Prefix::new);
+        if let Some(prefix) = &prefix
+            && prefix.objects(&store).next().is_none()
+        {
+            return Err(prefix.matches_nothing());
+        }
+        let folder = prefix.as_ref().map(Prefix::folder);
+        self.mover.job("convert").run(console, |limits| store.convert(&layout, folder, &limits))
+    }
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:
+  duplet compact vault")]
+pub struct Compact {
+    #[command(flatten)]
+    mover: Mover,
+}
+
+impl Compact {
+    pub fn run(self, console: &Console) -> Outcome {
+        let store = self.mover.store.open()?;
+        self.mover.job("compact").run(console, |maintenance| store.compact(&maintenance))
+    }
+}

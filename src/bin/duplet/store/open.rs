@@ -1,0 +1,88 @@
+//! The STORE argument, and the flags that say how to open it.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use duplet::{Options, Store};
+
+use crate::console::Console;
+use crate::failure::Outcome;
+use crate::text::shell_word;
+use crate::units::parse_duration;
+
+const HEADING: &str = "Opening the store";
+
+#[derive(clap::Args)]
+pub struct StoreFlags {
+    /// The store's directory, which holds duplet.toml
+    #[arg(value_name = "STORE", value_hint = clap::ValueHint::DirPath)]
+    directory: PathBuf,
+    /// How long to wait for another writer to give way
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = parse_duration)]
+    #[arg(help_heading = HEADING)]
+    lock_wait: Duration,
+    /// How long a node may take over one request before it counts as hung
+    #[arg(long, value_name = "TIME", value_parser = parse_timeout, help_heading = HEADING)]
+    io_timeout: Option<Duration>,
+}
+
+impl StoreFlags {
+    pub fn directory(&self) -> &Path {
+        &self.directory
+    }
+
+    pub fn options(&self) -> Options {
+        let options = Options::new().lock_wait(self.lock_wait);
+        match self.io_timeout {
+            Some(timeout) => options.io_timeout(timeout),
+            None => options,
+        }
+    }
+
+    pub fn open(&self) -> Outcome<Store> {
+        Ok(self.options().open(&self.directory)?)
+    }
+
+    /// A command such as `duplet repair STORE`, made ready to paste into a shell.
+    pub fn command(&self, template: &str) -> String {
+        template.replacen("STORE", &shell_word(&self.directory.to_string_lossy()), 1)
+    }
+}
+
+/// The flags of a command that only reads.
+#[derive(clap::Args)]
+pub struct ReadFlags {
+    #[command(flatten)]
+    pub store: StoreFlags,
+    /// Open even with too few nodes to be sure that the newest changes are seen
+    #[arg(long, help_heading = HEADING)]
+    stale_ok: bool,
+}
+
+impl ReadFlags {
+    pub fn options(&self) -> Options {
+        self.store.options().stale_ok(self.stale_ok)
+    }
+
+    pub fn open(&self, console: &Console) -> Outcome<Store> {
+        self.open_with(self.options(), console)
+    }
+
+    pub fn open_with(&self, options: Options, console: &Console) -> Outcome<Store> {
+        let store = options.open(&self.store.directory)?;
+        if !store.is_current() {
+            console.warn(
+                "too few nodes are present to be sure that this is current: recent puts may be \
+                 missing, and deleted or overwritten objects may be back",
+            );
+        }
+        Ok(store)
+    }
+}
+
+fn parse_timeout(text: &str) -> Result<Duration, String> {
+    match parse_duration(text)? {
+        Duration::ZERO => Err("every node would count as hung; give a time above zero".into()),
+        timeout => Ok(timeout),
+    }
+}

@@ -1,0 +1,88 @@
+//! `init` and `attach`: the two commands that write a STORE directory.
+
+use std::ffi::OsString;
+
+use clap::ValueHint;
+use duplet::{Layout, Location, Store};
+use serde_json::json;
+
+use super::open::{ReadFlags, StoreFlags};
+use super::status::node_json;
+use crate::console::Console;
+use crate::failure::{Exit, Outcome};
+use crate::text::count;
+
+const DEFAULT_LAYOUT: &str = "simplex:3";
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  duplet init vault /mnt/a/vault /mnt/b/vault /mnt/c/vault /mnt/d/vault
+  duplet init vault /mnt/disk{1..7}/vault --layout simplex:3
+  duplet init trial    # seven nodes inside trial/, to try things out")]
+pub struct Init {
+    #[command(flatten)]
+    store: StoreFlags,
+    /// A directory on each disk, or s3://ALIAS/BUCKET/PREFIX [default: STORE/node-0 and on]
+    #[arg(value_name = "NODE", value_hint = ValueHint::DirPath)]
+    nodes: Vec<OsString>,
+    /// The code [default: what `duplet plan` advises for the nodes; with none, simplex:3]
+    #[arg(long, value_name = "SPEC")]
+    layout: Option<String>,
+}
+
+impl Init {
+    pub fn run(self, console: &Console) -> Outcome {
+        let layout: Layout = match (&self.layout, self.nodes.len()) {
+            (Some(spec), _) => spec.parse()?,
+            (None, 0) => DEFAULT_LAYOUT.parse()?,
+            (None, _) => crate::codes::advise(&self.nodes)?,
+        };
+        let options = self.store.options().nodes(self.nodes.iter().map(Location::new));
+        report("created", &options.create(self.store.directory(), &layout)?, &self.store, console)
+    }
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:
+  duplet attach vault /mnt/*/vault")]
+pub struct Attach {
+    #[command(flatten)]
+    read: ReadFlags,
+    /// The store's nodes, in any order
+    #[arg(value_name = "NODE", required = true, value_hint = ValueHint::DirPath)]
+    nodes: Vec<OsString>,
+}
+
+impl Attach {
+    pub fn run(self, console: &Console) -> Outcome {
+        let options = self.read.options().nodes(self.nodes.iter().map(Location::new));
+        let flags = &self.read.store;
+        report("attached", &options.attach(flags.directory())?, flags, console)
+    }
+}
+
+fn report(verb: &str, store: &Store, flags: &StoreFlags, console: &Console) -> Outcome {
+    let status = store.status()?;
+    status.warnings.iter().for_each(|warning| console.warn(warning));
+    if !status.healthy {
+        console.warn(flags.command("redundancy is short; see `duplet status STORE`"));
+    }
+    let layout = &status.layout;
+    let json = json!({
+        "layout": layout.to_string(),
+        "overhead": layout.overhead(),
+        "survives": status.survives,
+        "survives_domains": status.survives_domains,
+        "nodes": status.nodes.iter().map(node_json).collect::<Vec<_>>(),
+        "warnings": status.warnings,
+    });
+    let text = format!(
+        "{verb} {:?}: {} on {layout}, which survives {} and uses {:.2}x the data's size",
+        flags.directory(),
+        count(status.nodes.len(), "node"),
+        count(layout.survives(), "lost node"),
+        layout.overhead(),
+    );
+    console.summarize(&json, text)?;
+    Ok(Exit::Done)
+}

@@ -1,0 +1,110 @@
+//! Streams a file, pipe or device into the store.
+//!
+//! Invariant: only input that was read to its end, without an error, is staged.
+
+use std::fmt::Display;
+use std::fs::{File, Metadata};
+use std::io::{self, Read};
+use std::os::unix::fs::MetadataExt;
+use std::sync::atomic::AtomicBool;
+
+use duplet::{ErrorKind, PutOptions, Staged, Store};
+
+use crate::failure::Failure;
+use crate::process::check_interrupt;
+use crate::progress::Bar;
+
+/// Whose fault a failed put is. A tree goes on past a bad source, but not past a bad store.
+pub enum Fault {
+    Source(Failure),
+    Store(Failure),
+}
+
+impl From<duplet::Error> for Fault {
+    fn from(error: duplet::Error) -> Self {
+        Fault::Store(error.into())
+    }
+}
+
+impl From<Fault> for Failure {
+    fn from(fault: Fault) -> Self {
+        let (Fault::Source(failure) | Fault::Store(failure)) = fault;
+        failure
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Stager<'a> {
+    pub store: &'a Store,
+    pub bar: &'a Bar,
+    pub interrupted: &'a AtomicBool,
+}
+
+impl Stager<'_> {
+    /// Stages all of `input`, which messages call `name`.
+    pub fn stage(
+        self,
+        input: impl Read,
+        name: impl Display,
+        options: PutOptions,
+    ) -> Result<Staged, Fault> {
+        let mut writer = self.store.writer(options)?;
+        let mut watched = Watched { input, stager: self, error: None };
+        let written = writer.write_from(&mut watched);
+        check_interrupt(self.interrupted).map_err(Fault::Store)?;
+        if let Some(cause) = watched.error {
+            return Err(Fault::Source(Failure::io(format_args!("read {name}"), cause)));
+        }
+        written?;
+        Ok(writer.finish()?)
+    }
+
+    /// Stages a regular file, unless it changed since `before` was taken.
+    pub fn stage_file(
+        self,
+        file: &File,
+        before: &Metadata,
+        name: impl Display,
+        options: PutOptions,
+    ) -> Result<Staged, Fault> {
+        // Files of /proc claim to be empty. Any other that outgrows its size has changed, and
+        // chasing its end could take for ever.
+        let most_bytes = if before.len() == 0 { u64::MAX } else { before.len() + 1 };
+        let staged = self.stage(file.take(most_bytes), &name, options)?;
+        let unreadable = |cause| Fault::Source(Failure::io(format_args!("read {name}"), cause));
+        let state = |m: &Metadata| (m.len(), m.mtime(), m.mtime_nsec(), m.ctime(), m.ctime_nsec());
+        if state(&file.metadata().map_err(unreadable)?) != state(before)
+            || staged.size() == most_bytes
+        {
+            let message = format!(
+                "{name} changed while it was read, so any old version is kept; put it again when \
+                 it is at rest"
+            );
+            return Err(Fault::Source(Failure::new(ErrorKind::Changed, message)));
+        }
+        Ok(staged)
+    }
+}
+
+/// Counts what is read, stops at Ctrl-C, and keeps the source's error apart from the store's.
+struct Watched<'a, R> {
+    input: R,
+    stager: Stager<'a>,
+    error: Option<io::Error>,
+}
+
+impl<R: Read> Read for Watched<'_, R> {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        check_interrupt(self.stager.interrupted).map_err(|_| io::ErrorKind::Other)?;
+        loop {
+            match self.input.read(out) {
+                Ok(bytes) => {
+                    self.stager.bar.advance(bytes as u64);
+                    return Ok(bytes);
+                }
+                Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
+                Err(cause) => return Err(self.error.insert(cause).kind().into()),
+            }
+        }
+    }
+}

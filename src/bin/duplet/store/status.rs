@@ -1,0 +1,145 @@
+//! `status`: the verdict first, then each node, then what is wrong and the command that mends it.
+
+use duplet::NodeStatus;
+use serde_json::{Value, json};
+
+use super::open::{ReadFlags, StoreFlags};
+use crate::console::Console;
+use crate::failure::{Exit, Outcome};
+use crate::text::{count, listing, table};
+use crate::units::{format_size, format_time};
+
+/// More would push the verdict off the screen. The JSON has them all.
+const MOST_KEYS_SHOWN: usize = 10;
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  duplet status vault
+  duplet status vault --json | jq .survives
+
+Exits with 0 if healthy, 3 if redundancy is short, and 1 if some data cannot be read.")]
+pub struct Status {
+    #[command(flatten)]
+    read: ReadFlags,
+}
+
+impl Status {
+    pub fn run(self, console: &Console) -> Outcome {
+        let store = self.read.open(console)?;
+        let status = store.status()?;
+        let mut json = to_json(&status, &self.read.store);
+        json["current"] = store.is_current().into();
+        console.report(&json, to_text(&status, &self.read.store))?;
+        Ok(match (status.unreadable.is_empty(), status.healthy) {
+            (false, _) => Exit::Failed,
+            (true, false) => Exit::Degraded,
+            (true, true) => Exit::Done,
+        })
+    }
+}
+
+fn to_json(status: &duplet::Status, flags: &StoreFlags) -> Value {
+    let problems = status.problems.iter().map(|problem| {
+        let remedy = problem.remedy.as_ref().map(|remedy| flags.command(remedy));
+        json!({ "what": problem.what, "remedy": remedy })
+    });
+    json!({
+        "layout": status.layout.to_string(),
+        "objects": status.objects,
+        "bytes": status.bytes,
+        "garbage_bytes": status.garbage_bytes,
+        "survives": status.survives,
+        "survives_domains": status.survives_domains,
+        "healthy": status.healthy,
+        "writable": status.writable,
+        "unreadable": status.unreadable,
+        "oldest_scrub": status.oldest_scrub.map(format_time),
+        "nodes": status.nodes.iter().map(node_json).collect::<Vec<_>>(),
+        "problems": problems.collect::<Vec<_>>(),
+        "warnings": status.warnings,
+    })
+}
+
+pub fn node_json(node: &NodeStatus) -> Value {
+    json!({
+        "name": node.name,
+        "location": node.location,
+        "state": node.state.to_string(),
+        "domain": node.domain,
+        "used_bytes": node.used_bytes,
+        "free_bytes": node.free_bytes,
+        "missing_shards": node.missing_shards,
+        "damaged_shards": node.damaged_shards,
+    })
+}
+
+fn to_text(status: &duplet::Status, flags: &StoreFlags) -> String {
+    let mut data = format!(
+        "{}, {}, layout {}",
+        count(status.objects, "object"),
+        format_size(status.bytes),
+        status.layout
+    );
+    if status.garbage_bytes > 0 {
+        data += &format!("; {} of deleted data", format_size(status.garbage_bytes));
+    }
+    if let Some(time) = status.oldest_scrub {
+        data += &format!("; all verified since {}", format_time(time));
+    }
+    let mut text = format!("{}\n{data}\n\n{}\n", verdict(status), node_table(&status.nodes));
+    text += &listing("cannot be read", &status.unreadable, MOST_KEYS_SHOWN);
+    for problem in &status.problems {
+        text += &format!("problem: {}\n", problem.what);
+        if let Some(remedy) = &problem.remedy {
+            text += &format!("    run: {}\n", flags.command(remedy));
+        }
+    }
+    for warning in &status.warnings {
+        text += &format!("warning: {warning}\n");
+    }
+    text
+}
+
+fn verdict(status: &duplet::Status) -> String {
+    let mut margin = count(status.survives, if status.healthy { "node" } else { "more node" });
+    if status.survives_domains < status.survives {
+        margin += &match status.survives_domains {
+            0 => ", but not a whole disk or other failure domain".to_owned(),
+            domains => format!(", but only {}", count(domains, "failure domain")),
+        };
+    }
+    let verdict = match (status.unreadable.len(), status.healthy) {
+        (0, true) => format!("healthy: can lose {margin}"),
+        (0, false) => format!("DEGRADED: all data can be read; can lose {margin}"),
+        (keys, _) => format!("DATA UNREADABLE: {} cannot be read", count(keys, "object")),
+    };
+    if status.writable { verdict } else { verdict + "; too few nodes are well to write" }
+}
+
+fn node_table(nodes: &[NodeStatus]) -> String {
+    let heading = ["node", "state", "used", "free", "fill", "domain", "location"];
+    let mut rows = vec![heading.map(String::from).to_vec()];
+    for node in nodes {
+        let mut state = node.state.to_string();
+        for (shards, fault) in [(node.missing_shards, "missing"), (node.damaged_shards, "damaged")]
+        {
+            if shards > 0 {
+                state += &format!(", {shards} {fault}");
+            }
+        }
+        let fill = node.free_bytes.map(|free_bytes| {
+            let room_bytes = node.used_bytes.saturating_add(free_bytes).max(1);
+            format!("{:.0}%", 100.0 * node.used_bytes as f64 / room_bytes as f64)
+        });
+        rows.push(vec![
+            node.name.clone(),
+            state,
+            format_size(node.used_bytes),
+            node.free_bytes.map_or("-".into(), format_size),
+            fill.unwrap_or("-".into()),
+            node.domain.clone(),
+            node.location.clone(),
+        ]);
+    }
+    table("llrrrll", &rows)
+}

@@ -1,0 +1,133 @@
+//! The folders that `get -r` writes into.
+//!
+//! Invariant: every folder below the target is opened from its parent's descriptor, by one plain
+//! name, without following a link. Whatever the keys say, and whatever links are there or appear
+//! meanwhile, nothing outside the target is reached.
+
+use std::ffi::OsStr;
+use std::fs::{self, File, Permissions};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use duplet::ErrorKind;
+use rustix::fs::{AtFlags, FileType, Mode, OFlags};
+use rustix::io::Errno;
+
+use super::stamp::Stamp;
+use super::tally::Tally;
+use crate::failure::{Failure, Outcome};
+
+/// An open folder. It takes its own mode and time when dropped, since each entry made in it would
+/// change the time, and the mode may forbid making any.
+pub struct Folder<'a> {
+    pub handle: File,
+    /// For messages only.
+    pub path: PathBuf,
+    pub key: String,
+    stamp: Option<Stamp>,
+    tally: &'a Tally,
+}
+
+impl<'a> Folder<'a> {
+    /// Opens the target, making it if need be. One that was there keeps its own mode and time.
+    pub fn root(path: &Path, key: &str, stamp: Option<Stamp>, tally: &'a Tally) -> Outcome<Self> {
+        let is_new = !path.exists();
+        let stamp = stamp.filter(|_| is_new);
+        let open = || {
+            path.parent().map_or(Ok(()), fs::create_dir_all)?;
+            fs::DirBuilder::new().recursive(true).mode(first_mode(stamp).into()).create(path)?;
+            File::open(path)
+        };
+        if !is_new && !path.is_dir() {
+            return Err(Failure::usage(format!("{path:?} is not a directory; name one for -r")));
+        }
+        let handle = open().map_err(|cause| Failure::io(format_args!("make {path:?}"), cause))?;
+        Ok(Self { handle, path: path.to_owned(), key: key.to_owned(), stamp, tally })
+    }
+
+    /// Opens the folder `name` within this one, making it if need be.
+    pub fn child(
+        &self,
+        name: &OsStr,
+        key: &str,
+        stamp: Option<Stamp>,
+        overwrite: bool,
+    ) -> Outcome<Self> {
+        let path = self.path.join(name);
+        let failed = |cause: Errno| Failure::io(format_args!("make the folder {path:?}"), cause);
+        let make =
+            || rustix::fs::mkdirat(&self.handle, name, Mode::from_raw_mode(first_mode(stamp) as _));
+        match self.kind_of(name).map_err(failed)? {
+            Some(FileType::Directory) => {}
+            None => make()
+                .or_else(|e| if e == Errno::EXIST { Ok(()) } else { Err(e) })
+                .map_err(failed)?,
+            Some(_) if overwrite => {
+                rustix::fs::unlinkat(&self.handle, name, AtFlags::empty()).map_err(failed)?;
+                make().map_err(failed)?;
+            }
+            Some(kind) => {
+                let what = if kind == FileType::Symlink {
+                    "a link, which is never followed"
+                } else {
+                    "a file"
+                };
+                let message = format!("{path:?} is {what}; --overwrite puts a folder in its place");
+                return Err(Failure::new(ErrorKind::Conflict, message));
+            }
+        }
+        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        let handle =
+            rustix::fs::openat(&self.handle, name, flags, Mode::empty()).map_err(failed)?;
+        let handle = File::from(handle);
+        if stamp.is_some() {
+            // An earlier run may have left it read-only. If this fails, so will the files in it.
+            let _ = allow_owner(&handle);
+        }
+        Ok(Self { handle, path, key: key.to_owned(), stamp, tally: self.tally })
+    }
+
+    /// What `name` itself is, if it exists.
+    pub fn kind_of(&self, name: &OsStr) -> Result<Option<FileType>, Errno> {
+        match rustix::fs::statat(&self.handle, name, AtFlags::SYMLINK_NOFOLLOW) {
+            Err(Errno::NOENT) => Ok(None),
+            stat => Ok(Some(FileType::from_raw_mode(stat?.st_mode))),
+        }
+    }
+
+    /// Makes durable all that was written to the folder's file system: one wait, not one a file.
+    pub fn sync_file_system(&self) -> io::Result<()> {
+        #[cfg(target_os = "linux")]
+        rustix::fs::syncfs(&self.handle)?;
+        #[cfg(not(target_os = "linux"))]
+        rustix::fs::sync();
+        Ok(())
+    }
+
+    /// Takes the mode and time now, rather than when dropped.
+    pub fn settle(&mut self) {
+        if let Some(Err(cause)) = self.stamp.take().map(|stamp| stamp.apply(&self.handle)) {
+            let action = format!("set the mode and time of {:?}", self.path);
+            self.tally.leave_out(&self.key, Failure::io(action, cause));
+        }
+    }
+}
+
+impl Drop for Folder<'_> {
+    fn drop(&mut self) {
+        self.settle();
+    }
+}
+
+/// A folder that may turn out to be private starts so.
+fn first_mode(stamp: Option<Stamp>) -> u16 {
+    if stamp.is_some() { 0o700 } else { 0o777 }
+}
+
+fn allow_owner(folder: &File) -> io::Result<()> {
+    match folder.metadata()?.permissions().mode() {
+        mode if mode & 0o700 == 0o700 => Ok(()),
+        mode => folder.set_permissions(Permissions::from_mode(mode | 0o700)),
+    }
+}
