@@ -7,6 +7,7 @@ mod bounds;
 mod commands;
 mod constructions;
 mod files;
+mod stored;
 
 use std::collections::BTreeSet;
 
