@@ -36,7 +36,7 @@ pub(crate) use self::array::{Cell, Column, Part};
 pub use self::bounds::{Bounds, Fraction};
 pub(crate) use self::recipe::Recipe;
 pub(crate) use self::recovery::Route;
-pub(crate) use self::solve::{Plan, Symbol, Term};
+pub(crate) use self::solve::{Plan, Symbol};
 use self::spec::Spec;
 use crate::{Error, Result};
 

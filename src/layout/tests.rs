@@ -1,5 +1,6 @@
 //! Plans and recipes, which only the crate sees. The public side is tested in `tests/layouts`.
 
+use super::solve::Term;
 use super::*;
 
 const SMALL: [&str; 9] = [
