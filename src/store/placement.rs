@@ -72,14 +72,10 @@ impl Room {
         )
     }
 
-    /// Books `bytes` more, or with `is_gain` fewer.
-    pub fn book(&mut self, bytes: u64, is_gain: bool) {
-        let (used, free): (fn(u64, u64) -> u64, fn(u64, u64) -> u64) = match is_gain {
-            false => (u64::saturating_add, u64::saturating_sub),
-            true => (u64::saturating_sub, u64::saturating_add),
-        };
-        self.used_bytes = used(self.used_bytes, bytes);
-        self.free_bytes = self.free_bytes.map(|free_bytes| free(free_bytes, bytes));
+    /// Books `bytes` more, or fewer if negative.
+    pub fn book(&mut self, bytes: i64) {
+        self.used_bytes = self.used_bytes.saturating_add_signed(bytes);
+        self.free_bytes = self.free_bytes.map(|free| free.saturating_add_signed(-bytes));
     }
 }
 

@@ -74,8 +74,8 @@ impl Plan {
         let Some(pack) = self.packs.get_mut(&id).map(Arc::make_mut) else { return };
         let (from, bytes) = (pack.shards[column.index()], pack.geometry.shard_bytes());
         pack.shards[column.index()].seat = to;
-        for (seat, is_gain) in [(from.seat, true), (to, false)] {
-            self.rooms.entry(seat).and_modify(|room| room.book(bytes, is_gain));
+        for (seat, change) in [(from.seat, -(bytes as i64)), (to, bytes as i64)] {
+            self.rooms.entry(seat).and_modify(|room| room.book(change));
         }
         self.moves.push(Move { pack: id, column, from, to, bytes });
     }

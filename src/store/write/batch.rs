@@ -49,6 +49,9 @@ struct Change<T> {
     action: Action<T>,
 }
 
+/// A change whose bytes, if it has any, have found their place.
+type Ready = Change<(PutOptions, Body)>;
+
 #[derive(Debug)]
 enum Action<T> {
     Put(T),
@@ -130,7 +133,7 @@ impl Store {
             }
         }
         let (changes, mut packs) = self.pack_small_objects(batch.changes)?;
-        let growth = |change: &Change<(PutOptions, Body)>| match &change.action {
+        let growth = |change: &Ready| match &change.action {
             Action::Put((_, body)) => ENTRY_BYTES + change.key.len() as u64 + body.inline_bytes(),
             Action::Copy { .. } => ENTRY_BYTES + change.key.len() as u64,
             Action::Delete { .. } => 0,
@@ -169,7 +172,7 @@ impl Store {
     fn pack_small_objects(
         &self,
         changes: Vec<Change<Staged>>,
-    ) -> Result<(Vec<Change<(PutOptions, Body)>>, Vec<NewPack>)> {
+    ) -> Result<(Vec<Ready>, Vec<NewPack>)> {
         let limit = self.0.options.tuning.inline_bytes;
         let may_ride =
             |options: &PutOptions, bytes: &[u8]| options.layout.is_none() && bytes.len() <= limit;
@@ -235,7 +238,7 @@ impl Store {
     }
 }
 
-impl Change<(PutOptions, Body)> {
+impl Ready {
     fn apply(self, draft: &mut Draft<'_>) -> Result<Option<Info>> {
         let Self { key, condition, action } = self;
         let old = draft.get(&key)?;

@@ -28,6 +28,9 @@ pub(crate) enum Purpose {
     Rewrite,
 }
 
+/// The seat of one column, and its node unless that is away.
+type Place = (SeatId, Option<Arc<Node>>);
+
 /// Shards that no record names. They are removed when this is dropped, unless it is kept.
 pub(crate) struct NewPack {
     pub id: Ticket,
@@ -280,7 +283,7 @@ impl Packer {
     }
 
     /// Chooses a seat for each column, and says how large the shards may grow.
-    fn place(&self, shard_bytes: u64) -> Result<(Vec<(SeatId, Option<Arc<Node>>)>, u64)> {
+    fn place(&self, shard_bytes: u64) -> Result<(Vec<Place>, u64)> {
         let inner = &*self.store.0;
         let (view, roster) = (inner.catalog.view(), inner.catalog.state().roster.clone());
         let holders: Vec<_> = view.holders().map(|(seat, _)| seat).collect();
