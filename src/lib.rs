@@ -1,5 +1,7 @@
 //! An embedded object store that keeps files safe and fast across several disks.
 
+#[cfg(feature = "object-store")]
+mod adapter;
 mod catalog;
 mod codec;
 mod error;
@@ -13,6 +15,8 @@ mod store;
 pub mod testing;
 mod text;
 
+#[cfg(feature = "object-store")]
+pub use adapter::DupletStore;
 pub use catalog::{NodeState, Version};
 #[cfg(feature = "testing")]
 #[doc(hidden)]
