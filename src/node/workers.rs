@@ -14,7 +14,7 @@ type Job = Box<dyn FnOnce() + Send>;
 
 const IDLE_LIFE: Duration = Duration::from_secs(2);
 /// A queue that has stalled this long, with this many jobs waiting, takes no more.
-const STUCK: (Duration, usize) = (Duration::from_secs(2), 16);
+const STUCK: (Duration, usize) = (Duration::from_secs(5), 256);
 
 pub(crate) struct Workers(Arc<Shared>);
 
@@ -71,6 +71,11 @@ impl Workers {
         drop(state);
         self.0.work_came.notify_one();
         Ok(())
+    }
+
+    /// Lets a long job say that it is getting on.
+    pub fn note_progress(&self) {
+        self.0.state.lock().progress = Instant::now();
     }
 
     /// How long there has been work without any of it ending.

@@ -41,7 +41,8 @@ struct Lane {
     steps: VecDeque<Step>,
     sink: Option<Box<dyn Sink>>,
     is_running: bool,
-    steps_done: u64,
+    step_began: Option<Instant>,
+    last_step_took: Duration,
     outcome: Option<io::Result<()>>,
 }
 
@@ -112,23 +113,22 @@ impl Writers {
     /// failed. A slow one is given up on if that leaves at most `spare` failed.
     pub fn wait(&self, backlog: usize, spare: usize) -> usize {
         let mut lanes = self.shared.lanes.lock();
-        let started = Instant::now();
-        let (mut steps_done, mut progress) = (0, started);
         loop {
             let failed = lanes.iter().filter(|lane| lane.has_failed()).count();
-            let behind = lanes.iter().filter(|lane| lane.backlog() > backlog).count();
-            if behind == 0 || failed > spare {
+            let (behind, ahead): (Vec<_>, Vec<_>) =
+                lanes.iter().partition(|lane| lane.backlog() > backlog);
+            if behind.is_empty() || failed > spare {
                 return failed;
             }
-            let done = lanes.iter().map(|lane| lane.steps_done).sum();
-            if done != steps_done {
-                (steps_done, progress) = (done, Instant::now());
-            }
-            let others_took = (failed + behind <= spare).then(|| progress - started);
+            let others_took =
+                ahead.iter().map(|lane| lane.last_step_took).max().unwrap_or_default();
+            let others_took = (failed + behind.len() <= spare).then_some(others_took);
             for (lane, (node, _)) in lanes.iter_mut().zip(&self.shared.targets) {
                 if let Some(node) = node.as_ref().filter(|_| lane.backlog() > backlog) {
+                    // Waiting behind other files, on a node that is getting on, is no fault.
                     let stalled = node.queue(Queue::Write).stalled_for();
-                    if self.patience.is_spent(progress.elapsed(), stalled, others_took) {
+                    let waited = lane.step_began.map_or(stalled, |began| began.elapsed());
+                    if self.patience.is_spent(waited, stalled, others_took) {
                         lane.fail(hung());
                     }
                 }
@@ -170,10 +170,12 @@ impl Shared {
         let mut lanes = self.lanes.lock();
         let mut sink = lanes[index].sink.take();
         while let Some(step) = lanes[index].steps.pop_front() {
+            let began = *lanes[index].step_began.insert(Instant::now());
             let is_last = !matches!(step, Step::Write(_));
             let result =
                 MutexGuard::unlocked(&mut lanes, || self.perform(index, node, &mut sink, step));
-            lanes[index].steps_done += 1;
+            (lanes[index].step_began, lanes[index].last_step_took) = (None, began.elapsed());
+            node.queue(Queue::Write).note_progress();
             match result {
                 Err(error) => {
                     node.count_error();
@@ -222,5 +224,43 @@ impl Drop for Writers {
         }
         self.patience = Patience::new(ABORT_WAIT, ABORT_WAIT);
         self.wait(0, usize::MAX);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::node::{Location, System, Ticket};
+    use crate::testing::SimNode;
+
+    /// Two files of ten writes, of which each on the second node takes `step`.
+    fn write_with_a_slow_node(step: Duration, grace: Duration) -> Vec<io::Result<()>> {
+        let owner = Session { begun: 0, nonce: 0 };
+        let target = |disk: SimNode| {
+            let location = Location::from(&disk);
+            let io = location.io.clone().unwrap();
+            io.prepare().unwrap();
+            let node = Arc::new(Node::new(location, io, &System::new()));
+            (Some(node), FileName::Shard(Ticket { session: owner, serial: 0 }, 0))
+        };
+        let mut writers =
+            Writers::new(SimNode::many(2).into_iter().map(target).collect(), owner, Duration::MAX);
+        writers.patience.grace = grace;
+        for _ in 0..10 {
+            writers.write(0, |_, _| Ok(()));
+            writers.write(1, move |_, _| {
+                std::thread::sleep(step);
+                Ok(())
+            });
+        }
+        writers.finish_all(1)
+    }
+
+    #[test]
+    fn a_node_that_is_slow_but_getting_on_is_kept_and_a_silent_one_is_not() {
+        let outcomes = write_with_a_slow_node(Duration::from_millis(150), Duration::from_secs(1));
+        assert!(outcomes.iter().all(Result::is_ok), "{outcomes:?}");
+        let outcomes = write_with_a_slow_node(Duration::from_secs(60), Duration::from_millis(50));
+        assert!(matches!(outcomes[..], [Ok(()), Err(_)]), "{outcomes:?}");
     }
 }
