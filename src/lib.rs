@@ -1,4 +1,50 @@
 //! An embedded object store that keeps files safe and fast across several disks.
+//!
+//! A [`Store`] cuts each object into stripes, and keeps sums of their parts on its nodes, as a
+//! [`Layout`] says. Every part can be read through k disjoint sets of one or two nodes, so the
+//! store survives the loss of any k - 1.
+//!
+//! ```
+//! use duplet::Options;
+//!
+//! # let dir = tempfile::tempdir()?;
+//! # let (home, disks) = (dir.path().join("store"), [0, 1, 2, 3].map(|n| dir.path().join(n.to_string())));
+//! let store = Options::new().nodes(&disks).create(&home, &"fvy".parse()?)?;
+//! store.put("photos/cat.jpg", &[42; 100_000])?;
+//! std::fs::remove_dir_all(&disks[0])?;
+//! std::fs::remove_dir_all(&disks[3])?;
+//! assert_eq!(duplet::Store::open(&home)?.get("photos/cat.jpg")?, [42; 100_000]);
+//! # Ok::<(), duplet::Error>(())
+//! ```
+//!
+//! | to | use |
+//! |---|---|
+//! | choose a layout | [`Advice`], [`Layout`] |
+//! | create or open a store | [`Options`], [`Location`] |
+//! | write | [`Store::put`]; for streams and atomic changes, [`Store::writer`] and [`Batch`] |
+//! | read | [`Store::get`]; for ranges and streams, [`Store::object`]; [`Store::list`] |
+//! | keep it well | [`Store::status`], [`Store::scrub`], [`Store::repair`], [`Store::replace`] |
+//! | reshape it | [`Store::add`], [`Store::drain`], [`Store::rebalance`], [`Store::convert`] |
+//!
+//! # Guarantees
+//!
+//! - A read gives the bytes that were put, or an error.
+//! - A commit is atomic, and durable when it returns.
+//! - Any number of threads and processes may read, write and maintain a store at once.
+//! - Memory does not grow with an object's size, and an idle store does no I/O.
+//!
+//! The library is synchronous, and never prints. When it works around a bad node, it emits a
+//! [`tracing`](https://docs.rs/tracing) warning with the target `duplet`.
+//!
+//! # Features
+//!
+//! | feature | adds |
+//! |---|---|
+//! | `object-store` | `DupletStore`, a backend for the `object_store` crate; any `ObjectStore` as a node |
+//! | `s3` (default) | `s3://` nodes |
+//! | `pir` (default) | `pir`: private retrieval, over any transport |
+//! | `testing` | `testing`: simulated nodes, for repair-from-failure tests |
+//! | `cli`, `pir-http` (default) | the `duplet` command, and its `pir` subcommands |
 
 #[cfg(feature = "object-store")]
 mod adapter;
@@ -28,3 +74,7 @@ pub use store::{
     Batch, Condition, Counters, Damage, Info, List, Maintenance, NodeStatus, Object, Options,
     Problem, Progress, PutOptions, Reader, Replacement, Report, Staged, Status, Store, Writer,
 };
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct ReadmeExamples;
