@@ -291,7 +291,10 @@ impl View {
             ),
             _ => "no node has a whole catalog".to_owned(),
         };
-        let next_step = "reconnect the nodes, or read what can be read with --stale-ok";
+        let next_step = match self.best {
+            Some(_) => "reconnect the nodes, or read what can be read with --stale-ok",
+            None => "check that these are the nodes' locations, and that their disks are mounted",
+        };
         self.no_quorum(&need, sound, &[], next_step)
     }
 

@@ -322,7 +322,8 @@ impl Failures {
         if record::is_outranked(error) {
             self.is_outranked = true;
         } else if is_local_fault(error) {
-            self.local = Some(local_fault(error));
+            let fault = self.local.insert(local_fault(error));
+            tracing::warn!(target: "duplet", node, "{node} is left out of a commit: {fault}");
         } else {
             tracing::warn!(target: "duplet", node, "cannot write to {node} at {location:?}: {error}");
         }
