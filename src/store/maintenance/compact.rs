@@ -91,7 +91,11 @@ impl Job<'_> {
         while self.may_go_on()?
             && let Some((key, entry)) = scan.next(&self.store.0.catalog)?
         {
-            visit(&key, &entry)?;
+            let is_at_edge =
+                prefix.is_empty() || matches!(key.as_bytes().get(prefix.len()), None | Some(b'/'));
+            if is_at_edge || !self.options.whole_segments {
+                visit(&key, &entry)?;
+            }
         }
         Ok(())
     }

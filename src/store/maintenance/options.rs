@@ -31,6 +31,7 @@ pub struct Maintenance {
     pub(super) max_time: Option<Duration>,
     pub(super) older_than: Option<Duration>,
     pub(super) known_only: bool,
+    pub(super) whole_segments: bool,
 }
 
 impl Maintenance {
@@ -78,6 +79,14 @@ impl Maintenance {
     #[must_use]
     pub fn known_only(mut self, known_only: bool) -> Self {
         self.known_only = known_only;
+        self
+    }
+
+    /// Makes the prefix of a conversion match whole path segments: `photos` then covers the key
+    /// `photos` and all of `photos/`, but not `photos-2019/a`.
+    #[must_use]
+    pub fn whole_segments(mut self, whole_segments: bool) -> Self {
+        self.whole_segments = whole_segments;
         self
     }
 }

@@ -45,7 +45,7 @@ impl Add {
         warnings.iter().for_each(|warning| console.warn(warning));
         let next =
             self.store.command("`duplet rebalance STORE` moves a fair share of the data over");
-        let text = format!("added {}; {next}", names.join(", "));
+        let text = format!("seated as {}; {next}", names.join(", "));
         console.summarize(&json!({ "added": names, "warnings": warnings }), text)?;
         Ok(Exit::Done)
     }
@@ -108,8 +108,10 @@ impl Convert {
         {
             return Err(prefix.matches_nothing());
         }
-        let folder = prefix.as_ref().map(Prefix::folder);
-        self.mover.job("convert").run(console, |limits| store.convert(&layout, folder, &limits))
+        let stem = prefix.as_ref().map(|prefix| prefix.stem().unwrap_or_default());
+        self.mover
+            .job("convert")
+            .run(console, |limits| store.convert(&layout, stem, &limits.whole_segments(true)))
     }
 }
 
