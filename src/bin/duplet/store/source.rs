@@ -4,7 +4,7 @@
 
 use std::fmt::Display;
 use std::fs::{File, Metadata};
-use std::io::{self, Read};
+use std::io::{self, BufReader, Read};
 use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::AtomicBool;
 
@@ -13,6 +13,8 @@ use duplet::{ErrorKind, PutOptions, Staged, Store};
 use crate::failure::Failure;
 use crate::process::check_interrupt;
 use crate::progress::Bar;
+
+const SMALL_FILE_BYTES: u64 = 16 << 10;
 
 /// Whose fault a failed put is. A tree goes on past a bad source, but not past a bad store.
 pub enum Fault {
@@ -70,7 +72,10 @@ impl Stager<'_> {
         // Files of /proc claim to be empty. Any other that outgrows its size has changed, and
         // chasing its end could take for ever.
         let most_bytes = if before.len() == 0 { u64::MAX } else { before.len() + 1 };
-        let staged = self.stage(file.take(most_bytes), &name, options)?;
+        // The writer feels its way with short reads, which would be most of a small file's cost.
+        let buffer_bytes = most_bytes.min(SMALL_FILE_BYTES) as usize;
+        let input = BufReader::with_capacity(buffer_bytes, file.take(most_bytes));
+        let staged = self.stage(input, &name, options)?;
         let unreadable = |cause| Fault::Source(Failure::io(format_args!("read {name}"), cause));
         let state = |m: &Metadata| (m.len(), m.mtime(), m.mtime_nsec(), m.ctime(), m.ctime_nsec());
         if state(&file.metadata().map_err(unreadable)?) != state(before)

@@ -1,0 +1,16 @@
+//! The command, tested through the real binary on real directories.
+
+#![cfg(feature = "cli")]
+
+mod damage;
+mod kills;
+mod lifetime;
+mod limits;
+mod maintenance;
+mod objects;
+mod processes;
+mod restore;
+mod save;
+mod setup;
+mod streams;
+mod vault;

@@ -1,0 +1,105 @@
+//! `add`, `drain`, `rebalance`, `convert` and `compact`, and the limits that all maintenance takes.
+
+use std::time::{Duration, Instant};
+
+use rustix::process::{Signal, kill_process};
+use serde_json::json;
+
+use crate::vault::{Run, Vault, column, noise, pid_of, wait_until};
+
+const OBJECT_BYTES: usize = 1_200_000;
+
+/// A store of `objects` packs, under the keys `k/0` and on.
+pub fn filled(layout: &str, nodes: usize, objects: u64) -> Vault {
+    let vault = Vault::new(layout, nodes);
+    (0..objects).for_each(|n| vault.write(format!("k/{n}"), noise(n, OBJECT_BYTES)));
+    vault.run("put -r v k k").exits(0);
+    vault
+}
+
+#[test]
+fn a_new_disk_takes_its_share_and_an_old_one_leaves() {
+    let vault = filled("simplex:2", 3, 8);
+    vault.run("drain v node-0").exits(2).says("add");
+    vault.run("add v d1/inside").exits(2);
+    assert_eq!(vault.run("add v d3 --json").exits(0).json()["added"], json!(["node-3"]));
+    let moved = vault.run("rebalance v --json").exits(0).json()["shards_rebuilt"].as_u64().unwrap();
+    assert!((5..=7).contains(&moved), "a fair share is 6 of 24 shards, not {moved}");
+    assert_eq!(vault.shards(3).len() as u64, moved);
+
+    vault.run("drain v d0").exits(0);
+    vault.wipe(&[0]);
+    let status = vault.run("status v --json").exits(0).json();
+    assert_eq!(column(&status["nodes"], "name"), ["node-1", "node-2", "node-3"]);
+    vault.wipe(&[1]);
+    vault.holds_tree("k", "k");
+}
+
+#[test]
+fn convert_takes_whole_segments_and_keeps_versions() {
+    let vault = Vault::new("copies:3", 3);
+    let keys = ["cold", "cold/a", "colder"];
+    keys.iter().for_each(|key| vault.put(key, noise(1, OBJECT_BYTES)));
+    let before = vault.run("ls v --json").json();
+    let halves = || vault.shard_bytes(0..3) / (OBJECT_BYTES as u64 / 2);
+    vault.run("convert v --layout fvy").exits(2).says("4 nodes");
+    vault.run("convert v --layout rs:2+1 --prefix col").exits(4);
+    vault.run("convert v --layout rs:2+1 --prefix cold").exits(0);
+    assert_eq!(halves(), 3 + 3 + 6);
+    assert_eq!(vault.run("status v --json").exits(0).json()["layout"], "copies:3");
+
+    vault.run("convert v --layout simplex:2").exits(0);
+    assert_eq!(halves(), 3 + 3 + 3);
+    assert_eq!(vault.run("status v --json").exits(0).json()["layout"], "simplex:2");
+    assert_eq!(vault.run("ls v --json").json(), before);
+    keys.iter().for_each(|key| vault.holds(key, noise(1, OBJECT_BYTES)));
+}
+
+#[test]
+fn compact_gives_back_the_space_of_deleted_objects() {
+    let vault = Vault::fvy();
+    (0..20).for_each(|n| vault.write(format!("t/{n:02}"), noise(n, 100_000)));
+    vault.shell("duplet put -r v t t && rm t/0[0-7] && duplet put -r v t t --delete").exits(0);
+    assert!(vault.run("status v --json").json()["garbage_bytes"].as_u64().unwrap() >= 800_000);
+    assert!(vault.run("compact v --json").exits(0).json()["bytes_freed"].as_u64().unwrap() > 0);
+    assert!(vault.shard_bytes(0..4) < 1_300_000 * 7 / 3);
+    vault.holds_tree("t", "t");
+}
+
+#[test]
+fn scrub_remembers_what_it_verified() {
+    let vault = filled("fvy", 4, 3);
+    let verified = |flags: &str| {
+        let report = vault.run(&format!("scrub v --json {flags}")).exits(0).json();
+        (report["packs_verified"].as_u64().unwrap(), report["finished"].as_bool().unwrap())
+    };
+    assert!(!verified("--max-time 0").1);
+    assert_eq!(verified(""), (3, true));
+    assert_eq!(verified("--older-than 1d"), (0, true));
+    assert_eq!(verified("--older-than 0"), (3, true));
+    assert!(vault.run("status v --json").json()["oldest_scrub"].is_string());
+}
+
+#[test]
+fn bwlimit_holds_a_scrub_back() {
+    let vault = filled("simplex:2", 3, 4);
+    let started = Instant::now();
+    let report = vault.run("scrub v --bwlimit 4MB/s --json").exits(0).json();
+    assert!(report["bytes_read"].as_u64().unwrap() > 7_000_000);
+    assert!(started.elapsed() > Duration::from_secs(1));
+}
+
+#[test]
+fn ctrl_c_stops_maintenance_and_a_rerun_finishes() {
+    let vault = filled("simplex:2", 3, 4);
+    vault.wipe(&[1]);
+    // At this rate it would take a day.
+    let replace = vault.command("replace v node-1 --bwlimit 100 --json").spawn().unwrap();
+    wait_until(|| vault.path("d1/duplet.node").exists());
+    kill_process(pid_of(&replace), Signal::INT).unwrap();
+    assert_eq!(Run::of(replace).exits(130).json()["error"]["kind"], "cancelled");
+    vault.run("status v").exits(3);
+    vault.run("replace v node-1").exits(0);
+    vault.wipe(&[0]);
+    vault.holds_tree("k", "k");
+}

@@ -1,0 +1,95 @@
+//! `init`, `attach`, usage and help.
+
+use std::fs;
+
+use crate::vault::{Vault, column};
+
+#[test]
+fn init_without_nodes_makes_seven_and_says_that_they_share_a_disk() {
+    let vault = Vault::empty();
+    vault.run("init v").exits(0).says("simplex:3").says("warning:").says("disk");
+    let status = vault.run("status v --json").exits(0).json();
+    assert_eq!(column(&status["nodes"], "state"), ["online"; 7]);
+    assert_eq!(status["nodes"][6]["name"], "node-6");
+    assert_eq!((&status["survives"], &status["survives_domains"]), (&3.into(), &0.into()));
+
+    vault.put("k", "bytes");
+    vault.rename("v", "moved");
+    vault.run("get moved k").exits(0).prints("bytes");
+}
+
+#[test]
+fn init_takes_the_layout_that_plan_advises() {
+    let vault = Vault::empty();
+    let advice = vault.run("plan --nodes 5 --json").exits(0).json();
+    let created = vault.run("init v a b c d e --json").exits(0).json();
+    assert_eq!(created["layout"], advice["layouts"][0]["spec"]);
+    assert_eq!(created["survives"], 2);
+}
+
+#[test]
+fn nodes_are_relative_to_where_init_was_run() {
+    let vault = Vault::fvy();
+    vault.put("k", "bytes");
+    assert!(vault.path("d3/duplet.node").exists());
+    vault.shell("cd d0 && duplet get ../v k").exits(0).prints("bytes");
+}
+
+#[test]
+fn a_refused_init_changes_nothing() {
+    let vault = Vault::empty();
+    vault.run("init v a b c --layout nonsense").exits(2).says("simplex");
+    vault.run("init v a b c --layout fvy").exits(2).says("4 nodes");
+    vault.run("init v a b a --layout simplex:2").exits(2);
+    vault.run("init v a b a/inner --layout simplex:2").exits(2).says("inside");
+    assert_eq!(fs::read_dir(vault.path("")).unwrap().count(), 0);
+
+    let vault = Vault::fvy();
+    vault.put("k", "bytes");
+    vault.run("init v").exits(2).says("already");
+    vault.run("init other d0 d1 d2 d3 --layout fvy").exits(2).says("attach");
+    vault.holds("k", "bytes");
+}
+
+#[test]
+fn attach_takes_the_nodes_in_any_order() {
+    let vault = Vault::fvy();
+    vault.put("k", "bytes");
+    fs::remove_dir_all(vault.path("v")).unwrap();
+    vault.run("ls v").exits(2).says("duplet.toml").says("attach");
+    vault.run("attach v d2 d0 d3 d1").exits(0);
+    vault.holds("k", "bytes");
+    let status = vault.run("status v --json").exits(0).json();
+    assert!(status["nodes"][2]["location"].as_str().unwrap().ends_with("d2"), "{status}");
+
+    vault.run("attach w nowhere").exits(5).says("mounted");
+    assert!(!vault.path("w/duplet.toml").exists());
+}
+
+#[test]
+fn a_wrong_setting_is_named() {
+    let vault = Vault::fvy();
+    vault.write("v/duplet.toml", "nodse = []");
+    let refusal = vault.run("status v --json").exits(2).says("nodse").says("duplet.toml").json();
+    assert_eq!(refusal["error"]["kind"], "invalid_input");
+}
+
+#[test]
+fn wrong_usage_is_an_error_in_json_too() {
+    let vault = Vault::empty();
+    let lines = ["put v", "get -r v p", "rm v", "put v k f --delete", "put v k f --stale-ok"];
+    for line in lines.into_iter().chain(["ls v --lock-wait soon", "get v k --range 5", "fly"]) {
+        let refusal = vault.run(&format!("{line} --json")).exits(2).says("--help").json();
+        assert_eq!(refusal["error"]["kind"], "invalid_input", "{line}");
+    }
+}
+
+#[test]
+fn help_and_completions() {
+    let vault = Vault::empty();
+    vault.run("--help").exits(0).says("Exit codes");
+    vault.run("replace --help").exits(0).says("duplet replace vault node-2");
+    for shell in ["bash", "zsh", "fish"] {
+        vault.run(&format!("completions {shell}")).exits(0).says("rebalance").says("bwlimit");
+    }
+}
