@@ -136,7 +136,10 @@ impl<T: Transport> Client<T> {
     pub fn read(&mut self, range: Range<u64>) -> Result<Vec<u8>> {
         let key = self.roster.key();
         if range.start > range.end || range.end > self.size() {
-            let message = format!("bytes {range:?} are not within the {} of {key:?}", self.size());
+            let message = format!(
+                "the range {range:?} runs backwards or past the end of {key:?}, which has {} bytes",
+                self.size()
+            );
             return Err(Error::invalid(message).with_key(key));
         }
         if range.is_empty() {
@@ -169,7 +172,7 @@ impl<T: Transport> Client<T> {
         let header = self.roster.object.table;
         let Some(bucket) = header.and_then(|header| header.bucket_of(key, self.size())) else {
             let message = format!(
-                "{name:?} is not a lookup table; publish one with `duplet pir table STORE KEY FILE`"
+                "{name:?} is not a lookup table; publish one with `duplet pir table STORE TABLE FILE`"
             );
             return Err(Error::invalid(message).with_key(&name));
         };

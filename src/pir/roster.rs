@@ -104,19 +104,20 @@ impl<T: Transport> Roster<T> {
     /// gives none, or one of the wrong length, is dead from then on.
     pub fn query(&mut self, shape: Shape, queries: &PerColumn) -> PerColumn {
         let answer_bytes = self.layout.cells() * shape.slice_bytes();
-        let request = |(seat, query): (&Option<usize>, &Option<Vec<u8>>)| {
-            let server = (*seat)?;
+        let request = |column: usize| {
+            let server = self.seats[column]?;
             let message = wire::encode(&Question::Query {
                 key: &self.servers.key,
                 edition: self.edition,
+                column: column as u16,
                 block_bytes: shape.block_bytes as u32,
                 axes: shape.axes as u8,
                 slices: shape.slices as u8,
-                query: query.as_ref().expect("every live node has a query"),
+                query: queries[column].as_ref().expect("every live node has a query"),
             });
             Some(Request { server, message, reply_limit_bytes: answer_bytes + wire::FRAME_BYTES })
         };
-        let requests: Vec<Request> = self.seats.iter().zip(queries).filter_map(request).collect();
+        let requests: Vec<Request> = (0..self.seats.len()).filter_map(request).collect();
         let answers = self.servers.ask(&requests, |reply| match reply {
             Reply::Answer(answer) if answer.len() == answer_bytes => Some(answer.to_vec()),
             _ => None,

@@ -7,11 +7,20 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::io::Write;
 use std::ops::Range;
+use std::path::Path;
 
 use super::fill_from_system;
 use super::wire::{TableHeader, short_hash};
-use crate::{Error, Result};
+use crate::text::read_text;
+use crate::{Batch, Condition, Error, Info, PutOptions, Result, Store};
+
+/// The attribute that marks an object as a table: `BUCKET_BYTES:SALT`, the salt in hexadecimal.
+/// Another form of bucket or another hash would take another name.
+const ATTRIBUTE: &str = "duplet-pir-table-1";
+
+const MAX_FILE_BYTES: u64 = 1 << 30;
 
 /// The most that a key and its value may total. Every lookup fetches a bucket that could hold it.
 const MAX_ENTRY_BYTES: usize = 16 << 10;
@@ -65,6 +74,32 @@ impl Table {
             (number, (key.as_bytes(), value.as_bytes()))
         });
         Self::build("line", entries)
+    }
+
+    /// Like [`from_lines`](Self::from_lines), for a file in UTF-8, UTF-16 or Windows-1252, with
+    /// any line ends. Keys and values become UTF-8.
+    ///
+    /// # Errors
+    /// `Io` if the file cannot be read, and `InvalidInput` if it is over 1 GiB or a line is wrong.
+    pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        let text = read_text(path, MAX_FILE_BYTES, "table file")?;
+        Self::from_lines(&text).map_err(|error| error.within(format_args!("{path:?}")))
+    }
+
+    /// Stores the table as a pinned object, in place of any other of that key. `options` can
+    /// choose its layout and add attributes.
+    ///
+    /// # Errors
+    /// Those of [`Store::put`].
+    pub fn publish(&self, store: &Store, key: &str, options: PutOptions) -> Result<Info> {
+        let TableHeader { salt, bucket_bytes } = self.header;
+        let header = format!("{bucket_bytes}:{:032x}", u128::from_be_bytes(salt));
+        let mut writer = store.writer(options.pinned(true).attribute(ATTRIBUTE, header))?;
+        writer.write_all(&self.bytes)?;
+        let mut batch = Batch::new();
+        batch.put(key, writer.finish()?, Condition::Always);
+        Ok(store.commit(batch)?.remove(0))
     }
 
     /// The number of keys.
@@ -161,6 +196,13 @@ fn hash(salt: [u8; 16], key: &[u8]) -> u64 {
 }
 
 impl TableHeader {
+    /// The header that [`Table::publish`] gave the object, if it is a table.
+    pub fn of(info: &Info) -> Option<Self> {
+        let (bucket_bytes, salt) = info.attributes().get(ATTRIBUTE)?.split_once(':')?;
+        let salt = u128::from_str_radix(salt, 16).ok()?.to_be_bytes();
+        Some(Self { salt, bucket_bytes: bucket_bytes.parse().ok()? })
+    }
+
     /// The bytes of `key`'s bucket in a table of `table_bytes`, unless it has no bucket at all.
     pub fn bucket_of(self, key: &[u8], table_bytes: u64) -> Option<Range<u64>> {
         let bucket_bytes = u64::from(self.bucket_bytes);

@@ -2,8 +2,10 @@
 
 use std::io;
 
+use super::Server;
+
 /// Carries a [`Client`](super::Client)'s requests to its servers, each of which passes them to
-/// [`Server::answer`](super::Server::answer).
+/// [`Server::answer`].
 ///
 /// Privacy rests on two duties of the transport. It keeps each request from everyone but its
 /// server, since any two of a round can give the record away. And it treats all of them alike:
@@ -16,6 +18,17 @@ pub trait Transport {
     /// Sends the requests, at the same time if it can, and returns their replies in the same
     /// order. An error is a server that refused, failed or ran late; it is not asked again.
     fn exchange(&mut self, requests: &[Request]) -> Vec<io::Result<Vec<u8>>>;
+}
+
+/// Servers in the client's own process. This hides nothing, and is for tests and examples.
+impl Transport for &[Server] {
+    fn servers(&self) -> Vec<String> {
+        (0..self.len()).map(|server| format!("server {server}")).collect()
+    }
+
+    fn exchange(&mut self, requests: &[Request]) -> Vec<io::Result<Vec<u8>>> {
+        requests.iter().map(|request| Ok(self[request.server].answer(&request.message)?)).collect()
+    }
 }
 
 /// A message for one server.

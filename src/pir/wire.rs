@@ -29,6 +29,8 @@ pub(super) enum Question<'a> {
     Query {
         key: &'a str,
         edition: Edition,
+        /// The one that the server said it holds; shards may have been moved since.
+        column: u16,
         block_bytes: u32,
         axes: u8,
         slices: u8,
@@ -40,7 +42,7 @@ pub(super) enum Question<'a> {
 pub(super) enum Reply<'a> {
     /// No pinned object has the key. Whether an unpinned one has it is not the client's business.
     NotPublished,
-    /// The key now has another edition.
+    /// The key now has another edition, or the server another column of it.
     Replaced,
     Description {
         column: u16,

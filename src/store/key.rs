@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::Store;
 use crate::{Error, ErrorKind, Result};
 
-const MAX_KEY_BYTES: usize = 1024;
+pub(crate) const MAX_KEY_BYTES: usize = 1024;
 const MAX_ATTRIBUTE_BYTES: usize = 8 << 10;
 
 impl Store {

@@ -10,6 +10,8 @@ mod key;
 mod maintenance;
 mod open;
 mod packs;
+#[cfg(feature = "pir")]
+mod pinned;
 mod placement;
 mod read;
 mod write;
@@ -27,6 +29,8 @@ pub use self::open::Options;
 pub(crate) use self::open::Tuning;
 pub use self::read::{List, Object, Reader};
 pub use self::write::{Batch, Condition, PutOptions, Staged, Writer};
+#[cfg(feature = "pir")]
+pub(crate) use self::{key::MAX_KEY_BYTES, pinned::MappedShard};
 use crate::catalog::Catalog;
 use crate::node::Workers;
 use crate::{ErrorKind, Layout, Result};

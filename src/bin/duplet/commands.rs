@@ -67,6 +67,10 @@ pub enum Command {
     Layout(codes::ShowLayout),
     /// Compute the bounds on the rate k/m of any code
     Bounds(codes::ShowBounds),
+    /// Read a record so that no single node learns which
+    #[cfg(feature = "pir-http")]
+    #[command(subcommand)]
+    Pir(crate::pir::Pir),
     /// Print a completion script for a shell
     Completions(Completions),
 }
@@ -92,6 +96,8 @@ impl Command {
             Command::Plan(command) => command.run(console),
             Command::Layout(command) => command.run(console),
             Command::Bounds(command) => command.run(console),
+            #[cfg(feature = "pir-http")]
+            Command::Pir(command) => command.run(console),
             Command::Completions(command) => command.run(),
         }
     }

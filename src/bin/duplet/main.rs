@@ -7,6 +7,8 @@ mod codes;
 mod commands;
 mod console;
 mod failure;
+#[cfg(feature = "pir-http")]
+mod pir;
 mod process;
 mod progress;
 mod store;

@@ -63,9 +63,16 @@ fn no_shape_is_chosen_that_a_server_would_refuse() {
 fn version_1_messages_keep_their_bytes() {
     assert_eq!(wire::encode(&Question::Describe { key: "ab" }), b"DPIR\x01\x00\x02ab");
     let edition = Edition(*b"edition!");
-    let query =
-        Question::Query { key: "k", edition, block_bytes: 4096, axes: 2, slices: 1, query: b"qq" };
-    assert_eq!(wire::encode(&query), b"DPIR\x01\x01\x01kedition!\x80\x20\x02\x01\x02qq");
+    let query = Question::Query {
+        key: "k",
+        edition,
+        column: 6,
+        block_bytes: 4096,
+        axes: 2,
+        slices: 1,
+        query: b"qq",
+    };
+    assert_eq!(wire::encode(&query), b"DPIR\x01\x01\x01kedition!\x06\x80\x20\x02\x01\x02qq");
     assert_eq!(wire::encode(&Reply::NotPublished), b"DPIR\x01\x00");
     assert_eq!(wire::encode(&Reply::Replaced), b"DPIR\x01\x01");
     assert_eq!(wire::encode(&Reply::Answer(b"yes")), b"DPIR\x01\x03\x03yes");

@@ -169,9 +169,9 @@ fn each_chunk_via(
 
 /// A range as typed, before the object's size is known.
 #[derive(Clone, Copy, Default)]
-struct Span {
-    start: u64,
-    length: Option<u64>,
+pub struct Span {
+    pub start: u64,
+    pub length: Option<u64>,
 }
 
 impl Span {
@@ -187,7 +187,7 @@ impl Span {
     }
 }
 
-fn parse_span(text: &str) -> Result<Span, String> {
+pub fn parse_span(text: &str) -> Result<Span, String> {
     let (start, length) = text.split_once(':').ok_or("write START:LENGTH, such as 4096:1M")?;
     let length = if length.is_empty() { None } else { Some(parse_size(length)?) };
     Ok(Span { start: parse_size(start)?, length })

@@ -1,16 +1,16 @@
 //! The commands that work on a store.
 
-mod get;
-mod list;
+pub mod get;
+pub mod list;
 mod maintain;
-mod open;
+pub mod open;
 mod prefix;
 mod put;
 mod remove;
 mod setup;
 mod source;
 mod status;
-mod target;
+pub mod target;
 mod tree;
 
 pub use get::Get;

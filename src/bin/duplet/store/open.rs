@@ -80,7 +80,7 @@ impl ReadFlags {
     }
 }
 
-fn parse_timeout(text: &str) -> Result<Duration, String> {
+pub fn parse_timeout(text: &str) -> Result<Duration, String> {
     match parse_duration(text)? {
         Duration::ZERO => Err("every node would count as hung; give a time above zero".into()),
         timeout => Ok(timeout),
