@@ -19,9 +19,15 @@ pub(super) fn read_file(path: &str) -> Result<Layout> {
     }
     let text = read_text(Path::new(path), MAX_FILE_BYTES, "layout file")
         .map_err(|error| Error::invalid(error.to_string()))?;
-    parse(text.lines())
-        .and_then(|array| custom::layout(&format!("file:{path}"), array))
-        .map_err(|error| error.within(format_args!("layout file {path:?}")))
+    Layout::from_file_text(path, &text)
+}
+
+impl Layout {
+    pub(crate) fn from_file_text(path: &str, text: &str) -> Result<Self> {
+        parse(text.lines())
+            .and_then(|array| custom::layout(&format!("file:{path}"), array))
+            .map_err(|error| error.within(format_args!("layout file {path:?}")))
+    }
 }
 
 /// Reads the lines twice, first for p and the mistakes, so that only the array is ever held.

@@ -25,6 +25,8 @@ pub use self::health::{Counters, NodeStatus, Problem, Status};
 pub use self::info::Info;
 pub use self::maintenance::{Damage, Maintenance, Progress, Replacement, Report};
 pub use self::open::Options;
+#[cfg(feature = "testing")]
+pub(crate) use self::open::Settings;
 #[cfg(any(test, feature = "testing"))]
 pub(crate) use self::open::Tuning;
 pub use self::read::{List, Object, Reader};

@@ -1,6 +1,9 @@
 //! Simulated nodes, for testing how a program fares when disks fail.
 
 mod disk;
+#[cfg(feature = "testing")]
+#[doc(hidden)]
+pub mod fuzz;
 mod node;
 #[cfg(test)]
 mod node_tests;

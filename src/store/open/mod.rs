@@ -11,7 +11,7 @@ pub(super) use self::home::Home;
 pub use self::options::Options;
 #[cfg(any(test, feature = "testing"))]
 pub(crate) use self::options::Tuning;
-use self::settings::Settings;
+pub(crate) use self::settings::Settings;
 use super::{Inner, Store};
 use crate::catalog::{Catalog, Founding, MAX_SEATS};
 use crate::node::{Location, Node, Workers};
