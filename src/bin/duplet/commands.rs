@@ -71,6 +71,8 @@ pub enum Command {
     #[cfg(feature = "pir-http")]
     #[command(subcommand)]
     Pir(crate::pir::Pir),
+    /// Measure layouts side by side on your own disks
+    Bench(crate::bench::Bench),
     /// Print a completion script for a shell
     Completions(Completions),
 }
@@ -98,6 +100,7 @@ impl Command {
             Command::Bounds(command) => command.run(console),
             #[cfg(feature = "pir-http")]
             Command::Pir(command) => command.run(console),
+            Command::Bench(command) => command.run(console),
             Command::Completions(command) => command.run(),
         }
     }

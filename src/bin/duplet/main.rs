@@ -3,6 +3,7 @@
 //! Invariant: standard output carries only a command's result (under `--json`, exactly one JSON
 //! value), and everything else goes to standard error.
 
+mod bench;
 mod codes;
 mod commands;
 mod console;

@@ -1,0 +1,61 @@
+//! Timed workloads on a throw-away store, shared by `duplet bench` and the project's benchmarks.
+//!
+//! Invariant: they use only the library's public API, and everything that they write lies in
+//! directories that are removed when their owner is dropped.
+
+mod latency;
+pub mod rig;
+mod small;
+mod stream;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+use std::time::{Duration, Instant};
+
+pub use latency::Latencies;
+pub use rig::{Rig, scratch_in};
+pub use small::{SMALL_BYTES, put_in_batches, put_small, read_at_random, small_key};
+pub use stream::{Noise, STREAM_KEY, check_stream, get_stream, put_stream};
+
+/// Lets somebody follow a workload, and stop it.
+#[derive(Clone, Default)]
+pub struct Watch {
+    pub interrupted: Arc<AtomicBool>,
+    pub on_bytes: Option<Arc<dyn Fn(u64) + Send + Sync>>,
+}
+
+impl Watch {
+    /// Reports progress, and fails once the workload should stop.
+    pub fn advance(&self, bytes: usize) -> io::Result<()> {
+        if let Some(on_bytes) = &self.on_bytes {
+            on_bytes(bytes as u64);
+        }
+        if self.interrupted.load(Ordering::Relaxed) {
+            Err(io::Error::other("interrupted"))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+pub fn timed<T>(work: impl FnOnce() -> io::Result<T>) -> io::Result<Duration> {
+    let started = Instant::now();
+    // Whatever the work made is dropped after the clock is read.
+    let _made = work()?;
+    Ok(started.elapsed())
+}
+
+/// Runs `work` on `threads` threads at once, passing each its number.
+pub fn on_threads<T: Send>(
+    threads: usize,
+    work: impl Fn(usize) -> io::Result<T> + Sync,
+) -> io::Result<Vec<T>> {
+    thread::scope(|scope| {
+        let work = &work;
+        let spawn = |number| thread::Builder::new().spawn_scoped(scope, move || work(number));
+        let running: Vec<_> = (0..threads).map(spawn).collect::<io::Result<_>>()?;
+        running.into_iter().map(|thread| thread.join().expect("a workload panicked")).collect()
+    })
+}
