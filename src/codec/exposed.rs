@@ -1,5 +1,7 @@
 //! The store's own encoder and kernels, for this project's benchmarks. No part of the promised API.
 
+use std::ops::Deref;
+
 use super::kernel;
 use super::slices::cell_of;
 use crate::layout::{Cell, Column, Layout};
@@ -53,10 +55,10 @@ impl Rebuilder {
     }
 
     /// Fills `out` with the node's shard, from one shard a node as [`Layout::encode`] makes them.
-    pub fn rebuild(&self, shards: &[&[u8]], out: &mut [u8]) {
+    pub fn rebuild(&self, shards: &[impl Deref<Target = [u8]>], out: &mut [u8]) {
         let cell_bytes = out.len() / self.rows;
         let input = |&(cell, factor): &(Cell, u8)| {
-            (cell_of(shards[cell.column.index()], cell, cell_bytes), factor)
+            (cell_of(&shards[cell.column.index()], cell, cell_bytes), factor)
         };
         for (sum, out) in self.sums.iter().zip(out.chunks_exact_mut(cell_bytes)) {
             kernel::combine(out, &sum.iter().map(input).collect::<Vec<_>>());

@@ -15,7 +15,9 @@ pub(crate) use checksum::{BLOCK_BYTES, RunningCrc, block_crcs, xor_crcs};
 pub(crate) use encoder::Encoder;
 #[cfg(feature = "pir")]
 pub(crate) use kernel::BlockSums;
-pub(crate) use kernel::{accumulate, combine};
+#[cfg(feature = "pir")]
+pub(crate) use kernel::accumulate;
+pub(crate) use kernel::combine;
 
 /// A cell as a combination of parts, in the order of the parts.
 type Terms = Vec<(crate::layout::Part, u8)>;

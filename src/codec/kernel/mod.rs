@@ -35,6 +35,7 @@ pub(crate) fn combine(out: &mut [u8], inputs: &[Input]) {
 }
 
 /// Adds the sum of `factor * input` to `out`.
+#[cfg(feature = "pir")]
 pub(crate) fn accumulate(out: &mut [u8], inputs: &[Input]) {
     sum(out, inputs, Start::Output);
 }

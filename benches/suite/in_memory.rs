@@ -1,0 +1,114 @@
+//! The rows that need no store: encoding and rebuilding beside other libraries.
+
+use std::hint::black_box;
+use std::thread;
+use std::time::Duration;
+
+use super::coding::{self, Buffer, PieceEncoder};
+use super::row::{Measured, Row, Target, Unit, rounded};
+use super::timing::{Runner, best_rates};
+use super::trial::Trial;
+
+const CELLS: [(usize, &str, &str); 2] = [(64 << 10, "64k", "64 KiB"), (1 << 20, "1m", "1 MiB")];
+
+/// A peer is timed with each of these, and keeps its best.
+const PIECE_BYTES: [usize; 4] = [4 << 10, 16 << 10, 64 << 10, 1 << 20];
+
+type Rebuild = fn(usize) -> Runner<'static>;
+
+/// A library that does Reed-Solomon 4+3.
+pub struct Peer {
+    /// Its part of a row's name.
+    pub name: &'static str,
+    pub description: String,
+    /// For pieces of the given length.
+    pub encoder: fn(usize) -> PieceEncoder,
+    pub encode_target: f64,
+    /// For cells of the given length, and the target.
+    pub rebuild: Option<(Rebuild, f64)>,
+}
+
+pub fn rows(peers: &[Peer]) -> Vec<Row> {
+    let mut rows = Vec::new();
+    for peer in peers {
+        for (cell_bytes, short, long) in CELLS {
+            let name = format!("encode-{}-{short}", peer.name);
+            let what = format!("encode with checksums, {long} cells");
+            let encoder = peer.encoder;
+            let target = Target::AtLeast(peer.encode_target);
+            rows.push(Row::new([&name, &what, &peer.description], target, move |trial| {
+                Ok(race(|| {
+                    let pieces = PIECE_BYTES.into_iter().filter(|&piece| piece <= cell_bytes);
+                    let theirs = pieces
+                        .map(|piece| coding::encode_by_peer(encoder(piece), cell_bytes, piece));
+                    [coding::encode(&trial.layout, cell_bytes)].into_iter().chain(theirs).collect()
+                }))
+            }));
+        }
+    }
+    for peer in peers {
+        let Some((theirs, target)) = peer.rebuild else { continue };
+        for (cell_bytes, short, long) in CELLS {
+            let name = format!("recover-{}-{short}", peer.name);
+            let what = format!("rebuild in memory, {long} cells");
+            rows.push(Row::new(
+                [&name, &what, &peer.description],
+                Target::AtLeast(target),
+                move |trial| {
+                    Ok(race(|| {
+                        vec![coding::rebuild(&trial.layout, cell_bytes), theirs(cell_bytes)]
+                    }))
+                },
+            ));
+        }
+    }
+    let names = ["two-cores", "encode 1 GiB on two cores", "one core"];
+    rows.push(Row::new(names, Target::AtLeast(1.7), |trial| Ok(two_cores(trial))));
+    rows
+}
+
+/// The best rate of the first runner, against the best of the others. They are made several times,
+/// since the pages that a buffer happens to get decide how well it fits the caches.
+fn race(runners: impl Fn() -> Vec<Runner<'static>>) -> Measured {
+    let mut sets: Vec<_> = (0..8).map(|_| runners()).collect();
+    let mut best = [0.0; 2];
+    for set in &mut sets {
+        for (index, rate) in best_rates(set, Duration::from_millis(200)).into_iter().enumerate() {
+            best[index.min(1)] = rate.max(best[index.min(1)]);
+        }
+    }
+    Measured::new(Unit::BytesPerSecond, best)
+}
+
+/// Also scales a pass that only hashes, which shows what the memory allows.
+fn two_cores(trial: &Trial) -> Measured {
+    const CELL_BYTES: usize = 64 << 10;
+    let stripe_bytes = trial.layout.parts() * CELL_BYTES;
+    let half_bytes = (trial.settings.shrunk(1 << 29) as usize).next_multiple_of(stripe_bytes);
+    let data = Buffer::new(2 * half_bytes);
+    let encode = |share: &[u8]| {
+        let mut encode = coding::stripe_encoder(&trial.layout, CELL_BYTES);
+        share.chunks(stripe_bytes).for_each(&mut encode);
+    };
+    let hash = |share: &[u8]| _ = black_box(crc32fast::hash(share));
+    let mut runners = [
+        on_threads(2, &data, &encode),
+        on_threads(1, &data, &encode),
+        on_threads(2, &data, &hash),
+        on_threads(1, &data, &hash),
+    ];
+    let rates = best_rates(&mut runners, Duration::from_secs(2));
+    let remark = format!("hashing alone {}x", rounded(rates[2] / rates[3]));
+    Measured::new(Unit::BytesPerSecond, [rates[0], rates[1]]).remark(remark)
+}
+
+fn on_threads<'a>(threads: usize, data: &'a [u8], work: &'a (impl Fn(&[u8]) + Sync)) -> Runner<'a> {
+    let run = move || {
+        thread::scope(|scope| {
+            for share in data.chunks(data.len() / threads) {
+                scope.spawn(move || work(share));
+            }
+        })
+    };
+    Runner { bytes: data.len(), run: Box::new(run) }
+}

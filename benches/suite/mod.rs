@@ -1,0 +1,153 @@
+//! The performance table: each row times duplet beside a peer or a floor.
+//!
+//! Two programs run it. `cargo bench` has only the peer that duplet depends on anyway; the package
+//! in `benches/peers` adds the others.
+
+mod chart;
+pub mod coding;
+mod in_memory;
+mod many_objects;
+mod probe;
+mod report;
+mod row;
+mod simulated;
+mod small_objects;
+mod streams;
+pub mod timing;
+mod trial;
+mod turns;
+// `duplet bench` runs the same workloads, and uses some that the table does not.
+#[allow(dead_code)]
+#[path = "../../src/bin/duplet/bench/workloads/mod.rs"]
+mod workloads;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Instant;
+use std::{fs, io};
+
+use clap::Parser;
+use duplet::Layout;
+pub use in_memory::Peer;
+use report::{MAIN_LAYOUTS, Results};
+use row::Row;
+use trial::{Settings, Trial};
+
+/// What the program that runs the table brings to it.
+pub struct Host {
+    pub peers: Vec<Peer>,
+    /// The rows to run when none is named; all if this is empty.
+    pub default_rows: &'static [&'static str],
+    /// The `duplet` command, built for release.
+    pub command: Option<PathBuf>,
+}
+
+/// Times duplet beside its peers and floors, and prints the ratios as Markdown
+#[derive(Parser)]
+struct Arguments {
+    /// A row's name, the start of several rows' names, or "all"
+    rows: Vec<String>,
+    /// List the rows
+    #[arg(long)]
+    list: bool,
+    /// The layouts; the third and later run only on simulated disks
+    #[arg(long = "layout", value_name = "SPEC", default_values = ["simplex:3", "fvy", "rs:4+3", "copies:4"])]
+    layouts: Vec<Layout>,
+    #[command(flatten)]
+    settings: Settings,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// Draw the chart into this file
+    #[arg(long, value_name = "SVG")]
+    chart: Option<PathBuf>,
+    /// Replace the results in this page, and draw the chart beside it
+    #[arg(long, value_name = "MARKDOWN")]
+    page: Option<PathBuf>,
+    /// Passed by `cargo bench`
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+pub fn main(host: Host) -> ExitCode {
+    let outcome = probe::run_if_asked().unwrap_or_else(|| run(Arguments::parse(), host));
+    outcome
+        .inspect_err(|error| eprintln!("error: {error}"))
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+fn run(mut arguments: Arguments, host: Host) -> io::Result<()> {
+    let mut rows = in_memory::rows(&host.peers);
+    for more in [streams::rows, simulated::rows, small_objects::rows, many_objects::rows] {
+        rows.extend(more());
+    }
+    if arguments.list {
+        rows.iter()
+            .for_each(|row| println!("{:22}{}, against {}", row.name, row.what, row.against));
+        return Ok(());
+    }
+    if arguments.rows.is_empty() {
+        arguments.rows = host.default_rows.iter().map(|&name| name.into()).collect();
+    }
+    if let Some(page) = &arguments.page {
+        report::around_results(page)?;
+    }
+    arguments.settings.command = arguments.settings.command.or(host.command);
+
+    let rows = select(rows, &arguments.rows)?.into_iter().map(|row| (row, Vec::new())).collect();
+    let mut results =
+        Results { layouts: arguments.layouts, rows, shrink: arguments.settings.shrink };
+    let failures = measure(&mut results, &arguments.settings);
+    println!("{}", if arguments.json { results.json().to_string() } else { results.markdown() });
+    if failures > 0 {
+        return Err(io::Error::other(format!("{failures} of the measurements failed; see above")));
+    }
+    if let Some(chart) = &arguments.chart {
+        fs::write(chart, chart::draw(&results))?;
+    }
+    arguments.page.map_or(Ok(()), |page| results.write_page(&page))
+}
+
+fn select(mut rows: Vec<Row>, words: &[String]) -> io::Result<Vec<Row>> {
+    if words.is_empty() || words.iter().any(|word| word == "all") {
+        return Ok(rows);
+    }
+    let mut names = Vec::new();
+    for word in words {
+        let is_name = rows.iter().any(|row| row.name == *word);
+        let all = rows.iter().map(|row| row.name.clone());
+        let count = names.len();
+        names
+            .extend(all.filter(|name| if is_name { name == word } else { name.starts_with(word) }));
+        if names.len() == count {
+            return Err(io::Error::other(format!("no row is called {word:?}; --list shows them")));
+        }
+    }
+    rows.retain(|row| names.contains(&row.name));
+    Ok(rows)
+}
+
+/// Goes layout by layout, so that rows can share a filled store. Returns the number of failures.
+fn measure(results: &mut Results, settings: &Settings) -> usize {
+    let mut failures = 0;
+    for (column, layout) in results.layouts.iter().enumerate() {
+        let mut trial = Trial::new(layout.clone(), settings.clone());
+        for (row, all) in &mut results.rows {
+            let started = Instant::now();
+            let applies = column < MAIN_LAYOUTS || row.compares_codes;
+            let outcome = applies.then(|| (row.measure)(&mut trial));
+            let label =
+                format!("[{:5.1} s] {} on {layout}", started.elapsed().as_secs_f64(), row.name);
+            match &outcome {
+                Some(Ok(result)) => {
+                    eprintln!("{label}: {:.2}x ({})", result.ratio(), result.details())
+                }
+                Some(Err(error)) => eprintln!("{label} failed: {error}"),
+                None => {}
+            }
+            failures += usize::from(matches!(outcome, Some(Err(_))));
+            all.push(outcome.and_then(Result::ok));
+        }
+    }
+    failures
+}

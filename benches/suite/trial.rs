@@ -1,0 +1,62 @@
+//! What the rows of one layout share: the settings, and the stores that are slow to fill.
+
+use std::path::PathBuf;
+use std::{env, io};
+
+use clap::value_parser;
+use duplet::Layout;
+use tempfile::TempDir;
+
+use super::many_objects::Crowd;
+use super::streams::LargeObject;
+use super::workloads::{Rig, Watch, scratch_in};
+
+#[derive(clap::Args, Clone)]
+pub struct Settings {
+    /// Where the stores and plain files go; it should be on a real disk
+    #[arg(long, default_value_os_t = env::temp_dir())]
+    pub dir: PathBuf,
+    /// Divide every size and count by this, for a quick look
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u64).range(1..=1000))]
+    pub shrink: u64,
+    /// Rounds of the rows that write gigabytes; the median counts
+    #[arg(long, value_name = "N", default_value_t = 2, value_parser = value_parser!(u16).range(1..))]
+    pub rounds: u16,
+    /// The `duplet` command, for the row that runs it
+    #[arg(long, value_name = "PATH")]
+    pub command: Option<PathBuf>,
+}
+
+impl Settings {
+    pub fn shrunk(&self, amount: u64) -> u64 {
+        amount.div_ceil(self.shrink)
+    }
+}
+
+pub struct Trial {
+    pub layout: Layout,
+    pub settings: Settings,
+    pub large_object: Option<LargeObject>,
+    pub crowd: Option<Crowd>,
+}
+
+impl Trial {
+    pub fn new(layout: Layout, settings: Settings) -> Self {
+        Self { layout, settings, large_object: None, crowd: None }
+    }
+
+    /// An empty store.
+    pub fn rig(&self) -> io::Result<Rig> {
+        Rig::create(std::slice::from_ref(&self.settings.dir), &self.layout, Watch::default())
+    }
+
+    /// An empty directory on the same disk.
+    pub fn scratch(&self) -> io::Result<TempDir> {
+        scratch_in(&self.settings.dir)
+    }
+
+    /// Lets earlier writes and deletions reach the disk, so that the next side does not pay for them.
+    pub fn settle(&self) {
+        rustix::fs::sync();
+    }
+}
