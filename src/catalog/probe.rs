@@ -77,6 +77,17 @@ impl Probe {
         Ok(probe)
     }
 
+    /// This look, brought up to date by one listing, if the same journal is still the newest and
+    /// whole. The marker and the claim are not looked at again, so it will not do for a writer.
+    pub fn follow(&self, node: &Node) -> io::Result<Option<Self>> {
+        let Some(known) = self.whole() else { return Ok(None) };
+        let mut files = node.io.list(Area::Catalog)?;
+        files.sort_unstable();
+        let is_same = newest_journal(&files).is_some_and(|newest| newest.file == known.file);
+        let mut probe = Self { files, ..self.clone() };
+        Ok((is_same && probe.read_replica(node, Some(known)).is_ok()).then_some(probe))
+    }
+
     /// Its catalog, if all of that is there.
     pub fn whole(&self) -> Option<&Replica> {
         self.replica.as_ref().filter(|_| self.flaw.is_none())
@@ -98,9 +109,10 @@ impl Probe {
         let offset = known.map_or(0, |known| known.tip.bytes);
         let bytes = match known {
             Some(_) if offset == newest.bytes => Vec::new(),
-            _ => {
-                node.io.read_journal(newest.file, offset, MAX_JOURNAL_BYTES).map_err(Trouble::Io)?
-            }
+            _ => node
+                .io
+                .read_listed_journal(newest.file, offset, newest.bytes, MAX_JOURNAL_BYTES)
+                .map_err(Trouble::Io)?,
         };
         let mut replica = match known {
             Some(known) => known.clone(),

@@ -31,6 +31,8 @@ const COMMIT_TIME: Duration = Duration::from_millis(100);
 /// How hard a survey looks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Look {
+    /// As `ToRead`, but a bucket whose journal has only grown is asked for nothing else.
+    ForNews,
     /// Reads what is new, and soon gives up on a slow node.
     ToRead,
     /// Reads what is new, and waits for W nodes.
@@ -121,7 +123,7 @@ impl Catalog {
         {
             return Ok(());
         }
-        self.refresh()
+        self.refresh_with(Look::ForNews).map(drop)
     }
 
     pub(super) fn refresh_with(&self, look: Look) -> Result<Arc<View>> {
@@ -186,7 +188,7 @@ impl Catalog {
         let (taken, previous) = (self.config.environment.elapsed(), self.view());
         let known_of = |node: &Arc<Node>| {
             let found = previous.found.iter().find(|found| Arc::ptr_eq(&found.node, node))?;
-            found.whole().filter(|_| look != Look::Thorough).cloned()
+            found.probe.clone().filter(|_| look != Look::Thorough && found.whole().is_some())
         };
         let known: Vec<_> = nodes.iter().map(known_of).collect();
         let (store, roster) = {
@@ -216,9 +218,17 @@ impl Catalog {
             })
         };
         let has_buckets = nodes.iter().any(|node| node.is_bucket());
-        let grace =
-            Duration::from_millis(if look == Look::ToRead && !has_buckets { 300 } else { 1500 });
-        let probe = move |index: usize, node: &Node| Probe::take(node, known[index].as_ref());
+        let is_reader = matches!(look, Look::ForNews | Look::ToRead);
+        let grace = Duration::from_millis(if is_reader && !has_buckets { 300 } else { 1500 });
+        let probe = move |index: usize, node: &Node| {
+            let known = known[index].as_ref();
+            if let Some(known) = known.filter(|_| look == Look::ForNews && node.is_bucket())
+                && let Some(probe) = known.follow(node)?
+            {
+                return Ok(probe);
+            }
+            Probe::take(node, known.and_then(Probe::whole))
+        };
         view_of(ask_all(nodes, Queue::Catalog, self.config.patience(grace), is_enough, probe))
     }
 
@@ -232,9 +242,12 @@ impl Catalog {
         let offsets = [Some(ours.bytes).filter(|&bytes| 0 < bytes && bytes < tip.bytes), Some(0)];
         for found in &view.found {
             let replica = found.probe.as_ref().and_then(|probe| probe.replica.as_ref());
-            let Some(file) = replica.filter(|it| it.tip == tip).map(|it| it.file) else { continue };
+            let Some(replica) = replica.filter(|it| it.tip == tip) else { continue };
+            let (file, listed_bytes) = (replica.file, replica.file_bytes);
             for offset in offsets.into_iter().flatten() {
-                let read = move |node: &Node| node.io.read_journal(file, offset, MAX_JOURNAL_BYTES);
+                let read = move |node: &Node| {
+                    node.io.read_listed_journal(file, offset, listed_bytes, MAX_JOURNAL_BYTES)
+                };
                 if let Ok(mut bytes) =
                     ask(&found.node, Queue::Catalog, self.config.io_timeout, read)
                 {

@@ -92,7 +92,12 @@ impl Node {
         while filled < out.len() {
             match self.io.read_at(file, offset + filled as u64, &mut out[filled..]) {
                 Ok(0) => break,
-                Ok(bytes) => filled += bytes,
+                Ok(bytes) => {
+                    filled += bytes;
+                    if self.io.reads_fully() {
+                        break;
+                    }
+                }
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 Err(error) => return Err(error),
             }

@@ -26,6 +26,11 @@ pub(crate) trait NodeIo: Send + Sync + 'static {
     /// Not for journals.
     fn read_at(&self, file: FileName, offset: u64, out: &mut [u8]) -> io::Result<usize>;
 
+    /// Whether a read is short only at the end of the file, so that none need follow to find out.
+    fn reads_fully(&self) -> bool {
+        false
+    }
+
     /// Fills `out` if that takes no waiting on the device. Never blocks.
     fn read_cached(&self, _file: FileName, _offset: u64, _out: &mut [u8]) -> bool {
         false
@@ -53,7 +58,19 @@ pub(crate) trait NodeIo: Send + Sync + 'static {
     /// `offset` is 0 or a length that the journal has had.
     fn read_journal(&self, file: FileName, offset: u64, limit_bytes: u64) -> io::Result<Vec<u8>>;
 
-    /// Starts a file, which appears whole at [`Sink::publish`] in place of any of that name.
+    /// Like `read_journal`, but it may stop at `listed_bytes`, a length that a listing has given.
+    fn read_listed_journal(
+        &self,
+        file: FileName,
+        offset: u64,
+        _listed_bytes: u64,
+        limit_bytes: u64,
+    ) -> io::Result<Vec<u8>> {
+        self.read_journal(file, offset, limit_bytes)
+    }
+
+    /// Starts a file, which appears whole at [`Sink::publish`] in place of any of that name
+    /// (but never of a journal that has been appended to).
     /// The name is durable after [`NodeIo::sync_area`]. Until it is published the file is
     /// *unfinished*, and `owner` tells it from other attempts at the same name.
     fn create(&self, file: FileName, owner: Session) -> io::Result<Box<dyn Sink>>;

@@ -8,7 +8,6 @@ use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::{GetOptions, ObjectStoreExt};
-use parking_lot::Mutex;
 
 use super::Bucket;
 use super::failure::explain;
@@ -22,8 +21,14 @@ pub(super) const NO_OWNER: Session = Session { begun: 0, nonce: 0 };
 
 const READS_IN_FLIGHT: usize = 16;
 
-/// The journal that this process wrote last, and its length: an append there needs no listing.
-pub(super) type End = Mutex<Option<(FileName, u64)>>;
+/// What a node remembers, to save listings: they cost as much as writes.
+#[derive(Default)]
+pub(super) struct Memory {
+    /// The journal that this process wrote last, and its length.
+    end: Option<(FileName, u64)>,
+    /// The last listing of the catalog, unless this process has written a journal since.
+    pub listing: Vec<(ObjectName, u64)>,
+}
 
 /// The objects of one file that count. Any file but a journal has at most one.
 pub(super) struct Chain {
@@ -76,9 +81,13 @@ pub(super) async fn read(
     bucket: &Bucket,
     file: FileName,
     offset: u64,
+    listed_bytes: Option<u64>,
     limit_bytes: u64,
 ) -> io::Result<Vec<u8>> {
-    let catalog = bucket.objects_in(Area::Catalog).await?;
+    let mut catalog = bucket.journals.lock().listing.clone();
+    if listed_bytes.is_none() || Chain::of(&pieces_of(file, &catalog)).length() != listed_bytes {
+        catalog = bucket.objects_in(Area::Catalog).await?;
+    }
     let chain = Chain::of(&pieces_of(file, &catalog));
     let length = chain.length().ok_or_else(|| missing(file))?;
     if length.saturating_sub(offset) > limit_bytes {
@@ -110,9 +119,17 @@ pub(super) async fn read(
 }
 
 pub(super) async fn remove(bucket: &Bucket, file: FileName) -> io::Result<()> {
-    bucket.journal_end.lock().take_if(|(last, _)| *last == file);
+    let pieces = {
+        let mut memory = bucket.journals.lock();
+        memory.end.take_if(|(last, _)| *last == file);
+        memory.listing.extract_if(.., |(name, _)| name.file == file).collect::<Vec<_>>()
+    };
     bucket.delete(vec![bucket.path(ObjectName::whole(file))]).await?;
-    remove_orphans(bucket, file).await
+    if pieces.is_empty() {
+        return remove_orphans(bucket, file).await;
+    }
+    // A record that came after the listing is left, and is then listed as unfinished.
+    remove_records(bucket, &pieces).await
 }
 
 /// Removes the records of a journal that has gone.
@@ -141,7 +158,7 @@ impl Extension {
     }
 
     pub fn append(bucket: Arc<Bucket>, file: FileName, offset: u64) -> io::Result<Self> {
-        if *bucket.journal_end.lock() != Some((file, offset)) {
+        if bucket.journals.lock().end != Some((file, offset)) {
             let catalog = bucket.run(async |bucket| bucket.objects_in(Area::Catalog).await)?;
             let length =
                 Chain::of(&pieces_of(file, &catalog)).length().ok_or_else(|| missing(file))?;
@@ -168,18 +185,10 @@ impl Sink for Extension {
     }
 
     fn publish(mut self: Box<Self>) -> io::Result<()> {
-        let (bucket, ObjectName { file, piece }) = (self.upload.bucket.clone(), self.upload.name);
-        // If the request fails, the record may be there or not.
-        *bucket.journal_end.lock() = None;
-        self.upload.finish()?;
-        if piece == Piece::Whole {
-            // The records of a journal that this one replaces must not be read as its own.
-            bucket.run(async move |bucket| {
-                let catalog = bucket.objects_in(Area::Catalog).await?;
-                remove_records(&bucket, &pieces_of(file, &catalog)).await
-            })?;
-        }
-        *bucket.journal_end.lock() = Some((file, self.end));
-        Ok(())
+        let outcome = self.upload.finish();
+        // After a failure the record may be there or not.
+        let end = outcome.is_ok().then_some((self.upload.name.file, self.end));
+        *self.upload.bucket.journals.lock() = Memory { end, listing: Vec::new() };
+        outcome
     }
 }

@@ -14,6 +14,8 @@ mod s3;
 #[cfg(test)]
 mod tests;
 mod tracked;
+#[cfg(feature = "s3")]
+mod transport;
 mod upload;
 
 use std::io;
@@ -25,6 +27,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use object_store::multipart::MultipartStore;
 use object_store::path::Path;
 use object_store::{GetOptions, ObjectStore, ObjectStoreExt};
+use parking_lot::Mutex;
 
 use self::failure::{explain, is_missing};
 use self::names::{ObjectName, Piece};
@@ -80,7 +83,7 @@ struct Bucket {
     /// The same service, if it lets one process abort the upload of another.
     uploads: Option<Arc<dyn MultipartStore>>,
     root: Path,
-    journal_end: journal::End,
+    journals: Mutex<journal::Memory>,
     clock: lease::Clock,
 }
 
@@ -91,8 +94,8 @@ impl BucketNode {
         root: Path,
         site: Site,
     ) -> Self {
-        let (journal_end, clock) = Default::default();
-        Self { bucket: Arc::new(Bucket { objects, uploads, root, journal_end, clock }), site }
+        let (journals, clock) = Default::default();
+        Self { bucket: Arc::new(Bucket { objects, uploads, root, journals, clock }), site }
     }
 }
 
@@ -105,9 +108,9 @@ impl NodeIo for BucketNode {
         Ok(self.site.clone())
     }
 
-    /// Folders need no making, but a wrong address or key should be found before any write.
+    /// Folders need no making, and the bucket is the user's to create.
     fn prepare(&self) -> io::Result<()> {
-        self.list(Area::Claims).map(drop)
+        Ok(())
     }
 
     fn list(&self, area: Area) -> io::Result<Vec<Listed>> {
@@ -126,8 +129,25 @@ impl NodeIo for BucketNode {
         Ok(filled)
     }
 
+    fn reads_fully(&self) -> bool {
+        true
+    }
+
     fn read_journal(&self, file: FileName, offset: u64, limit_bytes: u64) -> io::Result<Vec<u8>> {
-        self.bucket.run(async move |bucket| journal::read(&bucket, file, offset, limit_bytes).await)
+        self.bucket
+            .run(async move |bucket| journal::read(&bucket, file, offset, None, limit_bytes).await)
+    }
+
+    fn read_listed_journal(
+        &self,
+        file: FileName,
+        offset: u64,
+        listed_bytes: u64,
+        limit_bytes: u64,
+    ) -> io::Result<Vec<u8>> {
+        self.bucket.run(async move |bucket| {
+            journal::read(&bucket, file, offset, Some(listed_bytes), limit_bytes).await
+        })
     }
 
     fn create(&self, file: FileName, owner: Session) -> io::Result<Box<dyn Sink>> {
@@ -202,6 +222,9 @@ impl Bucket {
             })
             .collect();
         named.sort_unstable();
+        if area == Area::Catalog {
+            self.journals.lock().listing.clone_from(&named);
+        }
         Ok(named)
     }
 

@@ -8,13 +8,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use object_store::aws::AmazonS3Builder;
-use object_store::client::{HttpClient, HttpConnector, ReqwestConnector};
 use object_store::path::Path;
 use object_store::{BackoffConfig, ClientOptions, RetryConfig};
-use parking_lot::Mutex;
 use url::Url;
 
 use super::failure::explain;
+use super::transport::Connector;
 use super::{BucketNode, site};
 use crate::node::{NodeIo, Remote};
 use crate::{Error, Result};
@@ -85,7 +84,7 @@ pub(super) fn open(
         .with_access_key_id(access_key)
         .with_secret_access_key(secret_key)
         .with_client_options(options)
-        .with_http_connector(SharedConnector { is_http })
+        .with_http_connector(Connector { is_http })
         .with_retry(RETRY)
         .build()
         .map_err(|error| Error::io("set up the S3 client", explain(error)))?;
@@ -148,22 +147,5 @@ fn key(
             Err(format!("{shown} holds a line break or another control character; remove it"))
         }
         Some(value) => Ok(value),
-    }
-}
-
-/// Gives all nodes of one scheme the same connection pool, so that the system's certificates are
-/// loaded once and not once a node. Keys are no part of a pool.
-#[derive(Debug)]
-struct SharedConnector {
-    is_http: bool,
-}
-
-impl HttpConnector for SharedConnector {
-    fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
-        static CLIENTS: Mutex<[Option<HttpClient>; 2]> = Mutex::new([None, None]);
-        match &mut CLIENTS.lock()[usize::from(self.is_http)] {
-            Some(client) => Ok(client.clone()),
-            unset => Ok(unset.insert(ReqwestConnector::default().connect(options)?).clone()),
-        }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 
-use super::watched::Request::{Get, List, Put};
+use super::watched::Request::{Delete, Get, List, Put};
 use super::*;
 
 pub fn append(node: &dyn NodeIo, offset: u64, bytes: &[u8]) -> io::Result<()> {
@@ -49,10 +49,18 @@ fn an_append_anywhere_but_at_the_end_is_refused() {
 }
 
 #[test]
-fn a_journal_does_not_inherit_the_records_of_the_one_it_replaces() {
-    let (_, node) = three_pieces();
-    put(&node, JOURNAL, b"next").unwrap();
-    assert_eq!(node.read_journal(JOURNAL, 0, 100).unwrap(), b"next");
+fn a_listing_saves_the_next_read_or_removal_one_of_its_own() {
+    let (watched, node) = three_pieces();
+    assert_eq!(node.list(Area::Catalog).unwrap()[0].bytes, 12);
+    assert_eq!(node.read_listed_journal(JOURNAL, 8, 12, 100).unwrap(), b"-two");
+    assert_eq!(watched.take_requests(), [List, Get]);
+
+    append(&node_on(watched.clone()), 12, b"-three").unwrap();
+    assert_eq!(node.read_listed_journal(JOURNAL, 8, 18, 100).unwrap(), b"-two-three");
+    watched.take_requests();
+    node.remove(JOURNAL, None).unwrap();
+    assert_eq!(watched.take_requests(), [Delete, Delete]);
+    assert_eq!(node.list(Area::Catalog).unwrap(), []);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Bucket nodes, in memory and on a real server.
 
+mod costs;
 mod journals;
 mod leases;
 // The tests of the command use the rest of it.
