@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::buffer::Buffer;
 use super::geometry::{CHECKSUM_BYTES, Slab};
 use super::stored::{Fault, Pack};
-use crate::codec::{BLOCK_BYTES, block_crcs};
+use crate::codec::{BLOCK_BYTES, RunningCrc};
 use crate::layout::{Cell, Column};
 use crate::node::{Node, is_local_fault};
 
@@ -17,6 +17,7 @@ const BUCKET_GAP_BYTES: u64 = 1 << 20;
 /// One cell's share of a slab.
 pub(super) struct Piece<'a> {
     pub bytes: Bytes<'a>,
+    /// What the shard says that its blocks' CRCs are.
     pub crcs: Vec<u32>,
     /// The blocks that failed, counted from the slab's first.
     pub bad: Vec<usize>,
@@ -53,10 +54,16 @@ pub(super) fn fetch_cached(
     {
         return None;
     }
-    let mut crcs = vec![0; slab.blocks.len()];
-    block_crcs(out, &mut crcs);
-    let promised = shard.salt.crcs(geometry.position(slab, cell.row), &table);
-    promised.eq(crcs.iter().copied()).then_some(crcs)
+    let crcs: Vec<_> = shard.salt.crcs(geometry.position(slab, cell.row), &table).collect();
+    has_crcs(out, &crcs).then_some(crcs)
+}
+
+/// Whether each block has its CRC. Hashing them in one call, and joining the CRCs to match, takes
+/// two thirds of the time of a call for each.
+fn has_crcs(blocks: &[u8], crcs: &[u32]) -> bool {
+    let mut joined = RunningCrc::default();
+    crcs.iter().for_each(|&crc| joined.push_block(crc));
+    crc32fast::hash(blocks) == joined.value()
 }
 
 /// Reads `rows`, in rising order, of a column. Runs on the node's queue. Blocks that cannot be
@@ -124,11 +131,13 @@ fn attempt(
     let verify = |&row: &u16| {
         let (buffer, range) = find(geometry.cell_offset(slab, row), cell_bytes);
         let (table, table_range) = find(geometry.checksum_offset(slab, row), table_bytes);
-        let mut crcs = vec![0; slab.blocks.len()];
-        block_crcs(&buffer[range.clone()], &mut crcs);
-        let promised = shard.salt.crcs(geometry.position(slab, row), &table[table_range]);
-        let bad = promised.enumerate().filter(|&(block, crc)| crc != crcs[block]);
-        let bad = bad.map(|(block, _)| block).collect();
+        let position = geometry.position(slab, row);
+        let crcs: Vec<_> = shard.salt.crcs(position, &table[table_range]).collect();
+        let mut bad = Vec::new();
+        if !has_crcs(&buffer[range.clone()], &crcs) {
+            let blocks = buffer[range.clone()].chunks(BLOCK_BYTES).map(crc32fast::hash).enumerate();
+            bad.extend(blocks.filter(|&(block, crc)| crc != crcs[block]).map(|(block, _)| block));
+        }
         Piece { bytes: Bytes::Shared(buffer.clone(), range), crcs, bad }
     };
     Ok(rows.iter().map(verify).collect())
