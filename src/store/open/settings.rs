@@ -23,11 +23,7 @@ pub(crate) struct Settings {
 
 impl Settings {
     pub fn parse(text: &str) -> Result<Self> {
-        let table: Table = text.parse().map_err(|error: toml::de::Error| {
-            let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-            let line = 1 + before.matches('\n').count();
-            Error::invalid(format!("line {line}: {}", error.message().escape_debug()))
-        })?;
+        let table = parse_table(text).or_else(|_| parse_table(&unpasted(text)))?;
         let mut settings = Self::default();
         for (name, value) in named(&table)? {
             match &*name {
@@ -120,6 +116,32 @@ impl Settings {
     }
 }
 
+/// An error gives the line's number and not its text, where a user may have typed a secret.
+fn parse_table(text: &str) -> Result<Table> {
+    text.parse().map_err(|error: toml::de::Error| {
+        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+        let line = before.matches('\n').count();
+        let is_typeset = |c| matches!(c, '\u{a0}' | '\u{2018}'..='\u{201f}');
+        let hint = match text.lines().nth(line).is_some_and(|line| line.contains(is_typeset)) {
+            true => "; retype its curly quotes or no-break spaces as plain ones",
+            false => "",
+        };
+        let cause = error.message().replace(char::is_control, " ");
+        Error::invalid(format!("line {}: {cause}{hint}", line + 1))
+    })
+}
+
+/// Without what copying from a web page adds: code fences, and no-break spaces before a line's
+/// first quote. Within quotes they may belong to a path. Lines keep their numbers.
+fn unpasted(text: &str) -> String {
+    let clean = |line: &str| {
+        let line = if line.trim_start().starts_with("```") { "" } else { line };
+        let (bare, quoted) = line.split_at(line.find(['"', '\'']).unwrap_or(line.len()));
+        bare.replace('\u{a0}', " ") + quoted + "\n"
+    };
+    text.lines().map(clean).collect()
+}
+
 /// The settings of a table under their proper names, whatever their letter case or dashes.
 fn named(table: &Table) -> Result<BTreeMap<String, &Value>> {
     let mut settings = BTreeMap::new();
@@ -184,7 +206,7 @@ fn store_id(value: &Value) -> Result<StoreId> {
 /// A number of bytes, or text such as "4 TB" or "512MiB".
 fn size(name: &str, value: &Value) -> Result<u64> {
     let from_text = |text: &str| {
-        let text = text.to_lowercase().replace([' ', '_'], "");
+        let text = text.to_lowercase().replace(|c: char| c.is_whitespace() || c == '_', "");
         let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
         let power =
             unit.chars().next().and_then(|letter| "kmgtp".find(letter)).map_or(0, |at| at + 1);
@@ -208,4 +230,27 @@ fn wrong(name: &str, expected: &str) -> Error {
 
 fn unknown(name: &str, known: &str) -> Error {
     Error::invalid(format!("there is no setting {name:?}; the settings here are {known}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn text_pasted_from_a_page_means_the_same() {
+        let plain = "nodes = [\"a\u{a0}b\"]\n[remote.r]\ncapacity = \"1.5 TB\"\n";
+        let settings = Settings::parse(plain).unwrap();
+        assert_eq!(settings.nodes, ["a\u{a0}b"]);
+        assert_eq!(settings.remotes[0].capacity, Some(1_500_000_000_000));
+        for pasted in [format!("```toml\n{plain}```\n"), plain.replace(' ', "\u{a0}")] {
+            assert_eq!(Settings::parse(&pasted).unwrap(), settings, "{pasted}");
+        }
+    }
+
+    #[test]
+    fn a_syntax_error_gives_the_line_and_not_its_text() {
+        let message = Settings::parse("\nid = \u{201c}hunter2\u{201d}").unwrap_err().to_string();
+        assert!(message.starts_with("line 2: ") && message.contains("curly quotes"), "{message}");
+        assert!(!message.contains("hunter2"), "{message}");
+    }
 }
