@@ -103,3 +103,17 @@ fn ctrl_c_stops_maintenance_and_a_rerun_finishes() {
     vault.wipe(&[0]);
     vault.holds_tree("k", "k");
 }
+
+#[test]
+fn a_full_store_says_so_and_can_still_delete() {
+    let vault = filled("simplex:2", 3, 2);
+    assert!(!vault.run("status v").exits(0).text().contains("little space"));
+    let settings = String::from_utf8(vault.read("v/duplet.toml")).unwrap();
+    let nodes = settings.lines().filter(|line| line.contains("/d"));
+    let caps: String = nodes.map(|node| node.replace(',', " = \"1.25 MB\"\n")).collect();
+    vault.write("v/duplet.toml", format!("{settings}[capacity]\n{caps}"));
+    vault.run("status v").exits(0).says("little space is left on node-0, node-1, node-2");
+    vault.run("put v more k/0").exits(5).says("full");
+    vault.run("rm v k/1").exits(0);
+    vault.run("put v more k/0").exits(0);
+}

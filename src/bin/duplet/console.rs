@@ -6,6 +6,8 @@
 use std::collections::HashSet;
 use std::fmt::{self, Display, Write as _};
 use std::io::{self, Write};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use indicatif::{MultiProgress, ProgressDrawTarget};
 use parking_lot::Mutex;
@@ -39,6 +41,7 @@ pub struct OutputFlags {
 pub struct Console {
     flags: OutputFlags,
     bars: MultiProgress,
+    is_hushed: Arc<AtomicBool>,
 }
 
 impl Console {
@@ -46,7 +49,7 @@ impl Console {
         // The standard error target draws nothing unless it is a terminal.
         let target =
             if flags.quiet { ProgressDrawTarget::hidden() } else { ProgressDrawTarget::stderr() };
-        Self { flags, bars: MultiProgress::with_draw_target(target) }
+        Self { flags, bars: MultiProgress::with_draw_target(target), is_hushed: Arc::default() }
     }
 
     pub fn is_json(&self) -> bool {
@@ -105,6 +108,11 @@ impl Console {
             tracing::subscriber::set_global_default(tracing_subscriber::registry().with(events));
     }
 
+    /// From now on, only `--verbose` shows the library's warnings.
+    pub fn hush_library_warnings(&self) {
+        self.is_hushed.store(true, Relaxed);
+    }
+
     fn tell(&self, message: impl Display) {
         let line = format!("{}\n", printable_lines(&message.to_string()));
         // If standard error is gone, there is nowhere left to complain.
@@ -157,6 +165,9 @@ impl<S: Subscriber> Layer<S> for LibraryEvents {
         }
         if self.console.flags.verbose {
             return self.console.warn(message + &fields);
+        }
+        if self.console.is_hushed.load(Relaxed) {
+            return;
         }
         let mut seen = self.seen.lock();
         if seen.len() <= MOST_WARNINGS && seen.insert(message.clone()) {

@@ -16,6 +16,9 @@ use crate::{Layout, Result};
 /// A node whose reads have made no progress for this long is called hung.
 const HUNG_AFTER: Duration = Duration::from_secs(1);
 
+/// A node that holds this many times its free space is called nearly full.
+const NEARLY_FULL_RATIO: u64 = 19;
+
 /// How a store stands.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -148,6 +151,7 @@ impl Store {
             nodes.push(node);
         }
         let mut warnings = shared_disks(&rooms);
+        warnings.extend(nearly_full(&nodes));
         let draining =
             view.roster.seats.iter().filter(|seat| seat.role == Role::Draining).map(|seat| seat.id);
         warnings.extend(draining.map(|seat| {
@@ -267,11 +271,26 @@ fn node_problems(node: &NodeStatus, found: Option<&Found>) -> Vec<Problem> {
     let what = format!("{name} at {location:?} is {state} ({remark}){advice}");
     let mut problems = Vec::from_iter(remedy.map(|remedy| Problem { what, remedy: Some(remedy) }));
     if missing_shards + damaged_shards > 0 {
-        let what =
-            format!("{name} has {missing_shards} shards missing and {damaged_shards} damaged");
+        let what = format!(
+            "{name} has shards to mend: {missing_shards} missing, {damaged_shards} damaged"
+        );
         problems.push(Problem { what, remedy: Some(repair) });
     }
     problems
+}
+
+fn nearly_full(nodes: &[NodeStatus]) -> Option<String> {
+    let is_tight = |node: &&NodeStatus| {
+        node.free_bytes.is_some_and(|free| free <= node.used_bytes / NEARLY_FULL_RATIO)
+    };
+    let names: Vec<_> = nodes.iter().filter(is_tight).map(|node| &*node.name).collect();
+    (!names.is_empty()).then(|| {
+        format!(
+            "little space is left on {}; delete and `duplet compact`, or `duplet add` a node and \
+         `duplet rebalance`",
+            names.join(", ")
+        )
+    })
 }
 
 fn shared_disks(rooms: &[Room]) -> Vec<String> {

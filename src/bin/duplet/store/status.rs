@@ -25,6 +25,8 @@ pub struct Status {
 
 impl Status {
     pub fn run(self, console: &Console) -> Outcome {
+        // The report says all that the library would warn of on the way.
+        console.hush_library_warnings();
         let store = self.read.open(console)?;
         let status = store.status()?;
         let mut json = to_json(&status, &self.read.store);
@@ -88,9 +90,9 @@ fn to_text(status: &duplet::Status, flags: &StoreFlags) -> String {
     }
     let mut text = format!("{}\n{data}\n\n{}\n", verdict(status), node_table(&status.nodes));
     text += &listing("cannot be read", &status.unreadable, MOST_KEYS_SHOWN);
-    for problem in &status.problems {
-        text += &format!("problem: {}\n", problem.what);
-        if let Some(remedy) = &problem.remedy {
+    for alike in status.problems.chunk_by(|a, b| a.remedy == b.remedy) {
+        alike.iter().for_each(|problem| text += &format!("problem: {}\n", problem.what));
+        if let Some(remedy) = &alike[0].remedy {
             text += &format!("    run: {}\n", flags.command(remedy));
         }
     }

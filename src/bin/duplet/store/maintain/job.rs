@@ -1,5 +1,6 @@
 //! What all maintenance shares: its limits, its progress bar, Ctrl-C, and its report.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use duplet::{ErrorKind, Maintenance, Report};
@@ -94,7 +95,12 @@ impl Job<'_> {
     }
 
     fn to_text(&self, report: &Report) -> String {
-        let (mended, found): (Vec<_>, Vec<_>) = report.damage.iter().partition(|one| one.mended);
+        let (mut mended, mut found) = (BTreeMap::<&str, u64>::new(), Vec::new());
+        for one in &report.damage {
+            if one.mended { *mended.entry(&one.node).or_default() += 1 } else { found.push(one) }
+        }
+        let on_node = |(node, faults)| format!("{} on {node}", count(faults, "fault"));
+        let mended: Vec<_> = mended.into_iter().map(on_node).collect();
         let mut text = listing("mended", &mended, MOST_FINDINGS_SHOWN)
             + &listing("damaged", &found, MOST_FINDINGS_SHOWN)
             + &listing("failed", &report.failures, MOST_FINDINGS_SHOWN)
