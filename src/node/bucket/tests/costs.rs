@@ -91,8 +91,12 @@ fn each_operation_costs_what_is_documented() {
     assert_eq!(meter.cost(block), [1, 0, 0, 0]);
     store.refresh().unwrap();
     assert_eq!(meter.cost(|| store.delete("large")), [7, 21, 15, 15]);
-    // Each node's marker, and its journal: the first object and four records.
-    assert_eq!(meter.cost(|| store.status()), [7 * (1 + 5), 35, 0, 0]);
+
+    let records = 4;
+    assert_eq!(meter.cost(|| store.status()), [14 + 7 * records, 35, 0, 0]);
+    assert_eq!(meter.cost(|| options.clone().open_on_nodes()), [15 + 8 * records, 14, 0, 0]);
+    other.refresh().unwrap();
+    assert_eq!(meter.cost(|| other.put("small", b"theirs")), [21 + 7 * records, 70, 29, 29]);
 }
 
 #[test]
