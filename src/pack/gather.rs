@@ -17,7 +17,7 @@ use super::stored::{Fault, Pack};
 use crate::Result;
 use crate::codec::{BLOCK_BYTES, block_crcs, combine, xor_crcs};
 use crate::layout::{Cell, Column, Plan, Symbol};
-use crate::node::{Forecast, Queue, hung, is_local_fault, local_fault};
+use crate::node::{Forecast, Node, Queue, hung, is_local_fault, local_fault};
 
 /// No read of a bucket is late before this.
 const BUCKET_HEDGE_FLOOR: Duration = Duration::from_millis(300);
@@ -61,8 +61,7 @@ pub(super) struct Gathered {
     pub crcs: Vec<u32>,
     /// The blocks of the output that could not be had. They are zeros.
     pub gaps: Vec<usize>,
-    /// The columns that were not read to the end, so that more may be in them.
-    pub unread: BTreeSet<Column>,
+
     pub read_bytes: u64,
     /// Whether no node's queue was needed.
     pub was_cached: bool,
@@ -251,11 +250,15 @@ impl<'a> Gather<'a> {
         let submitted = if node.queue(Queue::Read).stalled_for() >= self.pack.timeout {
             Err(hung())
         } else {
-            node.submit_read(
-                bytes,
-                move |node| fetch(&pack, node, &slab, column, &their_rows),
-                move |reply| drop(sender.send((id, reply))),
-            )
+            let read = move |node: &Node| {
+                (fetch(&pack, node, &slab, column, &their_rows), pack, slab, their_rows)
+            };
+            node.submit_read(bytes, read, move |(reply, pack, slab, rows)| {
+                // Done here, since nobody receives the reply of a read that a hedge overtook.
+                reply.iter().for_each(|pieces| pack.blame_bad_blocks(&slab, column, &rows, pieces));
+                drop(pack);
+                drop(sender.send((id, reply)));
+            })
         };
         submitted.or_else(|error| self.receive((id, Err(error))))
     }
@@ -295,11 +298,6 @@ impl<'a> Gather<'a> {
         match reply {
             Ok(pieces) => {
                 for (&row, piece) in request.rows.iter().zip(pieces) {
-                    if let Some(&block) = piece.bad.first() {
-                        let block = self.pack.geometry.position(&self.slab, row) + block as u64;
-                        let how = format!("block {block} is unreadable or fails its checksum");
-                        self.pack.blame(column, Fault::Damaged(how));
-                    }
                     self.held.insert(Cell { column, row }, piece);
                 }
             }
@@ -351,12 +349,18 @@ impl<'a> Gather<'a> {
         }
         gaps.sort_unstable();
         let read_bytes = (self.held.len() * self.slab.bytes()) as u64;
-        Gathered {
-            crcs,
-            gaps,
-            unread: self.barred.clone(),
-            read_bytes,
-            was_cached: self.requests.is_empty(),
+        Gathered { crcs, gaps, read_bytes, was_cached: self.requests.is_empty() }
+    }
+}
+
+impl Pack {
+    fn blame_bad_blocks(&self, slab: &Slab, column: Column, rows: &[u16], pieces: &[Piece<'_>]) {
+        for (&row, piece) in rows.iter().zip(pieces) {
+            if let Some(&block) = piece.bad.first() {
+                let block = self.geometry.position(slab, row) + block as u64;
+                let how = format!("block {block} is unreadable or fails its checksum");
+                self.blame(column, Fault::Damaged(how));
+            }
         }
     }
 }
