@@ -72,13 +72,8 @@ impl Pack {
                 gathered.crcs[block] = !gathered.crcs[block];
                 let (target, outcome) =
                     (&targets[block / column_blocks], &mut outcomes[block / column_blocks]);
-                let is_unread = self.shard(target.column).node.is_none()
-                    || gathered.unread.contains(&target.column);
-                if target.supplants && is_unread {
-                    *outcome = Rebuilt::Withheld;
-                } else if let Rebuilt::Whole = outcome {
-                    *outcome = Rebuilt::Partial;
-                }
+                // Even a block that was read and failed may be good: the fault may be a cable's.
+                *outcome = if target.supplants { Rebuilt::Withheld } else { Rebuilt::Partial };
             }
             let column_bytes = cells.len() / targets.len();
             for (index, crcs) in gathered.crcs.chunks(column_blocks).enumerate() {

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::{Census, Presence};
 use crate::Result;
-use crate::catalog::{Catalog, PackRecord, Scan};
+use crate::catalog::{Catalog, Extent, PackRecord, Scan};
 use crate::codec::BLOCK_BYTES;
 use crate::layout::{Cell, Column, Part, Symbol};
 use crate::node::Ticket;
@@ -61,19 +61,20 @@ impl Holes {
         self.0.extend(later.0);
     }
 
+    /// If the extent meets a hole, whether an absent node may still fill it.
+    pub fn hit_by(&self, extent: &Extent) -> Option<bool> {
+        let (hole, span) = (self.0.get(&extent.pack)?, extent.span.range());
+        let next = hole.ranges.get(hole.ranges.partition_point(|range| range.end <= span.start))?;
+        (next.start < span.end).then_some(hole.is_unavailable)
+    }
+
     /// The keys that are unavailable, and those that are lost.
     pub fn keys(&self, catalog: &Catalog) -> Result<(Vec<String>, Vec<String>)> {
         let (mut unavailable, mut lost) = (Vec::new(), Vec::new());
         let mut scan =
             self.0.values().any(|hole| !hole.ranges.is_empty()).then(|| Scan::new("", ""));
         while let Some((key, entry)) = scan.as_mut().map_or(Ok(None), |scan| scan.next(catalog))? {
-            let hits = entry.body.extents().iter().filter_map(|extent| {
-                let (hole, span) = (self.0.get(&extent.pack)?, extent.span.range());
-                let next = hole
-                    .ranges
-                    .get(hole.ranges.partition_point(|range| range.end <= span.start))?;
-                (next.start < span.end).then_some(hole.is_unavailable)
-            });
+            let hits = entry.body.extents().iter().filter_map(|extent| self.hit_by(extent));
             match hits.min() {
                 Some(true) => unavailable.push(key),
                 Some(false) => lost.push(key),

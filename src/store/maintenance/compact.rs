@@ -100,7 +100,7 @@ impl Job<'_> {
         Ok(())
     }
 
-    fn rewrite(
+    pub fn rewrite(
         &self,
         layout: &Layout,
         prefix: &str,

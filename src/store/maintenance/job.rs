@@ -1,17 +1,19 @@
 //! One run of a maintenance operation: its pace, its progress and its report.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::{Maintenance, Progress, Report};
 use crate::catalog::View;
+use crate::node::Ticket;
 use crate::pack::Meter;
 use crate::store::Store;
 use crate::store::health::Holes;
 use crate::store::write::LiveSession;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Layout, Result};
 
 /// A throttled job looks for cancellation this often.
 const NAP: Duration = Duration::from_millis(50);
@@ -22,6 +24,8 @@ pub(super) struct Job<'a> {
     pub report: RefCell<Report>,
     /// What this job has itself found unreadable, or readable after all.
     pub holes: RefCell<Holes>,
+    /// The packs with blocks that no node can give, and their layouts.
+    pub beyond_mending: RefCell<BTreeMap<Ticket, Layout>>,
     /// Whether new shards are read back before the old are given up.
     pub reads_back: bool,
     session: RefCell<Option<Arc<LiveSession>>>,
@@ -39,6 +43,7 @@ impl<'a> Job<'a> {
             options,
             report: RefCell::new(Report { finished: true, ..Report::default() }),
             holes: RefCell::default(),
+            beyond_mending: RefCell::default(),
             reads_back: true,
             session: RefCell::default(),
             progress: Cell::default(),
@@ -94,6 +99,12 @@ impl<'a> Job<'a> {
 
     /// Ends the job with a look at how the store now stands.
     pub fn finish(self, operation: &str) -> Result<Report> {
+        // The total was an estimate, which the work need not have met.
+        let Progress { done_bytes, total_bytes } = self.progress.get();
+        if self.report.borrow().finished && done_bytes < total_bytes {
+            let end = Progress { done_bytes: total_bytes, total_bytes };
+            self.options.on_progress.iter().for_each(|report| report(&end));
+        }
         let (status, unavailable, lost) = self.store.assess(self.holes.into_inner())?;
         let mut report = Report { unavailable, lost, ..self.report.into_inner() };
         report.healthy = status.healthy && report.damage.iter().all(|damage| damage.mended);

@@ -9,18 +9,18 @@ use std::sync::Arc;
 use super::job::Job;
 use super::scrub::{Scrubbed, Scrubber};
 use super::{Damage, Maintenance, Report};
-use crate::Result;
-use crate::catalog::{NodeState, PackRecord, SeatId, cannot};
+use crate::catalog::{Extent, NodeState, PackRecord, SeatId, cannot};
 use crate::layout::Column;
 use crate::node::{Area, Node, Queue, Ticket, ask_all, is_local_fault, local_fault, successes};
 use crate::pack::{Fault, Pack, Rebuilt, Target};
 use crate::store::Store;
 use crate::store::health::{Census, Presence};
+use crate::{ErrorKind, Result};
 
 impl Store {
     /// Finds what [`Store::scrub`] would, or with [`Maintenance::known_only`] takes only what is
     /// known, and mends it on the nodes that are there. The most endangered packs go first, and
-    /// one that is beyond repair is reported and left in place.
+    /// an object that is beyond repair is reported, and its shards are left as they are.
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;
@@ -52,6 +52,7 @@ impl Store {
         });
         scrubber.remember();
         outcome?;
+        job.salvage()?;
         job.finish("repair")
     }
 }
@@ -184,6 +185,28 @@ impl Scrubber<'_> {
 }
 
 impl Job<'_> {
+    /// The damaged shards of a pack with lost blocks are left as they are. What can still be read
+    /// of such a pack gets its redundancy back by moving to a new one.
+    fn salvage(&self) -> Result<()> {
+        let (holes, beyond_mending) = (self.holes.borrow(), self.beyond_mending.take());
+        let mut layouts = Vec::new();
+        for layout in beyond_mending.values() {
+            if !layouts.contains(&layout) {
+                layouts.push(layout);
+            }
+        }
+        for layout in layouts {
+            let is_readable = |extent: &Extent| {
+                beyond_mending.get(&extent.pack) == Some(layout) && holes.hit_by(extent).is_none()
+            };
+            match self.rewrite(layout, "", false, is_readable) {
+                Err(error) if error.kind() != ErrorKind::Cancelled => self.pass_over(error),
+                outcome => outcome?,
+            }
+        }
+        Ok(())
+    }
+
     /// Makes the folders that may have been removed, and syncs what a killed run left unsynced.
     fn prepare_nodes(&self, census: &Census) {
         let nodes: Vec<_> = census.listings.values().map(|listing| listing.node.clone()).collect();
@@ -218,7 +241,12 @@ impl Job<'_> {
         for (target, outcome) in targets.iter().zip(outcomes) {
             match outcome {
                 Rebuilt::Whole => whole.push(target.column),
-                Rebuilt::Partial | Rebuilt::Withheld => {}
+                Rebuilt::Partial | Rebuilt::Withheld if pack.has_unreachable() => {}
+                Rebuilt::Partial | Rebuilt::Withheld => {
+                    self.beyond_mending
+                        .borrow_mut()
+                        .insert(pack.identity.pack, pack.layout.clone());
+                }
                 Rebuilt::Failed(error) if is_local_fault(&error) => {
                     return Err(local_fault(&error));
                 }
