@@ -30,6 +30,8 @@ pub(super) struct Gather<'a> {
     wanted: &'a [Symbol],
     /// Where each wanted symbol goes; `None` once a cell has been read straight into it.
     outputs: Vec<Option<&'a mut [u8]>>,
+    /// Those outputs, and their cells.
+    in_place: Vec<(usize, Cell)>,
     held: BTreeMap<Cell, Piece<'a>>,
     requests: Vec<Request>,
     replies: Option<(mpsc::Sender<Reply>, mpsc::Receiver<Reply>)>,
@@ -76,6 +78,7 @@ impl<'a> Gather<'a> {
             pack,
             slab,
             wanted,
+            in_place: Vec::new(),
             held: BTreeMap::new(),
             requests: Vec::new(),
             replies: None,
@@ -211,6 +214,7 @@ impl<'a> Gather<'a> {
                 self.outputs[at] = Some(out);
                 return false;
             };
+            self.in_place.push((at, cell));
             (Bytes::InPlace(out), crcs)
         } else {
             let mut buffer = Buffer::new(self.slab.bytes());
@@ -346,6 +350,10 @@ impl<'a> Gather<'a> {
                     }),
                 }
             }
+        }
+        // A plan may reach such an output through other cells, whose CRCs say nothing of its bytes.
+        for (index, cell) in &self.in_place {
+            crcs[index * slab_blocks..][..slab_blocks].copy_from_slice(&self.held[cell].crcs);
         }
         gaps.sort_unstable();
         let read_bytes = (self.held.len() * self.slab.bytes()) as u64;
