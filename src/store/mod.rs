@@ -135,7 +135,9 @@ impl Store {
     /// # Errors
     /// [`NoQuorum`](ErrorKind::NoQuorum) if too few nodes are sound to be sure of that.
     pub fn refresh(&self) -> Result<()> {
-        self.0.catalog.catch_up()
+        self.0.catalog.catch_up()?;
+        self.0.close_outdated_packs();
+        Ok(())
     }
 
     /// The layout of puts that name none.

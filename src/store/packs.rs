@@ -55,6 +55,9 @@ impl Inner {
 
     /// Closes the packs whose shards have moved or gone, so that their space is given back.
     pub fn close_outdated_packs(&self) {
+        if self.packs.0.read().generation == self.catalog.generation.load(Acquire) {
+            return;
+        }
         let mut table = self.packs.0.write();
         let generation = self.catalog.generation.load(Acquire);
         if std::mem::replace(&mut table.generation, generation) == generation {

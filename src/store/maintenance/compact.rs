@@ -17,6 +17,7 @@ impl Store {
     /// Gives back the space of deleted and overwritten objects, and of writes whose process has
     /// died. It also merges small packs, and moves small objects from the catalog into packs.
     ///
+    /// A pack that is under 2% garbage is left as it is, so this is no way to erase a secret.
     /// Commits do this by themselves once garbage nears the size of the live data.
     ///
     /// # Errors

@@ -109,7 +109,7 @@ impl Writer {
     ///
     /// # Errors
     /// [`Io`](crate::ErrorKind::Io) if the source fails, or as for [`finish`](Self::finish).
-    pub fn write_from(&mut self, source: &mut (impl Read + ?Sized)) -> Result<u64> {
+    pub fn write_from(&mut self, mut source: impl Read) -> Result<u64> {
         let cannot_read = |cause: io::Error| {
             cause.downcast().unwrap_or_else(|cause| Error::io("read the source", cause))
         };
@@ -117,9 +117,11 @@ impl Writer {
             let mut total = 0;
             if writer.packer.is_none() {
                 let room = writer.small_room();
-                total =
-                    source.take(room as u64).read_to_end(&mut writer.small).map_err(cannot_read)?
-                        as u64;
+                total = source
+                    .by_ref()
+                    .take(room as u64)
+                    .read_to_end(&mut writer.small)
+                    .map_err(cannot_read)? as u64;
                 if total < room as u64 {
                     return Ok(total);
                 }
