@@ -172,10 +172,11 @@ impl<'a> Gather<'a> {
 
     fn plan(&self) -> Plan {
         if self.outputs.iter().all(Option::is_none) {
+            let good = self.held.iter().filter(|(_, piece)| piece.bad.is_empty());
             return self
                 .pack
                 .layout
-                .solve(self.wanted, &self.held.keys().copied().collect::<Vec<_>>());
+                .solve(self.wanted, &good.map(|(&cell, _)| cell).collect::<Vec<_>>());
         }
         let forecast = |shard: &super::Shard| {
             let node = shard.node.as_ref();
