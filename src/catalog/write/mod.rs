@@ -183,7 +183,9 @@ impl Tenure {
         let locked = view.holders().filter(|(_, found)| turn.holds(&found.node));
         let mut left_out = locked.filter(|(seat, _)| self.seats().all(|other| other != *seat));
         let has_failed_lately = |(_, found): (SeatId, &super::Found)| {
-            now < self.began + REJOIN
+            // One that has every record all the same would fall behind for no reason.
+            found.state != NodeState::Online
+                && now < self.began + REJOIN
                 && found.marker.is_some_and(|it| self.invited.contains(&it.disk))
         };
         self.members.iter().all(is_untouched) && left_out.all(has_failed_lately)
