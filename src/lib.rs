@@ -56,6 +56,7 @@ mod node;
 mod pack;
 #[cfg(feature = "pir")]
 pub mod pir;
+mod sabotage;
 mod store;
 #[cfg(any(test, feature = "testing"))]
 pub mod testing;

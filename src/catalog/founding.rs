@@ -16,6 +16,7 @@ use super::roster::{DiskId, Role, Roster, Seat, SeatId};
 use crate::layout::Layout;
 use crate::node::{Area, Epoch, FileName, Node, Queue, Session, ask, ask_all};
 use crate::pack::StoreId;
+use crate::sabotage::Defence;
 use crate::{Error, Result};
 
 /// What a location holds of duplet's.
@@ -32,6 +33,7 @@ pub(crate) fn vacancy(node: &Arc<Node>, timeout: Duration) -> Result<Vacancy> {
     let look = |node: &Node| {
         let marking = Marking::read(node)?;
         let is_used = highest_claim(node)?.is_some() || !node.io.list(Area::Shards)?.is_empty();
+        let is_used = is_used && Defence::UnusedOnly.stands();
         let journal = newest_journal(&node.io.list(Area::Catalog)?);
         let is_first = |file| file == FileName::Journal(Epoch::default(), 0);
         Ok(match (marking, journal) {

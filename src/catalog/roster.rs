@@ -6,6 +6,8 @@
 use std::collections::BTreeSet;
 use std::fmt;
 
+use crate::sabotage::Defence;
+
 pub(crate) const MAX_SEATS: usize = 256;
 
 /// A place in the store, which outlives the disk in it. No number is used twice.
@@ -77,11 +79,12 @@ impl Roster {
     /// One count for a settled roster, and two for a joint one.
     pub fn counts(&self, present: impl IntoIterator<Item = SeatId>) -> impl Iterator<Item = Count> {
         let present: BTreeSet<SeatId> = present.into_iter().collect();
-        let values = [Some((self.k, Role::Leaving)), self.previous_k.map(|k| (k, Role::Joining))];
+        let previous_k = self.previous_k.filter(|_| Defence::JointQuorum.stands());
+        let values = [Some((self.k, Role::Leaving)), previous_k.map(|k| (k, Role::Joining))];
         values.into_iter().flatten().map(move |(k, left_out)| {
             let seats = || self.seats.iter().filter(|seat| seat.role != left_out);
             let all = seats().count();
-            let write = (all / 2 + 1).max(k);
+            let write = (all / 2 + 1).max(if Defence::QuorumOfK.stands() { k } else { 0 });
             let present = seats().filter(|seat| present.contains(&seat.id)).count();
             Count { present, write, read: (all + 1).saturating_sub(write).max(1) }
         })

@@ -13,6 +13,7 @@ use super::probe::{Probe, Replica};
 use super::roster::{Count, Roster, SeatId};
 use crate::node::{FileName, Node, is_local_fault, local_fault};
 use crate::pack::StoreId;
+use crate::sabotage::Defence;
 use crate::{Error, ErrorKind, Result};
 
 /// The condition of a node. `Display` gives its name in lower case.
@@ -133,6 +134,7 @@ impl Found {
         if seated != Some(marker.disk) {
             if seated.is_some() && seated == marker.heir_of {
                 self.seat = Some(marker.seat);
+                self.is_sound = !Defence::UnsoundHeir.stands();
                 return self.set(NodeState::Replacing, "its replace has not finished");
             }
             return self
@@ -173,8 +175,11 @@ impl View {
         let found = found.collect::<Result<Vec<_>>>()?;
         let damaged = found.iter().filter(|_| accepts_damaged);
         let damaged = damaged.filter_map(|it| it.marker.and(it.probe.as_ref()?.replica.as_ref()));
-        let best = found.iter().filter_map(Found::whole).max_by_key(|it| it.tip.rank);
-        let best = best.or_else(|| damaged.max_by_key(|it| it.tip.rank)).cloned();
+        let rank = |it: &&Replica| {
+            (Defence::RankByEpoch.stands().then_some(it.tip.rank.epoch), it.tip.rank.sequence)
+        };
+        let best = found.iter().filter_map(Found::whole).max_by_key(rank);
+        let best = best.or_else(|| damaged.max_by_key(rank)).cloned();
         let roster = best.as_ref().map_or(known_roster, |best| &best.roster).clone();
         let mut view = Self { found, roster, best, is_current: false, taken };
         view.refuse_fork()?;
@@ -189,7 +194,8 @@ impl View {
         }
         view.set_duplicates_aside();
         view.name_the_missing();
-        view.is_current = view.best.is_some() && view.roster.is_read_quorum(view.sound_seats());
+        let has_quorum = view.roster.is_read_quorum(view.sound_seats());
+        view.is_current = view.best.is_some() && (has_quorum || !Defence::ReadQuorum.stands());
         Ok(view)
     }
 

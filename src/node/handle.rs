@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::{Environment, FileName, Load, Location, Medium, NodeIo, Session, Sink, Workers};
+use crate::sabotage::Defence;
 
 /// The node's queues. They are apart so that a long sync delays no read and no commit.
 #[derive(Clone, Copy, Debug)]
@@ -125,10 +126,10 @@ impl Node {
     /// Makes a new file durable under its name.
     pub fn finish(&self, file: FileName, mut sink: Box<dyn Sink>) -> io::Result<()> {
         // The bytes go first, or a crash could leave the name on a file with holes in it.
-        sink.sync()?;
+        Defence::Bytes(file.into()).run(|| sink.sync())?;
         sink.publish()?;
         self.io.forget(file);
-        self.io.sync_area(file.area())
+        Defence::Name(file.into()).run(|| self.io.sync_area(file.area()))
     }
 
     /// Writes a whole file, atomically and durably.

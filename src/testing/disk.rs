@@ -30,6 +30,16 @@ pub(crate) enum Loss {
     Random(u64),
 }
 
+impl Loss {
+    /// The same kind of loss, with other luck for each `disk`.
+    pub fn varied(self, disk: u64) -> Self {
+        match self {
+            Self::Total => Self::Total,
+            Self::Random(seed) => Self::Random(seed << 8 | disk),
+        }
+    }
+}
+
 #[derive(Clone, Default)]
 pub(super) struct File {
     /// Tells a file from an earlier one of its name, as an inode number does.

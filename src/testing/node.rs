@@ -5,13 +5,13 @@
 
 use std::fmt;
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::disk::{Disk, Loss, Name};
-use super::port::{Hook, Step};
+use super::port::{Hook, Process, Step};
 use super::speed::Speed;
 use crate::node::{Area, FileName, Location, Medium};
 
@@ -24,6 +24,8 @@ pub(super) struct Shared {
     pub medium: Medium,
     pub state: Mutex<State>,
     pub resumed: Condvar,
+    /// The one behind locations made with `From`.
+    pub process: Mutex<Weak<Process>>,
 }
 
 #[derive(Default)]
@@ -197,6 +199,10 @@ impl SimNode {
         std::mem::take(&mut self.state().counts)
     }
 
+    pub(super) fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
     pub(super) fn state(&self) -> MutexGuard<'_, State> {
         self.0.state.lock()
     }
@@ -207,7 +213,8 @@ impl SimNode {
 impl SimNode {
     /// A bucket shows each write whole and durable when it is published, and none before.
     pub(crate) fn of_medium(name: String, medium: Medium) -> Self {
-        Self(Arc::new(Shared { name, medium, state: Mutex::default(), resumed: Condvar::new() }))
+        let (state, resumed, process) = Default::default();
+        Self(Arc::new(Shared { name, medium, state, resumed, process }))
     }
 
     pub(crate) fn cut_power_with(&self, loss: Loss) {

@@ -4,9 +4,10 @@
 //! crash at, every single step. A process that was killed changes nothing more, not even through
 //! the destructors that a real one would never have run.
 
+use std::fmt;
 use std::io::{self, ErrorKind};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use parking_lot::{Mutex, MutexGuard};
@@ -14,7 +15,9 @@ use parking_lot::{Mutex, MutexGuard};
 use super::SimNode;
 use super::node::State;
 use super::sink::SimSink;
-use crate::node::{Area, FileName, Listed, Lock, LockGuard, Medium, NodeIo, Session, Sink, Site};
+use crate::node::{
+    Area, FileName, Listed, Location, Lock, LockGuard, Medium, NodeIo, Session, Sink, Site,
+};
 
 /// One request to a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -42,14 +45,31 @@ impl Step {
     }
 }
 
+impl fmt::Display for Step {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (verb, file) = match self {
+            Step::Read(file) => ("read", file),
+            Step::Create(file) => ("create", file),
+            Step::Append(file) => ("append to", file),
+            Step::Write(file) => ("write", file),
+            Step::Sync(file) => ("sync", file),
+            Step::Publish(file) => ("publish", file),
+            Step::Abandon(file) => ("abandon", file),
+            Step::Remove(file) => ("remove", file),
+            other => return write!(f, "{other:?}"),
+        };
+        write!(f, "{verb} {file}")
+    }
+}
+
 pub(super) type Hook = Arc<dyn Fn(&Step) -> io::Result<()> + Send + Sync>;
 
 /// What becomes of a step.
 pub(crate) enum Verdict {
     Proceed,
     Fail,
-    /// For a sync: do nothing, and report success.
-    Pretend,
+    /// The node is away, as far as this process can tell.
+    Unreachable,
 }
 
 type Watcher = Box<dyn Fn(&Process, &SimNode, Step) -> Verdict + Send + Sync>;
@@ -59,7 +79,7 @@ pub(crate) struct Process {
     id: u64,
     is_dead: AtomicBool,
     watcher: Watcher,
-    nodes: Mutex<Vec<SimNode>>,
+    ports: Mutex<Vec<(SimNode, Weak<Port>)>>,
 }
 
 impl Process {
@@ -72,19 +92,29 @@ impl Process {
             id: LAST_ID.fetch_add(1, Ordering::Relaxed),
             is_dead: AtomicBool::new(false),
             watcher: Box::new(watcher),
-            nodes: Mutex::default(),
+            ports: Mutex::default(),
         })
     }
 
+    /// Gives the same seam for as long as it is in use, which is how a store knows a node again.
     pub fn connect(self: &Arc<Self>, node: &SimNode) -> Arc<dyn NodeIo> {
-        self.nodes.lock().push(node.clone());
-        Arc::new(Port { node: node.clone(), process: self.clone() })
+        let mut ports = self.ports.lock();
+        let mut known = ports.iter().filter(|(known, _)| known.is(node));
+        known.find_map(|(_, port)| port.upgrade()).unwrap_or_else(|| {
+            let port = Arc::new(Port { node: node.clone(), process: self.clone() });
+            ports.push((node.clone(), Arc::downgrade(&port)));
+            port
+        })
+    }
+
+    pub fn location(self: &Arc<Self>, node: &SimNode) -> Location {
+        Location::custom(node.name(), self.connect(node))
     }
 
     /// As `kill -9`: its locks are freed, and its writes stay as they are, synced or not.
     pub fn kill(&self) {
         self.is_dead.store(true, Ordering::SeqCst);
-        for node in self.nodes.lock().iter() {
+        for (node, _) in self.ports.lock().iter() {
             node.state().disk.locks.retain(|_, (holder, _)| *holder != self.id);
         }
     }
@@ -95,9 +125,12 @@ impl Process {
 }
 
 impl SimNode {
-    /// The node's seam, for a process of its own that never dies.
+    /// The node's seam, for a process that never dies.
     pub(crate) fn io(&self) -> Arc<dyn NodeIo> {
-        Process::new(|_, _, _| Verdict::Proceed).connect(self)
+        let mut known = self.0.process.lock();
+        let process = known.upgrade().unwrap_or_else(|| Process::new(|_, _, _| Verdict::Proceed));
+        *known = Arc::downgrade(&process);
+        process.connect(self)
     }
 }
 
@@ -133,7 +166,7 @@ impl Port {
             state.stalled_requests -= 1;
         }
         check_alive()?;
-        if state.faults.is_disconnected {
+        if state.faults.is_disconnected || matches!(verdict, Verdict::Unreachable) {
             return Err(io::Error::new(ErrorKind::NotConnected, "the node is disconnected"));
         }
         state.counts.requests += 1;
@@ -281,7 +314,12 @@ impl NodeIo for Port {
     }
 
     fn is_surely_present(&self, file: FileName) -> bool {
-        self.is_cached() && !self.process.is_dead() && self.node.state().contents(file).is_ok()
+        self.cached_length(file).is_some()
+    }
+
+    fn cached_length(&self, file: FileName) -> Option<u64> {
+        let state = self.is_cached().then(|| self.begin(Step::Read(file)))?.ok()?;
+        Some(state.contents(file).ok()?.len() as u64)
     }
 
     fn read_journal(&self, file: FileName, offset: u64, limit_bytes: u64) -> io::Result<Vec<u8>> {
@@ -314,12 +352,10 @@ impl NodeIo for Port {
         let Request { mut state, verdict } = self.reach(Step::SyncArea(area))?;
         self.check_prepared(&state)?;
         state.counts.syncs += 1;
-        match verdict {
-            _ if strikes(&mut state.faults.failing_syncs) => return Err(device_error()),
-            Verdict::Fail => return Err(device_error()),
-            Verdict::Pretend => {}
-            Verdict::Proceed => state.disk.sync_area(area),
+        if strikes(&mut state.faults.failing_syncs) || matches!(verdict, Verdict::Fail) {
+            return Err(device_error());
         }
+        state.disk.sync_area(area);
         self.take_time(state, 0);
         Ok(())
     }

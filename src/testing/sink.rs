@@ -87,11 +87,7 @@ impl Sink for SimSink {
         state.counts.syncs += 1;
         let fails = strikes(&mut state.faults.failing_syncs) || matches!(verdict, Verdict::Fail);
         if let Some(file) = state.disk.opened(self.name, self.id) {
-            match verdict {
-                _ if fails => file.fail_sync(),
-                Verdict::Pretend => {}
-                _ => file.sync(),
-            }
+            if fails { file.fail_sync() } else { file.sync() }
         }
         self.port.take_time(state, 0);
         if fails { Err(device_error()) } else { Ok(()) }

@@ -12,6 +12,7 @@ use crate::catalog::roster::{Role, Roster, SeatId};
 use crate::catalog::{Catalog, Entry, State, Version, lookup, wire};
 use crate::layout::Layout;
 use crate::node::{Epoch, Session, Ticket};
+use crate::sabotage::Defence;
 use crate::{Error, ErrorKind, Result};
 
 /// Past this many, the oldest void sessions are replaced by a bound.
@@ -117,7 +118,7 @@ impl<'a> Draft<'a> {
 
     /// Checks that shards written under `ticket` on `seat` may still be named.
     pub fn admit(&self, ticket: Ticket, seat: SeatId) -> Result<()> {
-        let why = if self.is_void(ticket.session) {
+        let why = if self.is_void(ticket.session) && Defence::Void.stands() {
             "a compaction took this write for a dead one's, and removed it".to_owned()
         } else if self.roster().seat(seat).is_none_or(|seat| seat.role == Role::Leaving) {
             format!("{seat} left the store during this write")

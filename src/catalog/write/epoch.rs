@@ -17,6 +17,7 @@ use crate::catalog::refresh::Look;
 use crate::catalog::roster::{DiskId, Roster, SeatId};
 use crate::catalog::{Catalog, Found, NodeState, View};
 use crate::node::{Area, Epoch, FileName, Node, Queue, ask};
+use crate::sabotage::{Defence, Kind};
 use crate::{ErrorKind, Result};
 
 impl Catalog {
@@ -46,7 +47,14 @@ impl Catalog {
         let mut failures = Failures::default();
         failures.require_quorum(self, &view.roster, &claimed)?;
         let is_quorum = |seats: &[SeatId]| view.roster.is_write_quorum(seats.iter().copied());
-        let answers = self.on_each(turn, &claimed, is_quorum, move |_, node| claim(node, epoch));
+        let is_heir: Vec<_> = claimed.iter().map(|it| !view.roster.seats_disk(it.disk)).collect();
+        let answers = self.on_each(turn, &claimed, is_quorum, move |index, node| {
+            if is_heir[index] {
+                // Whoever marked it may have died before syncing the marker's name.
+                Defence::InheritedName(Kind::Marker).run(|| node.io.sync_area(Area::Root))?;
+            }
+            claim(node, epoch)
+        });
         failures.sift(&mut claimed, answers);
         if failures.is_outranked {
             return Ok(None);
@@ -162,7 +170,8 @@ impl Catalog {
 /// Makes the node promise, durably, to follow no earlier epoch.
 pub(super) fn claim(node: &Node, epoch: Epoch) -> io::Result<()> {
     with_reserve(node, true, || node.io.prepare())?;
-    with_reserve(node, true, || node.put(FileName::Claim(epoch), owner(epoch), &[]))?;
+    let put = || node.put(FileName::Claim(epoch), owner(epoch), &[]);
+    Defence::Claim.run(|| with_reserve(node, true, put))?;
     for listed in node.io.list(Area::Claims)? {
         if listed.file < FileName::Claim(epoch) {
             node.io.remove(listed.file, listed.unfinished)?;

@@ -17,6 +17,7 @@ use crate::catalog::roster::{DiskId, SeatId};
 use crate::catalog::run::RunReader;
 use crate::catalog::{Catalog, View};
 use crate::node::{Area, Epoch, FileName, Node, Writers};
+use crate::sabotage::{Defence, Kind};
 
 /// A node this few records behind is given just those, which a full disk has room for.
 const MAX_RECORDS_BEHIND: usize = 4;
@@ -105,7 +106,7 @@ impl Catalog {
                 };
             };
             // Whoever published this journal may have died before syncing its name.
-            node.io.sync_area(Area::Catalog)?;
+            Defence::InheritedName(Kind::Journal).run(|| node.io.sync_area(Area::Catalog))?;
             remove_older_journals(node, *file)?;
             for pair in ends.windows(2) {
                 append(
@@ -138,9 +139,8 @@ impl Catalog {
         let (epoch, reserve_bytes) = (tenure.epoch, self.config.reserve_bytes);
         let job = move |_, node: &Node| {
             let listing = node.io.list(Area::Catalog)?;
-            for listed in
-                listing.iter().filter(|it| it.file.epoch().is_none_or(|made| made <= epoch))
-            {
+            let is_later = |made| made > epoch && Defence::LaterFiles.stands();
+            for listed in listing.iter().filter(|it| !it.file.epoch().is_some_and(is_later)) {
                 let is_merged =
                     matches!(listed.file, FileName::Run(..)) && !runs.contains(&listed.file);
                 if is_merged || listed.unfinished.is_some() {
@@ -164,7 +164,7 @@ pub(super) fn install(
     slices: &[&[u8]],
 ) -> io::Result<()> {
     // Whoever published those runs may have died before syncing their names.
-    node.io.sync_area(Area::Catalog)?;
+    Defence::InheritedName(Kind::Run).run(|| node.io.sync_area(Area::Catalog))?;
     with_reserve(node, true, || node.put(file, owner(epoch), slices))?;
     check_claim(node, epoch)?;
     remove_older_journals(node, file)

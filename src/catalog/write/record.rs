@@ -14,6 +14,7 @@ use crate::catalog::journal::{Journal, MAX_JOURNAL_BYTES, MAX_RECORD_BYTES};
 use crate::catalog::probe::highest_claim;
 use crate::catalog::roster::{Roster, SeatId};
 use crate::node::{Epoch, FileName, Node};
+use crate::sabotage::Defence;
 use crate::{Error, ErrorKind, Result};
 
 #[derive(Debug, thiserror::Error)]
@@ -32,7 +33,7 @@ pub(super) fn casts_doubt(error: &io::Error) -> bool {
 /// A bucket has no lock, so a write there counts only if our claim is the highest *after* it.
 pub(super) fn check_claim(node: &Node, epoch: Epoch) -> io::Result<()> {
     if node.is_bucket() && highest_claim(node)? != Some(epoch) {
-        return Err(io::Error::other(Outranked));
+        return Defence::ClaimCheck.run(|| Err(io::Error::other(Outranked)));
     }
     Ok(())
 }
@@ -53,7 +54,7 @@ pub(super) fn append(
             may_have_landed.inspect(|flag| flag.store(true, SeqCst));
         }
         written?;
-        sink.sync()?;
+        Defence::Append.run(|| sink.sync()).or_else(|error| Defence::NoRetry.run(|| Err(error)))?;
         sink.publish()
     })
 }

@@ -13,6 +13,7 @@ use crate::catalog::{Extent, NodeState, PackRecord, SeatId, cannot};
 use crate::layout::Column;
 use crate::node::{Area, Node, Queue, Ticket, ask_all, is_local_fault, local_fault, successes};
 use crate::pack::{Fault, Pack, Rebuilt, Target};
+use crate::sabotage::{Defence, Kind};
 use crate::store::Store;
 use crate::store::health::{Census, Presence};
 use crate::{ErrorKind, Result};
@@ -211,8 +212,10 @@ impl Job<'_> {
     fn prepare_nodes(&self, census: &Census) {
         let nodes: Vec<_> = census.listings.values().map(|listing| listing.node.clone()).collect();
         let patience = self.store.0.catalog.config.patience(std::time::Duration::from_secs(2));
-        let prepare =
-            |_, node: &Node| node.io.prepare().and_then(|()| node.io.sync_area(Area::Shards));
+        let prepare = |_, node: &Node| {
+            node.io.prepare()?;
+            Defence::InheritedName(Kind::Shard).run(|| node.io.sync_area(Area::Shards))
+        };
         ask_all(
             &nodes,
             Queue::Write,

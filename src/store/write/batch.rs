@@ -185,7 +185,7 @@ impl Store {
             _ => 0,
         });
         let has_inline = riding.sum::<usize>() <= INLINE_OBJECTS * limit;
-        let (mut ready, mut packs) = (Vec::new(), Vec::new());
+        let (mut ready, mut packs, mut default_layout) = (Vec::new(), Vec::new(), None::<Layout>);
         // Each layout's packer, and the changes whose extents it will give, in order.
         let mut packers: Vec<(Layout, Packer, Vec<usize>)> = Vec::new();
         for Change { key, condition, action } in changes {
@@ -202,7 +202,10 @@ impl Store {
                     if bytes.is_empty() || (has_inline && may_ride(&options, &bytes)) {
                         Action::Put((options, Body::Inline(bytes)))
                     } else {
-                        let layout = options.layout.clone().unwrap_or_else(|| self.layout());
+                        let layout = match (&options.layout, &default_layout) {
+                            (Some(layout), _) | (None, Some(layout)) => layout.clone(),
+                            (None, None) => default_layout.insert(self.latest_layout()?).clone(),
+                        };
                         let at =
                             packers.iter().position(|it| it.0 == layout).unwrap_or_else(|| {
                                 packers.push((

@@ -11,6 +11,7 @@ use super::LiveSession;
 use crate::catalog::{Extent, PackRecord, Placement, SeatId};
 use crate::node::{Node, Ticket, is_local_fault, local_fault};
 use crate::pack::{Geometry, Identity, PackWriter, Sealing, Span, default_cell_bytes};
+use crate::sabotage::Defence;
 use crate::store::Store;
 use crate::store::placement::{Room, best};
 use crate::{Error, ErrorKind, Layout, Result};
@@ -58,6 +59,19 @@ struct Open {
     pack: NewPack,
     cap_bytes: u64,
     extent_start: u64,
+}
+
+impl Store {
+    /// The default layout, which another process may have changed while this handle was idle.
+    pub(super) fn latest_layout(&self) -> Result<Layout> {
+        self.resurvey_if_due().map(|()| self.layout())
+    }
+
+    fn resurvey_if_due(&self) -> Result<()> {
+        let (view, now) = (self.0.catalog.view(), self.0.options.environment.elapsed());
+        let is_due = !view.is_complete() || now >= view.taken + RESURVEY;
+        if is_due { self.0.catalog.refresh_for_writing() } else { Ok(()) }
+    }
 }
 
 impl NewPack {
@@ -200,7 +214,7 @@ impl Packer {
         match (self.purpose, self.layout.survives()) {
             (Purpose::Rewrite, _) => 0,
             (_, survives @ (0 | 1)) => survives,
-            (_, survives) => survives - 1,
+            (_, survives) => survives - usize::from(Defence::Margin.stands()),
         }
     }
 
@@ -227,11 +241,7 @@ impl Packer {
     fn open_pack(&self, first_extent_bytes: u64) -> Result<Open> {
         let (inner, layout) = (&*self.store.0, &self.layout);
         let (catalog, options) = (&inner.catalog, &inner.options);
-        if !catalog.view().is_complete()
-            || options.environment.elapsed() >= catalog.view().taken + RESURVEY
-        {
-            catalog.refresh_for_writing()?;
-        }
+        self.store.resurvey_if_due()?;
         let has_buckets = catalog.view().found.iter().any(|found| found.node.is_bucket());
         let cell_bytes =
             options.cell_bytes.unwrap_or_else(|| default_cell_bytes(layout, has_buckets));

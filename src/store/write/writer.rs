@@ -172,6 +172,9 @@ impl Writer {
 
     /// Moves on to packs, if that has not happened yet, and lets `fill` add to the open one.
     fn fill(&mut self, fill: impl FnOnce(&mut [u8]) -> Result<usize>) -> Result<usize> {
+        if self.packer.is_none() && self.options.layout.is_none() {
+            self.options.layout = Some(self.store.latest_layout()?);
+        }
         let packer = self.packer.get_or_insert_with(|| {
             let layout = self.options.layout.clone().unwrap_or_else(|| self.store.layout());
             Packer::new(

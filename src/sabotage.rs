@@ -1,0 +1,108 @@
+//! Lets a test take one defence away, to show that the simulation notices.
+//!
+//! Invariant: outside the crate's own tests [`Defence::stands`] is the constant `true`, so none
+//! of this is in a build that stores data.
+
+use std::io;
+
+use crate::node::FileName;
+
+/// A sync, or a rule of the catalog. `docs/guarantees.md` lists the rules.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Defence {
+    /// The sync of a new file's bytes, before it gets its name.
+    Bytes(Kind),
+    /// The sync of a new file's name.
+    Name(Kind),
+    /// The sync of an append to a journal.
+    Append,
+    /// The syncs of names that a dead process may have left unsynced.
+    InheritedName(Kind),
+    /// Rule 1: a writer's locks shut the others out.
+    #[cfg(test)]
+    Locks,
+    /// Rule 1: an epoch is claimed before anything is written in it.
+    Claim,
+    /// Rule 1: a quorum is at least k nodes, and not just a majority.
+    QuorumOfK,
+    /// Rule 2: journals rank by epoch before length.
+    RankByEpoch,
+    /// Rule 2: a failed sync is not retried.
+    NoRetry,
+    /// Rule 3: a pack that lacks shards survives one more loss.
+    Margin,
+    /// Rule 4: the claim is checked after each write to a bucket.
+    ClaimCheck,
+    /// Rule 4: files of a later epoch are left alone.
+    LaterFiles,
+    /// Rule 5: no record names a pack that was voided.
+    Void,
+    /// Rule 6: a reader needs R sound nodes.
+    ReadQuorum,
+    /// Rule 7: a joint roster needs the old quorum too.
+    JointQuorum,
+    /// Rule 8: an heir is not sound before it is seated.
+    UnsoundHeir,
+    /// Rule 9: `init` takes over only nodes without a claim or a shard.
+    UnusedOnly,
+}
+
+/// The kinds of file that differ in what their syncs protect.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Marker,
+    Claim,
+    Journal,
+    Run,
+    Shard,
+    /// A note or a piece of the reserve, whose loss costs no data.
+    Hint,
+}
+
+impl From<FileName> for Kind {
+    fn from(file: FileName) -> Self {
+        match file {
+            FileName::Marker => Self::Marker,
+            FileName::Claim(_) => Self::Claim,
+            FileName::Journal(..) => Self::Journal,
+            FileName::Run(..) => Self::Run,
+            FileName::Shard(..) => Self::Shard,
+            _ => Self::Hint,
+        }
+    }
+}
+
+impl Defence {
+    #[cfg(not(test))]
+    pub const fn stands(self) -> bool {
+        true
+    }
+
+    #[cfg(test)]
+    pub fn stands(self) -> bool {
+        // A run's name is synced twice, so the first sync is missed only if both go.
+        let is_second = self == Self::InheritedName(Kind::Run);
+        current() != Some(self) && !(is_second && current() == Some(Self::Name(Kind::Run)))
+    }
+
+    /// Takes `step` if the defence stands.
+    pub fn run(self, step: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        if self.stands() { step() } else { Ok(()) }
+    }
+}
+
+#[cfg(test)]
+thread_local! {
+    static REMOVED: std::cell::Cell<Option<Defence>> = const { std::cell::Cell::new(None) };
+}
+
+/// The defence that this thread goes without.
+#[cfg(test)]
+pub(crate) fn current() -> Option<Defence> {
+    REMOVED.get()
+}
+
+#[cfg(test)]
+pub(crate) fn set(removed: Option<Defence>) {
+    REMOVED.set(removed);
+}

@@ -1,0 +1,44 @@
+//! Faults that seeds have found, each as the shortest story that shows it.
+
+use std::time::Duration;
+
+use super::{INLINE, LARGE, SHARED};
+use crate::testing::simulation::actor::Action;
+use crate::testing::simulation::promise::Slots;
+use crate::testing::simulation::round::Round;
+use crate::testing::simulation::stage::{Event, Watch};
+use crate::testing::simulation::{Checked, Simulation};
+
+#[test]
+fn a_repair_ends_when_a_damaged_cell_is_one_that_it_does_not_need() -> Checked {
+    for slot in 0..3 {
+        let mut simulation = Simulation::on("copies:3", 3)?;
+        simulation.put(0, SHARED, &[])?;
+        simulation.fleet.newest_disk(slot).corrupt_shards();
+        simulation.mend(0)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_repair_leaves_no_node_stale_that_had_dropped_out_of_its_epoch() -> Checked {
+    let mut simulation = Simulation::on("simplex:2", 3)?;
+    simulation.put(0, SHARED, &[])?;
+    let glitch = Event::Glitch(Slots::of([1]));
+    simulation.at_each(&Action::Compact, Watch::Change, glitch, |after, _| after.mend(0)).map(drop)
+}
+
+#[test]
+fn an_idle_handle_puts_in_the_layout_that_another_has_made_the_default() -> Checked {
+    for size in [SHARED, LARGE] {
+        let mut simulation = Simulation::on("fvy", 4)?;
+        simulation.put(0, INLINE, &[])?;
+        simulation.play(&Round::of(
+            1,
+            [Action::Convert("copies:3".parse().unwrap(), None), Action::Drain(1)],
+        ))?;
+        simulation.stage.pass_time(Duration::from_secs(60));
+        simulation.put(0, size, &[])?;
+    }
+    Ok(())
+}
