@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures::stream::{self, BoxStream, StreamExt};
+use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use object_store::path::Path;
 use object_store::{Error, GetOptions, GetRange, GetResult, GetResultPayload, Result};
 
@@ -23,6 +23,9 @@ const AT_ONCE_BYTES: u64 = 8 << 20;
 const PIECE_BYTES: u64 = 1 << 20;
 /// Ranges this close are read together, since the bytes between cost less than a second read.
 const GAP_BYTES: u64 = 16 << 10;
+/// Beyond this, reading side by side gains more than joining saves.
+const JOINED_BYTES: u64 = 1 << 20;
+const READS_IN_FLIGHT: usize = 8;
 /// How often a read starts again because the object was overwritten under it.
 const ATTEMPTS: usize = 16;
 
@@ -133,5 +136,28 @@ async fn get_ranges_once(
             read(object, path, range)
         })
     };
-    object_store::coalesce_ranges(&ranges, fetch, GAP_BYTES).await
+    let spans = join(ranges.clone());
+    let reads = stream::iter(spans.clone()).map(fetch).buffered(READS_IN_FLIGHT);
+    let reads: Vec<Bytes> = reads.try_collect().await?;
+    let slice = |range: &Range<u64>| {
+        let index = spans.partition_point(|span| span.start <= range.start) - 1;
+        let start = spans[index].start;
+        reads[index].slice((range.start - start) as usize..(range.end - start) as usize)
+    };
+    Ok(ranges.iter().map(slice).collect())
+}
+
+/// Disjoint spans, in order, such that each of `ranges` lies within one. The crate's own
+/// `coalesce_ranges` has no cap, and would make one read of a whole Parquet row group.
+fn join(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
+    ranges.sort_unstable_by_key(|range| range.start);
+    ranges.dedup_by(|next, span| {
+        let is_near = next.start <= span.end + GAP_BYTES && next.end - span.start <= JOINED_BYTES;
+        let is_joined = next.start < span.end || is_near;
+        if is_joined {
+            span.end = span.end.max(next.end);
+        }
+        is_joined
+    });
+    ranges
 }

@@ -30,7 +30,15 @@ fn ranges_come_back_in_the_order_asked_and_bad_ones_are_errors() {
     let (fixture, bytes, path) = (Fixture::new(), pattern(3 * MIB), Path::from("k"));
     fixture.store.put("k", &bytes).unwrap();
     let size = bytes.len() as u64;
-    let ranges = [2_000_000..2_000_001, 5..1_100_000, 0..10, 7..8, size - 1..u64::MAX];
+    let ranges = [
+        2_000_000..2_000_001,
+        5..1_100_000,
+        0..10,
+        7..8,
+        size - 1..u64::MAX,
+        1_100_000..1_100_009,
+        2_000_100..2_000_200,
+    ];
     run(async {
         let found = fixture.objects.get_ranges(&path, &ranges).await.unwrap();
         let wanted =
