@@ -88,9 +88,10 @@ pub(super) fn fetch(
 
 /// The fault, if the error concerns the whole shard and not just some sectors of it.
 pub(super) fn fault_of(error: &io::Error) -> Option<Fault> {
-    use io::ErrorKind::{NotConnected, NotFound, PermissionDenied, TimedOut};
+    use io::ErrorKind::{InvalidData, NotConnected, NotFound, PermissionDenied, TimedOut};
     match error.kind() {
         NotFound => Some(Fault::Missing),
+        InvalidData => Some(Fault::Damaged(error.to_string())),
         NotConnected | PermissionDenied | TimedOut => Some(Fault::Unreachable(error.to_string())),
         _ => is_local_fault(error).then(|| Fault::Unreachable(error.to_string())),
     }

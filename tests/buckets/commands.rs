@@ -2,6 +2,17 @@
 
 use super::*;
 
+/// Changes a byte on the server's disk. The server then breaks off its replies there.
+fn rot(object: PathBuf) {
+    for file in walkdir::WalkDir::new(object).into_iter().flatten() {
+        if file.file_name() == "part.1" {
+            let mut bytes = fs::read(file.path()).unwrap();
+            bytes[5_000] ^= 1;
+            fs::write(file.path(), bytes).unwrap();
+        }
+    }
+}
+
 /// Lives through a store's whole life on `nodes[..3]`, with `nodes[3]` to grow into. The first
 /// node is on the first server.
 fn every_command(servers: &[Minio], nodes: [String; 4]) {
@@ -34,12 +45,12 @@ fn every_command(servers: &[Minio], nodes: [String; 4]) {
     assert_eq!(desk.status(0)["survives"], 1);
     desk.run("scrub store");
 
-    for shard in objects_in(&servers[0], "shards") {
-        fs::remove_dir_all(shard).unwrap();
+    for damage in [rot, |shard| fs::remove_dir_all(shard).unwrap()] {
+        objects_in(&servers[0], "shards").into_iter().for_each(damage);
+        desk.exits(3, "scrub store");
+        desk.run("repair store");
+        desk.run("scrub store");
     }
-    desk.exits(3, "scrub store");
-    desk.run("repair store");
-    desk.run("scrub store");
 
     desk.run(&format!("add store {}", nodes[3]));
     desk.run("rebalance store");

@@ -48,6 +48,7 @@ pub(super) fn explain(error: Error) -> io::Error {
         | (_, Error::PermissionDenied { .. } | Error::Unauthenticated { .. }) => {
             (ErrorKind::PermissionDenied, "; check the remote's keys and what they may do")
         }
+        (Some("SlowDown"), _) => (ErrorKind::ResourceBusy, ""),
         (_, Error::NotFound { .. }) => (ErrorKind::NotFound, ""),
         _ if causes().any(|cause| cause.to_string().contains("timed out")) => {
             (ErrorKind::TimedOut, "")

@@ -8,6 +8,7 @@ mod failure;
 mod journal;
 mod lease;
 mod names;
+mod read;
 pub(crate) mod runtime;
 #[cfg(feature = "s3")]
 mod s3;
@@ -19,14 +20,12 @@ mod transport;
 mod upload;
 
 use std::io;
-use std::ops::Range;
 use std::sync::Arc;
 
-use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, stream};
 use object_store::multipart::MultipartStore;
 use object_store::path::Path;
-use object_store::{GetOptions, ObjectStore, ObjectStoreExt};
+use object_store::{ObjectStore, ObjectStoreExt};
 use parking_lot::Mutex;
 
 use self::failure::{explain, is_missing};
@@ -119,7 +118,8 @@ impl NodeIo for BucketNode {
 
     fn read_at(&self, file: FileName, offset: u64, out: &mut [u8]) -> io::Result<usize> {
         let end = offset.saturating_add(out.len() as u64);
-        let chunks = self.bucket.run(async move |bucket| bucket.read(file, offset..end).await)?;
+        let chunks =
+            self.bucket.run(async move |bucket| read::range(&bucket, file, offset..end).await)?;
         let mut filled = 0;
         for chunk in chunks {
             let taken = chunk.len().min(out.len() - filled);
@@ -240,26 +240,6 @@ impl Bucket {
             }));
         }
         Ok(files)
-    }
-
-    /// The part of `range` that lies within the file, as it came off the wire.
-    async fn read(&self, file: FileName, range: Range<u64>) -> io::Result<Vec<Bytes>> {
-        let path = self.path(ObjectName::whole(file));
-        let start = range.start;
-        if range.is_empty() {
-            return self.objects.head(&path).await.map(|_| Vec::new()).map_err(explain);
-        }
-        match self.objects.get_opts(&path, GetOptions::new().with_range(Some(range))).await {
-            Ok(found) => found.into_stream().try_collect().await.map_err(explain),
-            Err(error) if failure::is_past_end(&error) => Ok(Vec::new()),
-            Err(error) => {
-                // A range past the end has no variant of its own, so only the size can tell.
-                let error = explain(error);
-                let past_end = error.kind() == io::ErrorKind::Other
-                    && self.objects.head(&path).await.is_ok_and(|meta| start >= meta.size);
-                if past_end { Ok(Vec::new()) } else { Err(error) }
-            }
-        }
     }
 
     /// Deletes in bulk where the service can. A missing object is no error.

@@ -22,6 +22,8 @@ pub(super) struct Job<'a> {
     pub store: &'a Store,
     pub options: &'a Maintenance,
     pub report: RefCell<Report>,
+    /// Whether a node that is there would not give a shard to be verified.
+    pub has_unverified: Cell<bool>,
     /// What this job has itself found unreadable, or readable after all.
     pub holes: RefCell<Holes>,
     /// The packs with blocks that no node can give, and their layouts.
@@ -42,6 +44,7 @@ impl<'a> Job<'a> {
             store,
             options,
             report: RefCell::new(Report { finished: true, ..Report::default() }),
+            has_unverified: Cell::new(false),
             holes: RefCell::default(),
             beyond_mending: RefCell::default(),
             reads_back: true,
@@ -107,7 +110,9 @@ impl<'a> Job<'a> {
         }
         let (status, unavailable, lost) = self.store.assess(self.holes.into_inner())?;
         let mut report = Report { unavailable, lost, ..self.report.into_inner() };
-        report.healthy = status.healthy && report.damage.iter().all(|damage| damage.mended);
+        report.healthy = status.healthy
+            && !self.has_unverified.get()
+            && report.damage.iter().all(|damage| damage.mended);
         let Report { bytes_read, bytes_written, healthy, .. } = report;
         tracing::info!(target: "duplet", bytes_read, bytes_written, healthy, "{operation} has ended");
         Ok(report)

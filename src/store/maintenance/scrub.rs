@@ -13,7 +13,7 @@ use super::{Damage, Maintenance, Report};
 use crate::catalog::{Needs, NodeState, PackRecord, Scan};
 use crate::layout::Column;
 use crate::node::{FileName, Ticket};
-use crate::pack::{Fault, Meter, Pack, Span};
+use crate::pack::{Fault, Meter, Pack, Shard, Span};
 use crate::store::Store;
 use crate::store::health::{Census, Presence};
 use crate::store::packs::node_of;
@@ -179,6 +179,11 @@ impl<'a> Scrubber<'a> {
                 }
             }
             job.report.borrow_mut().packs_verified += 1;
+            // The status shows a node that is away, but not one that only keeps its shards back.
+            let is_withheld = |shard: &Shard| {
+                shard.node.is_some() && matches!(shard.fault(), Some(Fault::Unreachable(_)))
+            };
+            job.has_unverified.update(|before| before || pack.shards.iter().any(is_withheld));
             let ranges = verdict.unreadable.iter().map(Span::range).collect();
             job.holes.borrow_mut().set(id, ranges, pack.has_unreachable());
             if !pack.has_unreachable() {

@@ -1,6 +1,7 @@
 //! Bucket nodes, in memory and on a real server.
 
 mod costs;
+mod damage;
 mod journals;
 mod leases;
 // The tests of the command use the rest of it.

@@ -33,6 +33,8 @@ pub enum Request {
 struct Log {
     requests: Vec<(Request, Path)>,
     refused: Option<Request>,
+    /// What a get of a shard fails with, and how many more will.
+    shard_errors: (&'static str, usize),
 }
 
 #[derive(Debug, Default)]
@@ -58,6 +60,11 @@ impl Watched {
 
     pub fn take_requests(&self) -> Vec<Request> {
         self.take_log().into_iter().map(|(request, _)| request).collect()
+    }
+
+    /// Fails the next `count` gets of shards with this code of S3's.
+    pub fn fail_shard_gets(&self, code: &'static str, count: usize) {
+        self.log.lock().shard_errors = (code, count);
     }
 
     pub fn refuse(&self, request: Option<Request>) {
@@ -92,6 +99,16 @@ impl ObjectStore for Watched {
 
     async fn get_opts(&self, path: &Path, options: GetOptions) -> Result<GetResult> {
         note(&self.log, if options.head { Request::Head } else { Request::Get }, path)?;
+        if !options.head
+            && path.as_ref().starts_with("shards/")
+            && let (code, left @ 1..) = &mut self.log.lock().shard_errors
+        {
+            *left -= 1;
+            return Err(Error::Generic {
+                store: "S3",
+                source: format!("<Code>{code}</Code>").into(),
+            });
+        }
         self.memory.get_opts(path, options).await
     }
 
