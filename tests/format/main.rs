@@ -3,6 +3,7 @@
 //! The stores under `1/` are never written again. A test that misses one fails.
 
 mod contents;
+mod reader;
 
 use std::fs;
 use std::path::Path;

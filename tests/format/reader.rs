@@ -1,0 +1,133 @@
+//! A reader of format 1 that follows `docs/format.md` and uses none of duplet's code, so that the
+//! page cannot drift from the stores. It panics at anything that the page does not allow.
+
+mod catalog;
+mod encoding;
+mod shards;
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use self::catalog::{Content, Entry, Journal, Layout, Marker, Ticket};
+use self::encoding::crc;
+use super::contents::{STORES, Sample, bytes_of};
+
+struct Node {
+    directory: PathBuf,
+    marker: Marker,
+    journal: Journal,
+}
+
+fn directory_of(sample: &Sample) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format/1").join(sample.name)
+}
+
+fn nodes_of(sample: &Sample) -> Vec<Node> {
+    let children = fs::read_dir(directory_of(sample)).unwrap().map(|child| child.unwrap().path());
+    let node = |directory: PathBuf| Node {
+        marker: Marker::read(&directory),
+        journal: Journal::read(&directory),
+        directory,
+    };
+    children.filter(|child| child.is_dir()).map(node).collect()
+}
+
+fn state_of(nodes: &[Node]) -> &Journal {
+    nodes.iter().map(|node| &node.journal).max_by_key(|journal| journal.rank).unwrap()
+}
+
+/// The user bytes of every pack, each checked against all of its shards.
+fn packs_of(nodes: &[Node]) -> BTreeMap<Ticket, Vec<u8>> {
+    let state = state_of(nodes);
+    let mut packs = BTreeMap::new();
+    for (&ticket, pack) in &state.packs {
+        let mut files = Vec::new();
+        for (column, &(seat, own_ticket)) in pack.shards.iter().enumerate() {
+            let node = nodes.iter().find(|node| node.marker.seat == seat).unwrap();
+            let Ticket { begun, nonce, serial } = own_ticket.unwrap_or(ticket);
+            let name = format!("shards/shard-{begun:08x}-{nonce:016x}-{serial:x}-{column:x}");
+            files.push(fs::read(node.directory.join(name)).unwrap());
+        }
+        let layout = &state.layouts[&pack.layout];
+        packs.insert(ticket, shards::decode(state.store, ticket, pack, layout, &files));
+    }
+    packs
+}
+
+fn object_of(entry: &Entry, packs: &BTreeMap<Ticket, Vec<u8>>) -> Vec<u8> {
+    let extents = match &entry.content {
+        Content::Inline(bytes) => return bytes.clone(),
+        Content::Extents(extents) => extents,
+    };
+    let mut object = Vec::new();
+    for extent in extents {
+        let bytes = &packs[&extent.pack][extent.offset..][..extent.length];
+        assert_eq!(u64::from(crc(bytes)), extent.crc);
+        object.extend(bytes);
+    }
+    object
+}
+
+#[test]
+fn the_page_is_enough_to_list_and_read_each_store() {
+    for sample in &STORES {
+        let nodes = nodes_of(sample);
+        let (state, packs) = (state_of(&nodes), packs_of(&nodes));
+        let mut listing = String::new();
+        for (key, entry) in &state.entries {
+            let (nanos, tie) = (entry.commit_nanos, entry.tie);
+            listing += &format!("{nanos:016x}{tie:08x} {} {key}\n", object_of(entry, &packs).len());
+        }
+        assert_eq!(listing, fs::read_to_string(directory_of(sample).join("listing.txt")).unwrap());
+        for object in sample.objects() {
+            let entry = &state.entries[object.key];
+            assert!(object_of(entry, &packs) == bytes_of(&object), "{}", object.key);
+            assert_eq!(entry.attributes, [("seed".to_owned(), object.seed.to_string())]);
+            assert_eq!(entry.pinned, object.key == "pinned");
+        }
+    }
+}
+
+#[test]
+fn every_node_is_in_its_seat_and_holds_the_whole_catalog() {
+    for sample in &STORES {
+        let nodes = nodes_of(sample);
+        let state = state_of(&nodes);
+        assert_eq!(nodes.len(), state.disks.len());
+        for Node { marker, journal, .. } in &nodes {
+            assert_eq!((marker.store, marker.disk), (state.store, state.disks[&marker.seat]));
+            assert_eq!((journal.rank, &journal.entries), (state.rank, &state.entries));
+        }
+    }
+}
+
+#[test]
+fn the_stores_hold_each_thing_that_the_page_describes() {
+    for sample in &STORES {
+        let nodes = nodes_of(sample);
+        let state = state_of(&nodes);
+        assert!(nodes.iter().any(|node| node.marker.heir_of.is_some()), "no heir");
+        assert!(nodes.iter().any(|node| node.journal.records > 0), "no record");
+        assert!(state.packs.values().flat_map(|pack| &pack.shards).any(|(_, own)| own.is_some()));
+
+        let in_a_run = |key| state.in_runs.get(key).is_some_and(Option::is_some);
+        assert!(in_a_run("inline/in a run") && !in_a_run("inline/in the journal"));
+        assert!(in_a_run("deleted") && !state.entries.contains_key("deleted"));
+
+        let extents = |key: &str| match &state.entries[key].content {
+            Content::Inline(_) => &[][..],
+            Content::Extents(extents) => extents,
+        };
+        assert!(extents("inline/in a run").is_empty());
+        assert!(extents("inline/in the journal").is_empty());
+        assert_eq!(extents("shared/a")[0].pack, extents("shared/ünïcode")[0].pack);
+        assert_eq!(extents("shared/a"), extents("shared/a copy"));
+        assert_eq!(extents("large").len() > 1, sample.name == "rs-2-1");
+        assert!(state.packs[&extents("pinned")[0].pack].pinned);
+
+        let has_reed_solomon = (state.packs.values())
+            .any(|pack| matches!(state.layouts[&pack.layout], Layout::ReedSolomon { .. }));
+        assert_eq!(has_reed_solomon, sample.name != "fvy");
+    }
+}

@@ -1,0 +1,226 @@
+//! The page's "Marker", "Journal" and "Run": what one node says that the store holds.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::Path;
+
+use super::encoding::{Body, Frame, whole};
+
+pub struct Marker {
+    pub store: [u8; 16],
+    pub seat: u64,
+    pub disk: u64,
+    pub heir_of: Option<u64>,
+}
+
+impl Marker {
+    pub fn read(node: &Path) -> Self {
+        let file = fs::read(node.join("duplet.node")).unwrap();
+        whole(Frame::at(&file, 0, b"DupM").body, |body| Self {
+            store: body.id(),
+            seat: body.int(),
+            disk: body.int(),
+            heir_of: body.optional(Body::int),
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Ticket {
+    pub begun: u64,
+    pub nonce: u64,
+    pub serial: u64,
+}
+
+fn ticket(body: &mut Body) -> Ticket {
+    Ticket { begun: body.int(), nonce: body.int(), serial: body.int() }
+}
+
+pub enum Layout {
+    Xor { parts: usize, columns: Vec<Vec<Vec<usize>>> },
+    ReedSolomon { data: usize, parity: usize },
+}
+
+fn layout(body: &mut Body) -> Layout {
+    match body.int() {
+        0 => {
+            let (_name, parts) = (body.text(), body.size());
+            let columns = body.list(|column| column.list(|cell| cell.list(Body::size)));
+            Layout::Xor { parts, columns }
+        }
+        1 => Layout::ReedSolomon { data: body.size(), parity: body.size() },
+        other => panic!("a layout of kind {other}"),
+    }
+}
+
+pub struct Pack {
+    pub layout: u64,
+    pub cell_bytes: usize,
+    pub user_bytes: usize,
+    pub pinned: bool,
+    /// The seat of each column, and the shard's own ticket.
+    pub shards: Vec<(u64, Option<Ticket>)>,
+}
+
+fn pack(body: &mut Body) -> Pack {
+    let (layout, cell_bytes, user_bytes) = (body.int(), body.size(), body.size());
+    let (pinned, _live_bytes) = (body.bool(), body.int());
+    let shards = body.list(|body| (body.int(), body.optional(ticket)));
+    let _verified_nanos = body.optional(Body::int);
+    let _lost = body.list(|body| (body.int(), body.int()));
+    Pack { layout, cell_bytes, user_bytes, pinned, shards }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Entry {
+    pub commit_nanos: u64,
+    pub tie: u64,
+    pub pinned: bool,
+    pub attributes: Vec<(String, String)>,
+    pub content: Content,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Content {
+    Inline(Vec<u8>),
+    Extents(Vec<Extent>),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Extent {
+    pub pack: Ticket,
+    pub offset: usize,
+    pub length: usize,
+    pub crc: u64,
+}
+
+fn extent(body: &mut Body) -> Extent {
+    Extent { pack: ticket(body), offset: body.size(), length: body.size(), crc: body.int() }
+}
+
+fn entry(body: &mut Body) -> Entry {
+    Entry {
+        commit_nanos: body.int(),
+        tie: body.int(),
+        pinned: body.bool(),
+        attributes: body.list(|body| (body.text(), body.text())),
+        content: match body.int() {
+            0 => Content::Inline(body.bytes()),
+            1 => Content::Extents(body.list(extent)),
+            other => panic!("content of kind {other}"),
+        },
+    }
+}
+
+fn keyed(body: &mut Body) -> (String, Option<Entry>) {
+    (body.text(), body.optional(|body| whole(&body.bytes(), entry)))
+}
+
+/// The disk of each seat.
+fn roster(body: &mut Body) -> BTreeMap<u64, u64> {
+    let seats = body.list(|body| {
+        let (seat, disk) = (body.int(), body.int());
+        let (_role, _location, _mount_depth) = (body.int(), body.text(), body.optional(Body::byte));
+        (seat, disk)
+    });
+    let (_k, _previous_k, _next_seat) = (body.int(), body.optional(Body::int), body.int());
+    let _retired_disks = body.list(Body::int);
+    seats.into_iter().collect()
+}
+
+/// Reads a `RunRef`, and then the run that it names.
+fn run(body: &mut Body, node: &Path) -> Vec<(String, Option<Entry>)> {
+    let (round, tie, n) = (body.int(), body.int(), body.int());
+    let file = fs::read(node.join(format!("catalog/run-{round:08x}-{tie:08x}-{n:x}"))).unwrap();
+    let (count, index_offset, index_bytes) = (body.size(), body.size(), body.size());
+    let index = Frame::at(&file, index_offset, b"DupI");
+    assert_eq!((index.end, index.crc), (index_offset + index_bytes, body.int()));
+
+    let blocks = whole(index.body, |body| body.list(|body| (body.text(), body.size(), body.int())));
+    let (mut entries, mut offset) = (Vec::new(), 0);
+    for (last_key, frame_bytes, body_crc) in blocks {
+        let block = Frame::at(&file, offset, b"DupB");
+        offset += frame_bytes;
+        assert_eq!((block.end, block.crc), (offset, body_crc));
+        entries.extend(whole(block.body, |body| body.list(keyed)));
+        assert_eq!(entries.last().unwrap().0, last_key);
+    }
+    assert_eq!((offset, entries.len()), (index_offset, count));
+    assert!(entries.is_sorted_by(|a, b| a.0 < b.0));
+    entries
+}
+
+fn set<K: Ord, V>(map: &mut BTreeMap<K, V>, changes: impl IntoIterator<Item = (K, Option<V>)>) {
+    for (key, value) in changes {
+        match value {
+            Some(value) => map.insert(key, value),
+            None => map.remove(&key),
+        };
+    }
+}
+
+/// The state after the last frame of a node's current journal.
+#[derive(Default)]
+pub struct Journal {
+    pub store: [u8; 16],
+    pub rank: (u64, u64, u64),
+    pub records: usize,
+    pub disks: BTreeMap<u64, u64>,
+    pub layouts: BTreeMap<u64, Layout>,
+    pub packs: BTreeMap<Ticket, Pack>,
+    pub in_runs: BTreeMap<String, Option<Entry>>,
+    pub entries: BTreeMap<String, Entry>,
+}
+
+impl Journal {
+    pub fn read(node: &Path) -> Self {
+        let numbered = |file: fs::DirEntry| {
+            let name = file.file_name().into_string().unwrap();
+            let numbers = name.strip_prefix("journal-")?.split('-');
+            let numbers: Vec<_> = numbers.map(|n| u64::from_str_radix(n, 16).unwrap()).collect();
+            Some((numbers, file.path()))
+        };
+        let files = fs::read_dir(node.join("catalog")).unwrap().map(Result::unwrap);
+        let file = fs::read(files.filter_map(numbered).max().unwrap().1).unwrap();
+
+        let mut journal = Self::default();
+        let mut frame = Frame::at(&file, 0, b"DupC");
+        whole(frame.body, |body| journal.apply_checkpoint(body, node));
+        while frame.end < file.len() {
+            let previous_crc = frame.crc;
+            frame = Frame::at(&file, frame.end, b"DupR");
+            whole(frame.body, |body| journal.apply_record(body, previous_crc));
+        }
+        journal
+    }
+
+    fn apply_checkpoint(&mut self, body: &mut Body, node: &Path) {
+        self.store = body.id();
+        self.rank = (body.int(), body.int(), body.int());
+        self.disks = roster(body);
+        self.in_runs = body.list(|body| run(body, node)).into_iter().rev().flatten().collect();
+        set(&mut self.entries, self.in_runs.clone());
+        self.apply_delta(body);
+    }
+
+    fn apply_record(&mut self, body: &mut Body, previous_crc: u64) {
+        let sequence = self.rank.2 + 1;
+        self.rank = (body.int(), body.int(), body.int());
+        assert_eq!((self.rank.2, body.int()), (sequence, previous_crc));
+        if let Some(disks) = body.optional(roster) {
+            self.disks = disks;
+        }
+        self.apply_delta(body);
+        self.records += 1;
+    }
+
+    fn apply_delta(&mut self, body: &mut Body) {
+        let [_default_layout, objects, _bytes, _inline_bytes, _clock_nanos, _void_before] =
+            [(); 6].map(|()| body.size());
+        self.layouts.extend(body.list(|body| (body.int(), layout(body))));
+        set(&mut self.packs, body.list(|body| (ticket(body), body.optional(pack))));
+        let _voided = body.list(|body| (body.int(), body.int()));
+        set(&mut self.entries, body.list(keyed));
+        assert_eq!(objects, self.entries.len());
+    }
+}
