@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 
 use super::edit::{Edit, stored_form};
-use super::sample::{contents, options, put, restored};
+use super::sample::{LONG_JOURNAL, contents, options, put, restored};
 use crate::node::frame::{self, Kind};
 use crate::node::{Area, FileName};
 use crate::testing::{SimNode, Snapshot};
@@ -25,7 +25,7 @@ static SAMPLE: LazyLock<Vec<Snapshot>> = LazyLock::new(|| sample().expect("nothi
 fn sample() -> Result<Vec<Snapshot>> {
     let nodes = SimNode::many(5);
     let packed = |spec: &str| Ok::<_, crate::Error>(PutOptions::new().layout(spec.parse()?));
-    let store = options(&nodes[..4], 1, u64::MAX).create_on_nodes(&"simplex:2".parse()?)?;
+    let store = options(&nodes[..4], 1, LONG_JOURNAL).create_on_nodes(&"simplex:2".parse()?)?;
     put(&store, "a", &contents(20_000), packed("simplex:2")?.attribute("name", "value"))?;
     put(&store, "b", &contents(10), packed("rs:2+1")?)?;
     store.put("c", b"inline")?;
@@ -39,7 +39,7 @@ fn sample() -> Result<Vec<Snapshot>> {
     store.commit(batch)?;
     store.put("g", &contents(900))?;
 
-    let store = options(&nodes[..4], 3, u64::MAX).open_on_nodes()?;
+    let store = options(&nodes[..4], 3, LONG_JOURNAL).open_on_nodes()?;
     put(&store, "h", &contents(100), packed("fvy")?.pinned(true))?;
     store.add([&nodes[4]])?;
     store.delete("e")?;

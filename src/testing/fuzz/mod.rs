@@ -10,6 +10,6 @@ mod shard;
 mod text;
 
 pub use catalog::catalog;
-pub use sample::options as clockwork_options;
+pub use sample::{LONG_JOURNAL, options as clockwork_options};
 pub use shard::shard;
 pub use text::{layout, settings};

@@ -14,6 +14,9 @@ use crate::{Batch, Condition, Options, PutOptions, Result, Store};
 
 pub(super) const CELL_BYTES: usize = 8192;
 
+/// A length of journal at which no sample is due for a checkpoint.
+pub const LONG_JOURNAL: u64 = 1 << 20;
+
 struct Clockwork {
     nanos: AtomicU64,
     draws: AtomicU64,

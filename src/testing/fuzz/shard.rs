@@ -8,7 +8,7 @@ use std::io::Read;
 use std::sync::LazyLock;
 
 use super::edit::Edit;
-use super::sample::{CELL_BYTES, contents, options, put, restored};
+use super::sample::{CELL_BYTES, LONG_JOURNAL, contents, options, put, restored};
 use crate::codec::BLOCK_BYTES;
 use crate::node::Area;
 use crate::node::frame::{self, Kind};
@@ -33,7 +33,7 @@ fn sample(spec: &str) -> Result<Sample> {
     let layout: Layout = spec.parse()?;
     let (nodes, object) =
         (SimNode::many(layout.nodes()), contents(layout.parts() * CELL_BYTES + 5000));
-    let store = options(&nodes, 1, u64::MAX).create_on_nodes(&layout)?;
+    let store = options(&nodes, 1, LONG_JOURNAL).create_on_nodes(&layout)?;
     put(&store, "key", &object, PutOptions::new().layout(layout.clone()))?;
     Ok(Sample { layout, object, snapshots: nodes.iter().map(SimNode::snapshot).collect() })
 }
@@ -59,7 +59,7 @@ pub fn shard(input: &[u8]) {
     }
     let is_survivable = !is_forged && touched.len() <= layout.survives();
 
-    let store = options(&nodes, 2, u64::MAX).open_on_nodes().expect("the catalog is whole");
+    let store = options(&nodes, 2, LONG_JOURNAL).open_on_nodes().expect("the catalog is whole");
     let check_reads = || {
         let opened = store.object("key").expect("the catalog is whole");
         let (mut streamed, mut direct) = (Vec::new(), vec![0; object.len()]);
@@ -74,9 +74,10 @@ pub fn shard(input: &[u8]) {
     assert!(was_readable || !is_survivable);
     // A forged header may name a later format, which is refused.
     let Ok(report) = store.repair(&Maintenance::new()) else { return assert!(is_forged) };
-    assert!(report.healthy || !is_survivable, "{report:?}");
-    assert!(!report.healthy || is_forged || shards() == originals, "a false all-clear");
-    assert!(check_reads() || is_forged || !was_readable, "repair lost what could be read");
+    assert!(!is_survivable || (report.healthy && shards() == originals), "{report:?}");
+    let is_readable = check_reads();
+    assert!(is_readable || !report.healthy, "a false all-clear: {report:?}");
+    assert!(is_readable || is_forged || !was_readable, "repair lost what could be read");
 }
 
 /// Flips a bit of a header or a block, and mends its checksum.

@@ -1,0 +1,92 @@
+//! Disks that are full, or that fill.
+
+use std::io::Write;
+
+use duplet::testing::fuzz::clockwork_options;
+use duplet::{Batch, Condition, Error, ErrorKind, PutOptions};
+
+use crate::rig::*;
+use crate::support::*;
+
+#[test]
+fn a_store_with_no_byte_or_no_inode_left_can_still_read_and_delete() {
+    for runs_out_of_inodes in [false, true] {
+        let (rig, store) = Rig::new("fvy");
+        let objects = fill(&store, 12, 100_000);
+        for node in &rig.nodes {
+            match runs_out_of_inodes {
+                true => node.limit_files(25),
+                false => node.limit_bytes(node.used_bytes()),
+            }
+        }
+        let filler = |at: usize| store.put(&format!("filler/{at}"), &noise(1, 40_000)).err();
+        assert_eq!((0..20).find_map(filler).unwrap().kind(), ErrorKind::NoQuorum);
+        drop(store);
+
+        // Each is a new process, which must claim an epoch before it can commit.
+        let (full, listed) = (rig.used_bytes(), keys(&rig.open()).len());
+        for (key, _) in &objects[..10] {
+            rig.open().delete(key).unwrap();
+        }
+        let store = rig.open();
+        assert!(rig.used_bytes() < full - 1_000_000);
+        assert_holds(&store, &objects[10..]);
+        assert_eq!(keys(&store).len(), listed - 10);
+        store.put("fits again", &noise(1, 40_000)).unwrap();
+    }
+}
+
+#[test]
+fn a_put_during_which_a_disk_fills_has_its_quorum_or_names_the_disk() {
+    for away in [&[][..], &[0]] {
+        let (rig, store) = Rig::new("fvy");
+        let (objects, bytes) = (fill(&store, 2, 30_000), noise(1, STREAMED + 500_000));
+        let outcome = rig.without(away, || {
+            let mut writer = store.writer(PutOptions::new())?;
+            writer.write_all(&bytes[..STREAMED])?;
+            rig.nodes[2].limit_bytes(rig.nodes[2].used_bytes() + 1000);
+            writer.write_all(&bytes[STREAMED..])?;
+            let mut batch = Batch::new();
+            batch.put("x", writer.finish()?, Condition::Always);
+            Ok::<_, Error>(store.commit(batch)?.len())
+        });
+        let store = rig.open();
+        assert_holds(&store, &objects);
+        if away.is_empty() {
+            assert!(outcome.is_ok() && store.get("x").unwrap() == bytes);
+            assert_eq!(store.status().unwrap().survives, 1);
+        } else {
+            refusal(outcome, ErrorKind::NoQuorum, &["node-2"]);
+            assert_eq!(keys(&store).len(), 2);
+        }
+    }
+}
+
+#[test]
+fn a_disk_that_fills_at_any_byte_of_a_record_or_checkpoint_loses_nothing() {
+    for (room, away) in (0..1500).step_by(50).flat_map(|room| [(room, &[][..]), (room, &[0])]) {
+        let nodes = duplet::testing::SimNode::many(3);
+        let rig = Rig { locations: nodes.iter().map(Into::into).collect(), nodes };
+        // A checkpoint follows nearly every commit.
+        let options = clockwork_options(&rig.nodes, 1, 1);
+        let store = options.create_on_nodes(&"simplex:2".parse().unwrap()).unwrap();
+        let mut objects = Vec::new();
+        rig.without(away, || {
+            for at in 0..5 {
+                if at == 2 {
+                    rig.nodes[2].limit_bytes(rig.nodes[2].used_bytes() + room);
+                }
+                let (key, bytes) = (at.to_string(), noise(at, 300));
+                match store.put(&key, &bytes) {
+                    Ok(_) => objects.push((key, bytes)),
+                    Err(error) => {
+                        assert!(away == [0] && error.nodes().contains(&seat(2)), "{error}")
+                    }
+                }
+            }
+        });
+        rig.cut_power();
+        assert_holds(&rig.open(), &objects);
+        rig.without(&[1], || assert_holds(&rig.open(), &objects));
+    }
+}
