@@ -46,8 +46,11 @@ fn a_disk_that_is_unmounted_at_any_step_of_a_repair_is_not_written_to() {
     for step in 0..5 {
         site.shards(1).iter().for_each(|shard| flip(shard, 0));
         let theirs = site.clone();
-        let options =
-            at_each_step(move |now| (now == step).then(|| unmount(&theirs, 1)).unwrap_or(()));
+        let options = at_each_step(move |now| {
+            if now == step {
+                unmount(&theirs, 1);
+            }
+        });
         let report = store.repair(&options).unwrap();
         assert!(!report.healthy && report.lost.is_empty(), "{report:?}");
         mount_again(&site, 1);

@@ -85,14 +85,14 @@ fn a_move_whose_target_fills_at_any_step_loses_nothing_and_a_rerun_finishes() {
 #[test]
 fn a_drain_reads_back_what_it_wrote_before_it_gives_up_the_old() {
     let (rig, store) = Rig::on("copies:1", 1, 1);
-    let objects = fill(&store, 2, 2 * CELL);
+    let objects = fill(&store, 2, 8 * CELL);
     store.add([rig.locations[1].clone()]).unwrap();
-    let target = rig.nodes[1].clone();
-    let lying = at_each_step(move |_| target.misdirect_reads(u32::MAX));
-    assert!(!store.drain("node-0", &lying).is_ok_and(|report| report.failures.is_empty()));
-    rig.nodes[1].heal();
-    let status = rig.open().status().unwrap();
-    assert_eq!(status.nodes.iter().map(|it| it.used_bytes > 0).collect::<Vec<_>>(), [true, false]);
+    // The first shard to arrive there does not keep what was written to it.
+    let (target, has_rotted) = (rig.nodes[1].clone(), AtomicBool::new(false));
+    let options = at_each_step(move |_| {
+        has_rotted.store(has_rotted.load(SeqCst) || target.corrupt_shards() > 0, SeqCst);
+    });
+    assert_eq!(store.drain("node-0", &options).unwrap().failures.len(), 1);
     assert_holds(&rig.open(), &objects);
 }
 
