@@ -26,6 +26,18 @@
 //! | keep it well | [`Store::status`], [`Store::scrub`], [`Store::repair`], [`Store::replace`] |
 //! | reshape it | [`Store::add`], [`Store::drain`], [`Store::rebalance`], [`Store::convert`] |
 //!
+//! # Words
+//!
+//! | word | meaning |
+//! |---|---|
+//! | node | A directory or bucket, best on a disk of its own. |
+//! | seat | A node's place in the store, named `node-0` and on. It outlasts the disk. |
+//! | catalog | The keys, and where their bytes are. Every node holds all of it. |
+//! | pack | The bytes of one or more objects, coded together and never changed. |
+//! | stripe, part | A pack is cut into stripes, and each stripe into equal parts. |
+//! | cell | A part, or a sum of parts, as a node stores it. |
+//! | shard | One node's cells of one pack: a file. |
+//!
 //! # Guarantees
 //!
 //! - A read gives the bytes that were put, or an error.

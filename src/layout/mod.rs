@@ -46,7 +46,8 @@ const CACHED_PLANS: usize = 256;
 /// A code with a name: how the p parts of a stripe become t cells on each of m nodes.
 ///
 /// A layout is parsed from its name, and displays as it. Two layouts are equal when they are the
-/// same code, whatever their names. Clones are cheap.
+/// same code, whatever their names. Clones are cheap. Parsing `file:PATH` reads that file, so
+/// refuse such names if they come from someone who may not read your files.
 ///
 /// | name | code |
 /// |---|---|

@@ -121,7 +121,8 @@ impl Store {
         Ok(Info::of(key.to_owned(), self.entry(key)?).0)
     }
 
-    /// Deletes an object, durably, and frees the packs that nothing else uses.
+    /// Deletes an object, durably, and frees the packs that nothing else uses. A missing key is an
+    /// error here, unlike in [`Batch::delete`].
     ///
     /// # Errors
     /// [`NotFound`](ErrorKind::NotFound), or as for [`Store::commit`].

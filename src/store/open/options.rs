@@ -13,7 +13,7 @@ use crate::{Error, Layout, Result};
 /// Longer waits than this mean "for ever", and would overflow a clock.
 const LONGEST_WAIT: Duration = Duration::from_secs(1 << 32);
 
-/// How to create or open a store. None of it is stored, but the nodes.
+/// How to create or open a store. Only the nodes are stored; the rest holds for one handle.
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;
@@ -87,8 +87,8 @@ impl Options {
         Self::default()
     }
 
-    /// The nodes to create, attach or open the store on. Relative paths are taken from the
-    /// current directory.
+    /// The nodes to create or attach the store on, or for [`open_on_nodes`](Self::open_on_nodes);
+    /// [`open`](Self::open) refuses them. Relative paths are taken from the current directory.
     #[must_use]
     pub fn nodes(mut self, nodes: impl IntoIterator<Item: Into<Location>>) -> Self {
         self.nodes = nodes.into_iter().map(Into::into).collect();

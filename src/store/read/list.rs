@@ -14,6 +14,7 @@ pub struct List {
 
 impl Store {
     /// Lists, in byte order, the objects whose keys start with `prefix` and come after `after`.
+    /// The prefix matches bytes, not path segments: `a` covers `ab` too.
     ///
     /// It reads the catalog a page at a time, so its memory does not grow with the store. A key
     /// that exists throughout is met exactly once; one put or deleted meanwhile may or may not be.

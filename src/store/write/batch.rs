@@ -86,7 +86,7 @@ impl Batch {
         self.push(to, condition, Action::Copy { from: from.into(), removes_source: false });
     }
 
-    /// Like [`copy`](Self::copy), and deletes `from`.
+    /// Like [`copy`](Self::copy), and deletes `from`, whatever its version.
     pub fn rename(&mut self, from: impl Into<String>, to: impl Into<String>, condition: Condition) {
         self.push(to, condition, Action::Copy { from: from.into(), removes_source: true });
     }
