@@ -58,7 +58,10 @@ impl Job<'_> {
         let shown = bar.clone();
         let mut maintenance =
             Maintenance::new().cancel_when(catch_interrupts()).on_progress(move |progress| {
-                shown.set_total(progress.total_bytes());
+                // Until the work is known, a bar of 0 in 0 would look complete.
+                if progress.total_bytes() > 0 {
+                    shown.set_total(progress.total_bytes());
+                }
                 shown.set_done(progress.done_bytes());
             });
         if let Some(rate) = self.limits.bwlimit.filter(|&rate| rate > 0) {

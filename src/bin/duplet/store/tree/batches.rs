@@ -13,7 +13,10 @@ use super::tally::Tally;
 /// Each batch of small files becomes a pack, and so one file on each node.
 const MOST_OBJECTS: usize = 8192;
 const MOST_BYTES: u64 = 12 << 20;
-const LONGEST_WAIT: Duration = Duration::from_secs(1);
+/// A batch that is slow to fill is committed anyway: soon at first, and then less often, so that a
+/// slow source does not leave a trail of tiny packs.
+const FIRST_WAIT: Duration = Duration::from_millis(500);
+const LONGEST_WAIT: Duration = Duration::from_secs(8);
 
 #[derive(Default)]
 pub struct Batches {
@@ -56,10 +59,12 @@ impl Batches {
 
     /// Commits until [`Batches::close`], or until a commit fails.
     pub fn commit_all(&self, store: &Store, tally: &Tally) {
+        let mut wait = FIRST_WAIT;
         loop {
             let mut filling = self.filling.lock();
             let is_early = |filling: &mut Filling| !filling.is_full() && !filling.is_last;
-            self.changed.wait_while_for(&mut filling, is_early, LONGEST_WAIT);
+            self.changed.wait_while_for(&mut filling, is_early, wait);
+            wait = (2 * wait).min(LONGEST_WAIT);
             let Filling { batch, files, bytes, is_last } = std::mem::take(&mut *filling);
             drop(filling);
             self.changed.notify_all();
