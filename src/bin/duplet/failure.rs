@@ -7,6 +7,8 @@ use std::process::ExitCode;
 use duplet::ErrorKind;
 use serde_json::{Value, json};
 
+use crate::text::count;
+
 /// What every command returns. `Ok` means that it has printed its report, good news or bad.
 pub type Outcome<T = Exit> = Result<T, Failure>;
 
@@ -75,6 +77,14 @@ impl Failure {
     /// The same failure, in a command that had already changed something.
     pub fn after(self, done: impl Display) -> Self {
         Self { message: format!("stopped after {done}: {self}"), is_partway: true, ..self }
+    }
+
+    /// Like [`Failure::after`], unless nothing was deleted yet.
+    pub fn after_deleting(self, objects: u64) -> Self {
+        match objects {
+            0 => self,
+            _ => self.after(format_args!("deleting {}", count(objects, "object"))),
+        }
     }
 
     pub fn details(&self) -> Value {

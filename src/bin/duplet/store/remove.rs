@@ -56,10 +56,8 @@ impl Rm {
         let mut removed = Removed::default();
         if self.recursive {
             let prefix = self.prefix()?;
-            self.remove_under(&prefix, &mut removed).map_err(|failure| match removed.objects {
-                0 => failure,
-                done => failure.after(format_args!("deleting {}", count(done, "object"))),
-            })?;
+            let outcome = self.remove_under(&prefix, &mut removed);
+            outcome.map_err(|failure| failure.after_deleting(removed.objects))?;
         } else {
             let store = self.store.open()?;
             self.remove(&store, &self.look_up(&store)?, &mut removed)?;

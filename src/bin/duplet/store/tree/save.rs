@@ -61,10 +61,7 @@ impl Save {
         let bar = console.progress("put", None);
         let run = Run { save: &self, tally: &tally, batches: &batches, bar: &bar, console };
         let gone = run.save_all(root);
-        let deleted = self.delete(&gone, &tally, console).unwrap_or_else(|failure| {
-            tally.abort(failure);
-            0
-        });
+        let deleted = self.delete(&gone, &tally, console);
         bar.finish();
         let remark = if self.flags.delete { format!(", {deleted} deleted") } else { String::new() };
         tally.report("stored", &remark, json!({ "deleted": deleted }), console)
@@ -96,15 +93,16 @@ impl Save {
         Ok(entries.all(|entry| entry.is_ok_and(|entry| entry.file_name() == "lost+found")))
     }
 
-    fn delete(&self, gone: &Gone, tally: &Tally, console: &Console) -> Outcome<usize> {
+    /// Returns how many keys were deleted.
+    fn delete(&self, gone: &Gone, tally: &Tally, console: &Console) -> usize {
         if gone.keys.is_empty() || tally.is_stopped() {
-            return Ok(0);
+            return 0;
         }
         let keys = count(gone.keys.len(), "key");
         if tally.had_read_error() {
             console
                 .warn(format_args!("kept {keys} despite --delete: some files could not be read"));
-            return Ok(0);
+            return 0;
         }
         if !gone.found_any {
             let message = format!(
@@ -113,12 +111,16 @@ impl Save {
                 self.root
             );
             tally.leave_out(self.prefix.folder(), Failure::usage(message));
-            return Ok(0);
+            return 0;
         }
-        for keys in gone.keys.chunks(DELETES_A_COMMIT) {
-            delete_together(&self.store, keys.iter().map(String::as_str))?;
+        let mut deleted = 0;
+        for keys in gone.keys.chunks(DELETES_A_COMMIT).take_while(|_| !tally.is_stopped()) {
+            match delete_together(&self.store, keys.iter().map(String::as_str)) {
+                Ok(()) => deleted += keys.len(),
+                Err(failure) => tally.abort(failure.after_deleting(deleted as u64)),
+            }
         }
-        Ok(gone.keys.len())
+        deleted
     }
 }
 
