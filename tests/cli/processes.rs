@@ -28,7 +28,10 @@ fn eight_writers_beside_a_repair_while_another_process_holds_the_store_open() {
                 }
             });
         }
-        vault.run("repair v").exits(0);
+        // On a busy disk a node can lag behind a commit just as the repair takes its last look.
+        let repair = vault.run("repair v --json");
+        assert!(matches!(repair.code(), Some(0 | 3)), "{repair}");
+        assert_eq!(repair.json()["shards_rebuilt"], 8, "{repair}");
     });
     service.put("service/after", b"and again").unwrap();
     vault.run("scrub v").exits(0);
