@@ -57,7 +57,7 @@ fn attach_takes_the_nodes_in_any_order() {
     vault.put("k", "bytes");
     fs::remove_dir_all(vault.path("v")).unwrap();
     vault.run("ls v").exits(2).says("duplet.toml").says("attach");
-    vault.run("attach v d2 d0 d3 d1").exits(0);
+    vault.run("attach v d2 d0 stray d3 d1").exits(0).says("4 nodes").says("not used");
     vault.holds("k", "bytes");
     let status = vault.run("status v --json").exits(0).json();
     assert!(status["nodes"][2]["location"].as_str().unwrap().ends_with("d2"), "{status}");
