@@ -212,3 +212,15 @@ fn a_hung_disk_is_left_behind_and_named() {
     let status = vault.run("status v --json --io-timeout 3s").exits(3).json();
     assert_eq!(column(&status["nodes"], "state"), ["online", "hung", "online", "online"]);
 }
+
+#[test]
+fn a_loss_that_touches_only_deleted_bytes_ends_healthy() {
+    let vault = Vault::new("copies:3", 3);
+    vault.write("t/a", noise(1, 100_000));
+    vault.write("t/b", noise(2, 100_000));
+    vault.shell("duplet put -r v t t && duplet rm v t/a").exits(0);
+    (0..3).for_each(|node| flip(&vault.shards(node)[0], 9000));
+    vault.run("repair v").exits(0).says("mended");
+    vault.run("scrub v").exits(0);
+    vault.holds("t/b", noise(2, 100_000));
+}

@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use crate::Error;
+use crate::node::Ticket;
 
 type OnProgress = Arc<dyn Fn(&Progress) + Send + Sync>;
 
@@ -158,6 +159,7 @@ pub struct Damage {
     /// Whether the operation mended it.
     pub mended: bool,
     pub(super) what: String,
+    pub(super) pack: Option<Ticket>,
 }
 
 impl fmt::Display for Damage {

@@ -148,6 +148,7 @@ impl Scrubber<'_> {
                 node,
                 mended: whole.contains(&column),
                 what,
+                pack: Some(id),
             });
         }
         let is_damaged =
@@ -204,6 +205,11 @@ impl Job<'_> {
                 Err(error) if error.kind() != ErrorKind::Cancelled => self.pass_over(error),
                 outcome => outcome?,
             }
+        }
+        // A pack that everything has left is gone, and its damage with it.
+        let is_gone = |id| !self.store.0.catalog.state().packs.contains_key(&id);
+        for damage in &mut self.report.borrow_mut().damage {
+            damage.mended |= damage.pack.is_some_and(is_gone);
         }
         Ok(())
     }

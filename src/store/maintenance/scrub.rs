@@ -81,6 +81,7 @@ impl Job<'_> {
                 node: seat.to_string(),
                 mended: false,
                 what,
+                pack: None,
             });
         }
         self.store.0.census(view, false)
@@ -112,6 +113,7 @@ impl Job<'_> {
                     node,
                     mended: is_mended(column),
                     what,
+                    pack: Some(pack.identity.pack),
                 });
             }
         }
