@@ -33,7 +33,7 @@ const MIN_BUCKET_BYTES: u64 = 256;
 
 /// Keys and values laid out for [`Client::lookup`](super::Client::lookup).
 ///
-/// It is built in memory, and takes about twice the bytes of its entries. The table is not secret:
+/// It is built in memory, and takes two to three times the bytes of its entries. It is not secret:
 /// a client sees the other entries of the bucket that it fetches.
 #[derive(Clone)]
 pub struct Table {
