@@ -31,6 +31,8 @@ pub(crate) use self::entry::{Body, Entry, Extent};
 pub(crate) use self::founding::{Founding, Vacancy, cannot, vacancy};
 use self::journal::Journal;
 pub(crate) use self::lookup::Scan;
+#[cfg(test)]
+pub(crate) use self::roster::DiskId;
 pub(crate) use self::roster::{MAX_SEATS, Role, Roster, Seat, SeatId};
 pub(crate) use self::state::State;
 pub use self::view::NodeState;

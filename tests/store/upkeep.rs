@@ -132,3 +132,17 @@ fn maintenance_reports_progress_and_can_be_cancelled() {
     let rest = store.convert(&layout, None, &Maintenance::new()).unwrap();
     assert!(rest.healthy && rest.bytes_written < 3 * 36 * CELL as u64);
 }
+
+#[test]
+fn compaction_keeps_a_shard_on_the_wrong_node_until_the_right_one_has_it() {
+    let (site, store) = Site::new("simplex:2");
+    fill(&store, 1, 100);
+    let shard = site.shards(0).remove(0);
+    let strayed = site.node(1).join("shards").join(shard.file_name().unwrap());
+    std::fs::rename(&shard, &strayed).unwrap();
+    store.compact(&Maintenance::new()).unwrap();
+    assert!(strayed.exists());
+    store.repair(&Maintenance::new()).unwrap();
+    store.compact(&Maintenance::new()).unwrap();
+    assert!(shard.exists() && !strayed.exists());
+}

@@ -4,6 +4,7 @@
 //! keeps its seat until its heir has every shard, and nothing on it is ever removed.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::Arc;
 
 use super::job::Job;
@@ -210,12 +211,7 @@ impl Store {
             fresh.into_iter().zip(&sites)
         {
             let location = &new.location;
-            let is_unmounted =
-                seat.mount_depth.is_some_and(|then| site.mount_depth.is_none_or(|now| now > then));
-            if is_unmounted
-                && replacement.with.is_none()
-                && seat.location == location.label()
-                && location.listed_as.as_ref().is_none_or(|it| it.starts_with('/'))
+            if replacement.with.is_none() && is_unmounted(seat, &location.label(), site.mount_depth)
             {
                 return Err(Error::invalid(format!(
                     "{location:?} was on a mount point of its own, and no longer is; mount the new \
@@ -235,5 +231,41 @@ impl Store {
             }
         }
         Ok(())
+    }
+}
+
+/// Whether the file system that the seat's disk was has gone from the location that `label` names.
+fn is_unmounted(seat: &Seat, label: &str, mount_depth: Option<u8>) -> bool {
+    // Above a relative location lies the store's own directory, which may be moved anywhere.
+    let was = Path::new(&seat.location);
+    let is_its_own =
+        |&depth: &u8| was.is_absolute() || usize::from(depth) < was.components().count();
+    seat.mount_depth
+        .filter(is_its_own)
+        .is_some_and(|then| mount_depth.is_none_or(|now| now > then && label == seat.location))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::catalog::{DiskId, Role};
+
+    #[test]
+    fn a_location_is_unmounted_when_its_own_file_system_has_gone() {
+        let cases = [
+            ("/mnt/a/vault", Some(1), "/mnt/a/vault", Some(1), false),
+            ("/mnt/a/vault", Some(1), "/mnt/a/vault", None, true),
+            ("/mnt/a/vault", Some(1), "/mnt/a/vault", Some(2), true),
+            ("/mnt/a/vault", Some(1), "/media/b/x/vault", Some(2), false),
+            ("/mnt/a/vault", Some(1), "/media/b/vault", None, true),
+            ("/srv/vault", None, "/srv/vault", None, false),
+            ("node-0", Some(0), "node-0", Some(2), true),
+            ("node-0", Some(2), "node-0", None, false),
+        ];
+        for (was, then, label, now, expected) in cases {
+            let (id, disk, location) = (SeatId(0), DiskId(0), was.to_owned());
+            let seat = Seat { id, disk, role: Role::Member, location, mount_depth: then };
+            assert_eq!(is_unmounted(&seat, label, now), expected, "{was} {then:?} {label} {now:?}");
+        }
     }
 }

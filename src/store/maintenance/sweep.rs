@@ -9,6 +9,7 @@ use super::job::Job;
 use crate::Result;
 use crate::catalog::{Needs, PackRecord, SeatId};
 use crate::node::{FileName, Listed, Node, Queue, Session, ask};
+use crate::store::health::Presence;
 
 /// The session whose death makes a file garbage, if nothing names it.
 fn writer_of(listed: &Listed) -> Option<Session> {
@@ -35,8 +36,13 @@ impl Job<'_> {
                 .iter()
                 .flat_map(|(&seat, it)| it.files.iter().map(move |&listed| (seat, listed)))
         };
+        // A shard that has strayed onto the wrong node may be the only copy.
+        let shards = census.packs.values().flat_map(|pack| pack.files().zip(census.presence(pack)));
+        let missed = shards.filter(|(_, presence)| *presence != Presence::Whole);
+        let missed: BTreeSet<FileName> = missed.map(|((_, file), _)| file).collect();
         let is_stray = |&(seat, listed): &(SeatId, Listed)| {
-            listed.unfinished.is_some() || !named.contains(&(seat, listed.file))
+            let is_wanted = named.contains(&(seat, listed.file)) || missed.contains(&listed.file);
+            listed.unfinished.is_some() || !is_wanted
         };
         let mut strays: Vec<_> =
             all().filter(|(_, listed)| writer_of(listed).is_some()).filter(is_stray).collect();
