@@ -1,22 +1,26 @@
 //! Page-aligned buffers, reused so that a stream does not fault in fresh memory at every stripe.
+//!
+//! Invariant: memory that is neither in use nor in the pool is the system's again. That is why it
+//! is mapped: an allocator would keep what each of many threads has freed.
 
+use std::alloc::{Layout, handle_alloc_error};
 use std::collections::VecDeque;
 use std::ops::{Deref, DerefMut};
 
+use memmap2::MmapMut;
 use parking_lot::Mutex;
 
 const PAGE_BYTES: usize = 4096;
-const POOL_BYTES: usize = 20 << 20;
+const POOL_BYTES: usize = 16 << 20;
 const POOL_BUFFERS: usize = 256;
 
 /// Spare buffers, the most recently used (and so the most likely cached) first.
-static POOL: Mutex<VecDeque<Vec<u8>>> = Mutex::new(VecDeque::new());
+static POOL: Mutex<VecDeque<MmapMut>> = Mutex::new(VecDeque::new());
 
 /// Bytes that hold whatever their last user left, until they are written.
 #[derive(Default)]
 pub(crate) struct Buffer {
-    memory: Vec<u8>,
-    start: usize,
+    memory: Option<MmapMut>,
     bytes: usize,
 }
 
@@ -24,26 +28,25 @@ impl Buffer {
     pub fn new(bytes: usize) -> Self {
         // Few distinct sizes make a match likely.
         let step = (bytes.next_power_of_two() / 8).max(PAGE_BYTES);
-        let capacity = bytes.next_multiple_of(step) + PAGE_BYTES;
+        let capacity = bytes.max(1).next_multiple_of(step);
         let spare = {
             let mut pool = POOL.lock();
             pool.iter().position(|memory| memory.len() == capacity).and_then(|at| pool.remove(at))
         };
-        let memory = spare.unwrap_or_else(|| vec![0; capacity]);
-        let start = memory.as_ptr().addr().wrapping_neg() % PAGE_BYTES;
-        Self { memory, start, bytes }
+        let memory = spare.or_else(|| MmapMut::map_anon(capacity).ok()).unwrap_or_else(|| {
+            handle_alloc_error(Layout::array::<u8>(capacity).unwrap_or(Layout::new::<u8>()))
+        });
+        Self { memory: Some(memory), bytes }
     }
 }
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        if self.memory.is_empty() {
-            return;
-        }
+        let Some(memory) = self.memory.take() else { return };
         let mut pool = POOL.lock();
-        pool.push_front(std::mem::take(&mut self.memory));
+        pool.push_front(memory);
         let mut total = 0;
-        let fits = |memory: &&Vec<u8>| {
+        let fits = |memory: &&MmapMut| {
             total += memory.len();
             total <= POOL_BYTES
         };
@@ -58,12 +61,12 @@ impl Deref for Buffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.memory[self.start..][..self.bytes]
+        self.memory.as_ref().map_or(&[], |memory| &memory[..self.bytes])
     }
 }
 
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.memory[self.start..][..self.bytes]
+        self.memory.as_mut().map_or(&mut [], |memory| &mut memory[..self.bytes])
     }
 }
