@@ -6,6 +6,7 @@
 mod checkpoint;
 mod draft;
 mod epoch;
+mod failures;
 mod group;
 mod install;
 mod membership;
@@ -22,16 +23,14 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 pub(crate) use self::draft::Draft;
+use self::failures::Failures;
 pub(crate) use self::group::Needs;
 use self::turn::Turn;
 use super::journal::Rank;
-use super::roster::{DiskId, Roster, SeatId};
+use super::roster::{DiskId, SeatId};
 use super::{Catalog, NodeState, View};
-use crate::node::{
-    Answers, Epoch, FileName, Node, Queue, Session, Workers, ask_all, is_local_fault, local_fault,
-    successes,
-};
-use crate::{Error, Result};
+use crate::Result;
+use crate::node::{Answers, Epoch, FileName, Node, Queue, Session, Workers, ask_all, successes};
 
 /// How long a commit waits for the last nodes once it has its quorum.
 const GRACE: Duration = Duration::from_secs(2);
@@ -292,55 +291,5 @@ impl Catalog {
             is_enough(&successes(answers).map(|index| members[index].seat).collect::<Vec<_>>())
         };
         ask_all(&nodes, Queue::Catalog, self.config.patience(GRACE), is_enough, job)
-    }
-}
-
-/// Why some nodes dropped out of a step.
-#[derive(Default)]
-struct Failures {
-    reasons: Vec<(SeatId, String)>,
-    local: Option<Error>,
-    is_outranked: bool,
-}
-
-impl Failures {
-    /// Keeps the members that succeeded, and returns their answers.
-    fn sift<T>(&mut self, members: &mut Vec<Member>, answers: Vec<io::Result<T>>) -> Vec<T> {
-        let mut kept = Vec::new();
-        for (member, answer) in std::mem::take(members).into_iter().zip(answers) {
-            match answer {
-                Ok(answer) => {
-                    members.push(member);
-                    kept.push(answer);
-                }
-                Err(error) => self.add(&member, &error),
-            }
-        }
-        kept
-    }
-
-    fn add(&mut self, member: &Member, error: &io::Error) {
-        let (node, location) = (member.seat.to_string(), &member.node.location);
-        if record::is_outranked(error) {
-            self.is_outranked = true;
-        } else if is_local_fault(error) {
-            let fault = self.local.insert(local_fault(error));
-            tracing::warn!(target: "duplet", node, "{node} is left out of a commit: {fault}");
-        } else {
-            tracing::warn!(target: "duplet", node, "cannot write to {node} at {location:?}: {error}");
-        }
-        self.reasons.push((member.seat, error.to_string()));
-    }
-
-    /// Fails, saying that nothing was changed, unless `members` are a write quorum.
-    fn require_quorum(&self, catalog: &Catalog, roster: &Roster, members: &[Member]) -> Result<()> {
-        let well: Vec<_> = members.iter().map(|member| member.seat).collect();
-        if roster.is_write_quorum(well.iter().copied()) {
-            return Ok(());
-        }
-        Err(self
-            .local
-            .clone()
-            .unwrap_or_else(|| catalog.view().too_few_to_write(roster, &well, &self.reasons)))
     }
 }

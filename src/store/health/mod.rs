@@ -3,6 +3,7 @@
 mod census;
 mod counters;
 mod holes;
+mod problems;
 mod status;
 mod survival;
 

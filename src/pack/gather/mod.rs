@@ -3,24 +3,22 @@
 //! Invariant: what can be had is judged by rank, block by block. Whole cells are tried first,
 //! hedging onto others when one is late or bad; only then is each block solved by itself.
 
+mod requests;
+mod sums;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use super::buffer::Buffer;
 use super::choice::{Standing, all_cells, choose};
-use super::fetch::{Bytes, Piece, fault_of, fetch, fetch_cached};
+use super::fetch::{Bytes, Piece, fetch_cached};
 use super::geometry::Slab;
-use super::stored::{Fault, Pack};
+use super::stored::Pack;
 use crate::Result;
-use crate::codec::{BLOCK_BYTES, block_crcs, combine, xor_crcs};
 use crate::layout::{Cell, Column, Plan, Symbol};
-use crate::node::{Forecast, Node, Queue, hung, is_local_fault, local_fault};
-
-/// No read of a bucket is late before this.
-const BUCKET_HEDGE_FLOOR: Duration = Duration::from_millis(300);
+use crate::node::Forecast;
 
 type Reply = (usize, io::Result<Vec<Piece<'static>>>);
 
@@ -63,7 +61,6 @@ pub(super) struct Gathered {
     pub crcs: Vec<u32>,
     /// The blocks of the output that could not be had. They are zeros.
     pub gaps: Vec<usize>,
-
     pub read_bytes: u64,
     /// Whether no node's queue was needed.
     pub was_cached: bool,
@@ -186,22 +183,6 @@ impl<'a> Gather<'a> {
         choose(&self.pack.layout, self.wanted, &|cell| self.standing(cell), &forecasts)
     }
 
-    /// The distinct plans, and which of them each block takes.
-    fn plan_each_block(&self) -> (Vec<Plan>, Vec<usize>) {
-        let (mut plans, mut known) = (Vec::new(), BTreeMap::new());
-        let mut plan_for = |block: usize| {
-            let good = self.held.iter().filter(|(_, piece)| !piece.bad.contains(&block));
-            let mut good: Vec<Cell> = good.map(|(&cell, _)| cell).collect();
-            good.sort_by_key(|&cell| self.pack.layout.terms(cell).len());
-            *known.entry(good).or_insert_with_key(|good: &Vec<Cell>| {
-                plans.push(self.pack.layout.solve(self.wanted, good));
-                plans.len() - 1
-            })
-        };
-        let choices = (0..self.slab.blocks.len()).map(&mut plan_for).collect();
-        (plans, choices)
-    }
-
     fn take_cached(&mut self, cell: Cell) -> bool {
         let is_this = |symbol: &Symbol| match *symbol {
             Symbol::Cell(wanted) => wanted == cell,
@@ -238,138 +219,5 @@ impl<'a> Gather<'a> {
             }
         }
         by_column.into_iter().try_for_each(|(column, rows)| self.send(column, rows))
-    }
-
-    fn send(&mut self, column: Column, mut rows: Vec<u16>) -> Result<()> {
-        let node = self.pack.shard(column).node.as_ref().expect("a column with no node is out");
-        rows.sort_unstable();
-        let bytes = rows.len() * self.slab.bytes();
-        let Forecast { wait, service } = node.load.forecast(bytes);
-        let floor = if node.is_bucket() { BUCKET_HEDGE_FLOOR } else { Duration::ZERO };
-        let late_after = ((wait + service) * 3).max(floor).max(self.hedge_floor);
-        let id = self.requests.len();
-        let sender = self.replies.get_or_insert_with(mpsc::channel).0.clone();
-        let (pack, slab, their_rows) = (self.pack.clone(), self.slab.clone(), rows.clone());
-        let (sent, state) = (Instant::now(), RequestState::Coming);
-        self.requests.push(Request { column, rows, sent, late_after, state });
-        let submitted = if node.queue(Queue::Read).stalled_for() >= self.pack.timeout {
-            Err(hung())
-        } else {
-            let read = move |node: &Node| {
-                (fetch(&pack, node, &slab, column, &their_rows), pack, slab, their_rows)
-            };
-            node.submit_read(bytes, read, move |(reply, pack, slab, rows)| {
-                // Done here, since nobody receives the reply of a read that a hedge overtook.
-                reply.iter().for_each(|pieces| pack.blame_bad_blocks(&slab, column, &rows, pieces));
-                drop(pack);
-                drop(sender.send((id, reply)));
-            })
-        };
-        submitted.or_else(|error| self.receive((id, Err(error))))
-    }
-
-    /// Waits for one reply, or until a request turns late or times out.
-    fn wait(&mut self) -> Result<()> {
-        let timeout = self.pack.timeout;
-        let due = |request: &Request| match request.state {
-            RequestState::Coming => Some(request.sent + request.late_after.min(timeout)),
-            RequestState::Late => Some(request.sent + timeout),
-            RequestState::Ended => None,
-        };
-        let dues = self.requests.iter().enumerate().filter_map(|(id, it)| Some((due(it)?, id)));
-        let (Some((due, id)), Some((_, replies))) = (dues.min(), &self.replies) else {
-            return Ok(());
-        };
-        if let Ok(reply) = replies.recv_timeout(due.saturating_duration_since(Instant::now())) {
-            return self.receive(reply);
-        }
-        let request = &mut self.requests[id];
-        if request.state == RequestState::Late {
-            return self.receive((id, Err(hung())));
-        }
-        request.state = RequestState::Late;
-        let shard = self.pack.shard(request.column);
-        tracing::debug!(target: "duplet", node = shard.seat, "a read is late; trying other nodes");
-        if let Some(node) = &shard.node {
-            node.tally.hedges.fetch_add(1, Relaxed);
-        }
-        Ok(())
-    }
-
-    fn receive(&mut self, (id, reply): Reply) -> Result<()> {
-        let request = &mut self.requests[id];
-        request.state = RequestState::Ended;
-        let column = request.column;
-        match reply {
-            Ok(pieces) => {
-                for (&row, piece) in request.rows.iter().zip(pieces) {
-                    self.held.insert(Cell { column, row }, piece);
-                }
-            }
-            Err(error) if is_local_fault(&error) => return Err(local_fault(&error)),
-            Err(error) => {
-                self.barred.insert(column);
-                let fault =
-                    fault_of(&error).unwrap_or_else(|| Fault::Unreachable(error.to_string()));
-                self.pack.blame(column, fault);
-            }
-        }
-        Ok(())
-    }
-
-    /// Computes the outputs, each range of blocks by its plan.
-    fn carry_out<'p>(
-        &mut self,
-        plans: impl IntoIterator<Item = (std::ops::Range<usize>, &'p Plan)>,
-    ) -> Gathered {
-        let slab_blocks = self.slab.blocks.len();
-        let (mut crcs, mut gaps) = (vec![0; self.wanted.len() * slab_blocks], Vec::new());
-        for (blocks, plan) in plans {
-            let bytes = blocks.start * BLOCK_BYTES..blocks.end * BLOCK_BYTES;
-            let pieces: Vec<&Piece<'_>> = plan.reads.iter().map(|cell| &self.held[cell]).collect();
-            for (index, (sum, out)) in plan.sums.iter().zip(&mut self.outputs).enumerate() {
-                let output_blocks =
-                    index * slab_blocks + blocks.start..index * slab_blocks + blocks.end;
-                let crcs = &mut crcs[output_blocks.clone()];
-                let terms = sum.as_deref().unwrap_or_default();
-                if sum.is_none() {
-                    gaps.extend(output_blocks);
-                }
-                if let Some(out) = out {
-                    let inputs = terms
-                        .iter()
-                        .map(|it| (&pieces[it.input].bytes()[bytes.clone()], it.factor));
-                    combine(&mut out[bytes.clone()], &inputs.collect::<Vec<_>>());
-                }
-                match out {
-                    Some(out) if terms.is_empty() || terms.iter().any(|term| term.factor != 1) => {
-                        block_crcs(&out[bytes.clone()], crcs);
-                    }
-                    // Derived, not hashed: a sum that went wrong will fail its checksum later.
-                    _ => crcs.iter_mut().zip(blocks.clone()).for_each(|(crc, block)| {
-                        *crc = xor_crcs(terms.iter().map(|term| pieces[term.input].crcs[block]));
-                    }),
-                }
-            }
-        }
-        // A plan may reach such an output through other cells, whose CRCs say nothing of its bytes.
-        for (index, cell) in &self.in_place {
-            crcs[index * slab_blocks..][..slab_blocks].copy_from_slice(&self.held[cell].crcs);
-        }
-        gaps.sort_unstable();
-        let read_bytes = (self.held.len() * self.slab.bytes()) as u64;
-        Gathered { crcs, gaps, read_bytes, was_cached: self.requests.is_empty() }
-    }
-}
-
-impl Pack {
-    fn blame_bad_blocks(&self, slab: &Slab, column: Column, rows: &[u16], pieces: &[Piece<'_>]) {
-        for (&row, piece) in rows.iter().zip(pieces) {
-            if let Some(&block) = piece.bad.first() {
-                let block = self.geometry.position(slab, row) + block as u64;
-                let how = format!("block {block} is unreadable or fails its checksum");
-                self.blame(column, Fault::Damaged(how));
-            }
-        }
     }
 }

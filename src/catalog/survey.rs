@@ -1,0 +1,118 @@
+//! Surveys the nodes. Takes no lock on any.
+//!
+//! Invariant: a survey waits for every node that answers in good time, not just for R of them,
+//! since a node that was rolled back looks sound.
+
+use super::Catalog;
+use super::marker::Marking;
+use super::probe::Probe;
+use super::refresh::Look;
+use super::view::View;
+use crate::node::{Answers, Node, Queue, ask_all};
+use crate::pack::StoreId;
+use crate::{Error, Result};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Release;
+use std::time::Duration;
+
+fn commonest_store(answers: &[std::io::Result<Probe>]) -> Result<StoreId> {
+    let mut votes: BTreeMap<StoreId, usize> = BTreeMap::new();
+    for probe in answers.iter().flatten() {
+        if let Marking::Marked(marker) = probe.marking {
+            *votes.entry(marker.store).or_default() += 1;
+        }
+    }
+    let most = votes.values().copied().max();
+    let mut leaders = votes.into_iter().filter(|&(_, count)| Some(count) == most);
+    match (leaders.next(), leaders.next()) {
+        (_, Some(_)) => {
+            Err(Error::invalid("the nodes belong to different stores; list only those of one"))
+        }
+        (leader, None) => Ok(leader.map(|(store, _)| store).unwrap_or_default()),
+    }
+}
+
+impl Catalog {
+    /// Looks at every listed node, and makes the result the current view.
+    pub(super) fn survey(&self, look: Look) -> Result<Arc<View>> {
+        let nodes = self.nodes();
+        let mut view = self.look_at(&nodes, look)?;
+        // Another process may have added or replaced a node.
+        if !view.is_complete()
+            && let Some(listed) = self.relist.as_ref().and_then(|relist| relist(&nodes))
+        {
+            view = self.look_at(&listed, look)?;
+            *self.nodes.lock() = listed;
+        }
+        let view = Arc::new(view);
+        let mut current = self.view.write();
+        if view.taken >= current.taken {
+            let has_changed = !view.has_same_holders(&current);
+            let previous = std::mem::replace(&mut *current, view.clone());
+            self.generation.fetch_add(has_changed.into(), Release);
+            drop(current);
+            for found in view.found.iter().filter(|found| !found.state.is_in_use()) {
+                let is_same = |it: &super::Found| {
+                    Arc::ptr_eq(&it.node, &found.node) && it.state == found.state
+                };
+                if let Some(remark) =
+                    found.remark.as_ref().filter(|_| !previous.found.iter().any(is_same))
+                {
+                    let node = found.seat.map_or("a node".to_owned(), |seat| seat.to_string());
+                    let (location, state) = (&found.node.location, found.state);
+                    tracing::warn!(target: "duplet", node, "{node} at {location:?} is {state}: {remark}");
+                }
+            }
+        }
+        Ok(view)
+    }
+
+    fn look_at(&self, nodes: &[Arc<Node>], look: Look) -> Result<View> {
+        let (taken, previous) = (self.config.environment.elapsed(), self.view());
+        let known_of = |node: &Arc<Node>| {
+            let found = previous.found.iter().find(|found| Arc::ptr_eq(&found.node, node))?;
+            found.probe.clone().filter(|_| look != Look::Thorough && found.whole().is_some())
+        };
+        let known: Vec<_> = nodes.iter().map(known_of).collect();
+        let (store, roster) = {
+            let state = self.state();
+            (state.store, state.roster.clone())
+        };
+        let view_of = |answers: Vec<std::io::Result<Probe>>| {
+            let store =
+                if store == StoreId::default() { commonest_store(&answers)? } else { store };
+            View::new(
+                nodes.iter().cloned().zip(answers),
+                store,
+                &roster,
+                self.config.stale_ok,
+                taken,
+            )
+        };
+        let is_enough = |answers: &Answers<Probe>| {
+            let so_far = answers.iter().map(|answer| match answer {
+                Some(Ok(probe)) => Ok(probe.clone()),
+                _ => Err(crate::node::hung()),
+            });
+            view_of(so_far.collect()).is_ok_and(|view| {
+                let holders = view.holders().map(|(seat, _)| seat);
+                let can_read = view.is_current || (self.config.stale_ok && view.best.is_some());
+                can_read && (look != Look::ToWrite || view.roster.is_write_quorum(holders))
+            })
+        };
+        let has_buckets = nodes.iter().any(|node| node.is_bucket());
+        let is_reader = matches!(look, Look::ForNews | Look::ToRead);
+        let grace = Duration::from_millis(if is_reader && !has_buckets { 300 } else { 1500 });
+        let probe = move |index: usize, node: &Node| {
+            let known = known[index].as_ref();
+            if let Some(known) = known.filter(|_| look == Look::ForNews && node.is_bucket())
+                && let Some(probe) = known.follow(node)?
+            {
+                return Ok(probe);
+            }
+            Probe::take(node, known.and_then(Probe::whole))
+        };
+        view_of(ask_all(nodes, Queue::Catalog, self.config.patience(grace), is_enough, probe))
+    }
+}

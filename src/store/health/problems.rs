@@ -1,0 +1,100 @@
+//! Words for what is wrong with a store, and the commands that mend it.
+
+use super::{NodeStatus, Problem};
+use crate::catalog::{Found, NodeState, View};
+use crate::store::placement::Room;
+use std::collections::BTreeMap;
+
+/// A node that holds this many times its free space is called nearly full.
+const NEARLY_FULL_RATIO: u64 = 19;
+
+pub(super) fn overall_problems(
+    view: &View,
+    unavailable: &[String],
+    lost: &[String],
+) -> Vec<Problem> {
+    let objects = |keys: &[String]| {
+        if keys.len() == 1 {
+            "1 object is".to_owned()
+        } else {
+            format!("{} objects are", keys.len())
+        }
+    };
+    let all = [
+        (
+            !lost.is_empty(),
+            format!("{} damaged beyond repair, and must be put again or deleted", objects(lost)),
+        ),
+        (
+            !unavailable.is_empty(),
+            format!("{} unreadable until nodes come back", objects(unavailable)),
+        ),
+        (
+            !view.is_current,
+            "too few nodes are sound to be sure that this is the latest state".to_owned(),
+        ),
+        (view.is_current && !is_writable(view), "too few nodes are there to write".to_owned()),
+    ];
+    all.into_iter()
+        .filter(|(holds, _)| *holds)
+        .map(|(_, what)| Problem { what, remedy: None })
+        .collect()
+}
+
+pub(super) fn node_problems(node: &NodeStatus, found: Option<&Found>) -> Vec<Problem> {
+    let NodeStatus { name, location, state, missing_shards, damaged_shards, .. } = node;
+    let remark = match found {
+        Some(found) if found.state == *state => found.remark.as_deref().unwrap_or_default(),
+        Some(_) => "its shards cannot be listed or read",
+        None => "no listed location holds it",
+    };
+    let (repair, replace) =
+        ("duplet repair STORE --known".to_owned(), format!("duplet replace STORE {name}"));
+    let (advice, remedy) = match state {
+        NodeState::Online => ("", None),
+        NodeState::Stale | NodeState::Damaged => ("", Some(repair.clone())),
+        NodeState::Replacing | NodeState::Unmarked => ("", Some(replace)),
+        NodeState::Absent if found.is_some() => ("; reconnect it, or replace it", Some(replace)),
+        _ => ("; bring its disk back, or replace it", Some(format!("{replace} --with NEW"))),
+    };
+    let what = format!("{name} at {location:?} is {state} ({remark}){advice}");
+    let mut problems = Vec::from_iter(remedy.map(|remedy| Problem { what, remedy: Some(remedy) }));
+    if missing_shards + damaged_shards > 0 {
+        let what = format!(
+            "{name} has shards to mend: {missing_shards} missing, {damaged_shards} damaged"
+        );
+        problems.push(Problem { what, remedy: Some(repair) });
+    }
+    problems
+}
+
+pub(super) fn nearly_full(nodes: &[NodeStatus]) -> Option<String> {
+    let is_tight = |node: &&NodeStatus| {
+        node.free_bytes.is_some_and(|free| free <= node.used_bytes / NEARLY_FULL_RATIO)
+    };
+    let names: Vec<_> = nodes.iter().filter(is_tight).map(|node| &*node.name).collect();
+    (!names.is_empty()).then(|| {
+        format!(
+            "little space is left on {}; delete and `duplet compact`, or `duplet add` a node and \
+         `duplet rebalance`",
+            names.join(", ")
+        )
+    })
+}
+
+pub(super) fn shared_disks(rooms: &[Room]) -> Vec<String> {
+    let mut by_device: BTreeMap<&str, Vec<String>> = BTreeMap::new();
+    for room in rooms {
+        by_device.entry(&room.site.device).or_default().push(room.seat.to_string());
+    }
+    let shared = by_device.into_iter().filter(|(_, seats)| seats.len() > 1);
+    shared
+        .map(|(device, seats)| {
+            format!("{} share a disk ({device}), and will fail together", seats.join(", "))
+        })
+        .collect()
+}
+
+pub(super) fn is_writable(view: &View) -> bool {
+    view.is_current && view.roster.is_write_quorum(view.holders().map(|(seat, _)| seat))
+}
