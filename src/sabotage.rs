@@ -7,7 +7,7 @@ use std::io;
 
 use crate::node::FileName;
 
-/// A sync, or a rule of the catalog. `docs/guarantees.md` lists the rules.
+/// A sync, or a rule of the catalog. `docs/architecture.md` lists the rules.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Defence {
     /// The sync of a new file's bytes, before it gets its name.
@@ -18,32 +18,32 @@ pub(crate) enum Defence {
     Append,
     /// The syncs of names that a dead process may have left unsynced.
     InheritedName(Kind),
-    /// Rule 1: a writer's locks shut the others out.
+    /// A writer's locks shut the others out.
     #[cfg(test)]
     Locks,
-    /// Rule 1: an epoch is claimed before anything is written in it.
+    /// An epoch is claimed before anything is written in it.
     Claim,
-    /// Rule 1: a quorum is at least k nodes, and not just a majority.
+    /// A quorum is at least k nodes, and not just a majority.
     QuorumOfK,
-    /// Rule 2: journals rank by epoch before length.
+    /// Journals rank by epoch before length.
     RankByEpoch,
-    /// Rule 2: a failed sync is not retried.
+    /// A failed sync is not retried.
     NoRetry,
-    /// Rule 3: a pack that lacks shards survives one more loss.
+    /// A pack that lacks shards survives one more loss.
     Margin,
-    /// Rule 4: the claim is checked after each write to a bucket.
+    /// The claim is checked after each write to a bucket.
     ClaimCheck,
-    /// Rule 4: files of a later epoch are left alone.
+    /// Files of a later epoch are left alone.
     LaterFiles,
-    /// Rule 5: no record names a pack that was voided.
+    /// No record names a pack that was voided.
     Void,
-    /// Rule 6: a reader needs R sound nodes.
+    /// A reader needs R sound nodes.
     ReadQuorum,
-    /// Rule 7: a joint roster needs the old quorum too.
+    /// A joint roster needs the old quorum too.
     JointQuorum,
-    /// Rule 8: an heir is not sound before it is seated.
+    /// An heir is not sound before it is seated.
     UnsoundHeir,
-    /// Rule 9: `init` takes over only nodes without a claim or a shard.
+    /// `init` takes over only nodes without a claim or a shard.
     UnusedOnly,
 }
 

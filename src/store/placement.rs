@@ -177,7 +177,7 @@ impl Inner {
                     .flatten()
                     .min()
                     .unwrap_or(UNLIMITED_BYTES),
-                is_draining: roster.seat(seat)?.role == Role::Draining,
+                is_draining: matches!(roster.seat(seat)?.role, Role::Draining | Role::Leaving),
             })
         };
         let mut rooms: Vec<Room> = measure.sites.iter().filter_map(room).collect();

@@ -43,7 +43,7 @@ impl Catalog {
         };
         let locked = participants(view, start).into_iter().filter(|found| turn.holds(&found.node));
         let mut claimed: Vec<Member> = locked.filter_map(member).collect();
-        let invited = claimed.iter().map(|member| member.disk).collect();
+
         let mut failures = Failures::default();
         failures.require_quorum(self, &view.roster, &claimed)?;
         let is_quorum = |seats: &[SeatId]| view.roster.is_write_quorum(seats.iter().copied());
@@ -123,7 +123,7 @@ impl Catalog {
         drop(journal);
 
         let began = self.config.environment.elapsed();
-        let mut tenure = Tenure { epoch, rank: tip.rank, members, invited, began, files_made: 0 };
+        let mut tenure = Tenure { epoch, rank: tip.rank, members, began, files_made: 0 };
         self.tidy(turn, &mut tenure);
         if view.found.iter().any(|found| found.state != NodeState::Online) {
             self.survey(Look::ToWrite)?;

@@ -44,6 +44,8 @@ pub(crate) struct Writer {
     idler: Workers,
     /// After a checkpoint fails, the journal's length at which to try again.
     retry_checkpoint_at: AtomicU64,
+    /// The disks whose last write was given up on for taking too long.
+    laggards: Mutex<BTreeSet<DiskId>>,
 }
 
 #[derive(Default)]
@@ -70,8 +72,7 @@ struct Tenure {
     rank: Rank,
     /// The nodes that have every record of it.
     members: Vec<Member>,
-    /// The disks that were locked when it began, members or not.
-    invited: Vec<DiskId>,
+
     began: Duration,
     files_made: u64,
 }
@@ -113,6 +114,7 @@ impl Default for Writer {
             shared: Arc::default(),
             idler: Workers::new("duplet-idle", 1),
             retry_checkpoint_at: AtomicU64::new(0),
+            laggards: Mutex::default(),
         }
     }
 }
@@ -164,7 +166,13 @@ impl Tenure {
     }
 
     /// Whether a survey made under a new turn shows that nothing has happened since the last.
-    fn can_resume(&self, view: &View, turn: &Turn, now: Duration) -> bool {
+    fn can_resume(
+        &self,
+        view: &View,
+        turn: &Turn,
+        laggards: &BTreeSet<DiskId>,
+        now: Duration,
+    ) -> bool {
         let is_untouched = |member: &Member| {
             let found =
                 view.holder(member.seat).filter(|found| Arc::ptr_eq(&found.node, &member.node));
@@ -181,13 +189,14 @@ impl Tenure {
         };
         let locked = view.holders().filter(|(_, found)| turn.holds(&found.node));
         let mut left_out = locked.filter(|(seat, _)| self.seats().all(|other| other != *seat));
-        let has_failed_lately = |(_, found): (SeatId, &super::Found)| {
+        // A node that fails at once is cheap to try again, and the next commit may need it.
+        let has_lagged_lately = |(_, found): (SeatId, &super::Found)| {
             // One that has every record all the same would fall behind for no reason.
             found.state != NodeState::Online
                 && now < self.began + REJOIN
-                && found.marker.is_some_and(|it| self.invited.contains(&it.disk))
+                && found.marker.is_some_and(|it| laggards.contains(&it.disk))
         };
-        self.members.iter().all(is_untouched) && left_out.all(has_failed_lately)
+        self.members.iter().all(is_untouched) && left_out.all(has_lagged_lately)
     }
 }
 
@@ -256,7 +265,12 @@ impl Catalog {
             let (turn, view) = self.take_turn(start, deadline)?;
             let can_resume = |tenure: &Tenure| {
                 tenure.rank == self.state().rank
-                    && tenure.can_resume(&view, &turn, environment.elapsed())
+                    && tenure.can_resume(
+                        &view,
+                        &turn,
+                        &self.writer.laggards.lock(),
+                        environment.elapsed(),
+                    )
             };
             desk.tenure =
                 desk.tenure.take().filter(|tenure| start == Start::Resume && can_resume(tenure));
@@ -290,6 +304,14 @@ impl Catalog {
         let is_enough = |answers: &Answers<T>| {
             is_enough(&successes(answers).map(|index| members[index].seat).collect::<Vec<_>>())
         };
-        ask_all(&nodes, Queue::Catalog, self.config.patience(GRACE), is_enough, job)
+        let answers = ask_all(&nodes, Queue::Catalog, self.config.patience(GRACE), is_enough, job);
+        let mut laggards = self.writer.laggards.lock();
+        for (member, answer) in members.iter().zip(&answers) {
+            match answer.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::TimedOut) {
+                true => laggards.insert(member.disk),
+                false => laggards.remove(&member.disk),
+            };
+        }
+        answers
     }
 }

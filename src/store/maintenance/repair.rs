@@ -220,6 +220,7 @@ impl Job<'_> {
         let patience = self.store.0.catalog.config.patience(std::time::Duration::from_secs(2));
         let prepare = |_, node: &Node| {
             node.io.prepare()?;
+            Defence::InheritedName(Kind::Marker).run(|| node.io.sync_area(Area::Root))?;
             Defence::InheritedName(Kind::Shard).run(|| node.io.sync_area(Area::Shards))
         };
         ask_all(

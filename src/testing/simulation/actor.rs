@@ -85,8 +85,8 @@ pub(super) struct Outcome {
     pub action: Action,
     pub reply: Result<Reply>,
     pub during: Range<u64>,
-    /// Whether it committed shards that an earlier round had written.
-    pub used_staged: bool,
+    /// Whether it went on with the session of shards that an earlier round had written.
+    pub had_staged: bool,
 }
 
 pub(super) struct Actor {
@@ -122,9 +122,9 @@ impl Actor {
         let (start, had_staged) = (stage.tick(), self.staged.is_some());
         let reply =
             self.store(fleet, options, &action).and_then(|store| self.act(&store, fleet, &action));
-        let used_staged = had_staged && self.staged.is_none();
+
         let outcome =
-            Outcome { actor: self.name, action, reply, during: start..stage.tick(), used_staged };
+            Outcome { actor: self.name, action, reply, during: start..stage.tick(), had_staged };
         stage.log(|| {
             format!("    process {}: {:?} -> {:?}", self.name, outcome.action, outcome.reply)
         });
@@ -142,7 +142,8 @@ impl Actor {
             Action::Init(layout) => options.create_on_nodes(layout)?,
             _ => options.open_on_nodes()?,
         };
-        self.known_disks = disks;
+        // An object of the old handle could not find shards on disks that it does not know.
+        (self.known_disks, self.held) = (disks, None);
         Ok(self.store.insert(store).clone())
     }
 

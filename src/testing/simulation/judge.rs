@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::actor::{Action, Bytes, Outcome, Reply, content_of};
+use super::fleet::Tenancy;
 use super::model::{Answer, Content, KEYS, State, Verb, Write, contents};
 use super::promise::Slots;
 use super::round::Weather;
@@ -156,9 +157,20 @@ impl Simulation {
             _ => promise.owes_reads() && promise.unwell() == Slots::NONE,
         };
         // Shards under way may be taken for a dead writer's, or lose their seat.
-        let may_be_busy = outcome.used_staged
+        let is_draining = !self.fleet.with(&[Tenancy::Leaving]).is_empty();
+        let may_be_busy = outcome.had_staged
+            || (is_draining && promise.unwell() != Slots::NONE)
             || (weather.is_race && (weather.reshapes || promise.unwell() != Slots::NONE));
-        match failures.iter().find(|error| !(may_be_busy && error.kind() == ErrorKind::Busy)) {
+        // A rival that stalls while it holds some locks is walked around, which leaves no node spare.
+        let may_lack_nodes = weather.is_race && promise.unwell() != Slots::NONE;
+        let is_excused = |error: &&Error| match error.kind() {
+            ErrorKind::Busy => may_be_busy,
+            ErrorKind::NoQuorum => {
+                may_lack_nodes && error.to_string().contains("it is not in this write")
+            }
+            _ => false,
+        };
+        match failures.iter().find(|error| !is_excused(error)) {
             Some(failure) if is_owed => {
                 Err(format!("an operation failed ({failure}) under {promise:?}"))
             }

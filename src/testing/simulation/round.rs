@@ -71,7 +71,9 @@ impl Round {
         }
         for event in events {
             match *event {
-                Event::Glitch(slots) if events.len() > 1 => doubtful = doubtful | slots,
+                Event::Glitch(slots) if events.len() > 1 => {
+                    (doubtful, promise.faulty) = (doubtful | slots, promise.faulty | slots);
+                }
                 Event::Glitch(slots) | Event::Outage(slots) | Event::Unplug(slots, _) => {
                     promise.faulty = promise.faulty | slots
                 }

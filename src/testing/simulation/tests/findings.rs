@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use super::{INLINE, LARGE, SHARED};
+use crate::testing::disk::Loss;
 use crate::testing::simulation::actor::Action;
+use crate::testing::simulation::fleet::Fault;
 use crate::testing::simulation::promise::Slots;
 use crate::testing::simulation::round::Round;
 use crate::testing::simulation::stage::{Event, Watch};
@@ -41,4 +43,33 @@ fn an_idle_handle_puts_in_the_layout_that_another_has_made_the_default() -> Chec
         simulation.put(0, size, &[])?;
     }
     Ok(())
+}
+
+#[test]
+fn a_node_that_failed_a_moment_ago_is_tried_again_when_it_is_needed() -> Checked {
+    let mut simulation = Simulation::on("simplex:2", 3)?;
+    for failing in [0, 1] {
+        let faults = vec![(failing, Fault::FailedSyncs(9))];
+        let round = Round { faults, ..Round::of(0, [simulation.puts(&[(0, INLINE)])]) };
+        assert!(simulation.play(&round)?.0[0].reply.is_ok());
+    }
+    Ok(())
+}
+
+#[test]
+fn a_put_avoids_the_seat_that_a_dead_drain_had_all_but_removed() -> Checked {
+    let put = |wreck: &mut Simulation, _| wreck.put(0, LARGE, &[]);
+    Simulation::on("copies:2", 3)?
+        .at_each(&Action::Drain(0), Watch::Journal, Event::Kill, put)
+        .map(drop)
+}
+
+#[test]
+fn a_new_disk_never_has_shards_without_its_marker() -> Checked {
+    let mut simulation = Simulation::on("simplex:2", 3)?;
+    simulation.put(0, SHARED, &[])?;
+    simulation.bring_new_disk(1);
+    simulation.interrupt(&Action::Replace, Watch::NameSync, 0, Event::Kill)?;
+    let cut = Event::PowerCut(Loss::Total);
+    simulation.at_each(&Action::Replace, Watch::NameSync, cut, |wreck, _| wreck.mend(0)).map(drop)
 }
