@@ -51,7 +51,7 @@ struct Details {
     message: String,
     key: Option<String>,
     nodes: Vec<String>,
-    #[source]
+    /// In the message already, so not a source as well: a chain would print it twice.
     cause: Option<Arc<io::Error>>,
 }
 
@@ -69,6 +69,11 @@ impl Error {
     /// The names of the nodes whose absence or failure caused the error, if any.
     pub fn nodes(&self) -> &[String] {
         &self.0.nodes
+    }
+
+    /// The operating system's error, if one was the cause. The message includes its text.
+    pub fn io_error(&self) -> Option<&io::Error> {
+        self.0.cause.as_deref()
     }
 
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
@@ -117,7 +122,7 @@ impl From<Error> for io::Error {
             ErrorKind::Corrupt => io::ErrorKind::InvalidData,
             ErrorKind::Unsupported => io::ErrorKind::Unsupported,
             ErrorKind::Busy => io::ErrorKind::ResourceBusy,
-            _ => error.0.cause.as_ref().map_or(io::ErrorKind::Other, |cause| cause.kind()),
+            _ => error.io_error().map_or(io::ErrorKind::Other, io::Error::kind),
         };
         io::Error::new(kind, error)
     }

@@ -84,7 +84,7 @@ pub use error::{Error, ErrorKind, Result};
 pub use layout::{Advice, Bounds, Choice, Fraction, Layout, RebuildCost};
 pub use node::Location;
 pub use store::{
-    Batch, Condition, Counters, Damage, Info, List, Maintenance, NodeStatus, Object, Options,
+    Batch, Condition, Damage, Info, List, Maintenance, NodeCounters, NodeStatus, Object, Options,
     Problem, Progress, PutOptions, Reader, Replacement, Report, Staged, Status, Store, Writer,
 };
 

@@ -40,7 +40,7 @@ impl fmt::Display for Fraction {
 /// let bounds = duplet::Bounds::new(6, 2)?;
 /// assert_eq!(bounds.lower().to_string(), "79/129");
 /// assert_eq!(bounds.upper().to_string(), "17/27");
-/// assert_eq!((bounds.construction(), bounds.nodes()), ("general:6,2".into(), "129".into()));
+/// assert_eq!((bounds.construction(), bounds.construction_nodes()), ("general:6,2".into(), "129".into()));
 /// # Ok::<(), duplet::Error>(())
 /// ```
 #[derive(Clone, Debug)]
@@ -77,7 +77,7 @@ impl Bounds {
 
     /// The best lower bound that applies: some code has this rate.
     pub fn lower(&self) -> Fraction {
-        self.cited().into_iter().fold(self.construction_rate(), Ord::max)
+        self.fvy_lower().into_iter().fold(self.construction_rate(), Ord::max)
     }
 
     /// The best upper bound that applies: no code has a higher rate.
@@ -104,7 +104,7 @@ impl Bounds {
 
     /// The lower bound s/(2s - 1) of Fazeli, Vardy and Yaakobi, for whole s >= 3 and t = s - 1
     /// (Theorem 2).
-    pub fn cited(&self) -> Option<Fraction> {
+    pub fn fvy_lower(&self) -> Option<Fraction> {
         let s = self.cells + 1;
         (s >= 3 && self.parts == s * self.cells).then(|| Fraction::new(s, 2 * s - 1))
     }
@@ -125,12 +125,12 @@ impl Bounds {
     }
 
     /// The m of that layout, in decimal: it can have thousands of digits.
-    pub fn nodes(&self) -> String {
+    pub fn construction_nodes(&self) -> String {
         self.size.nodes.to_string()
     }
 
     /// The k of that layout, in decimal.
-    pub fn availability(&self) -> String {
+    pub fn construction_availability(&self) -> String {
         self.size.availability.to_string()
     }
 }

@@ -12,7 +12,7 @@ use crate::Result;
 use crate::codec::{BLOCK_BYTES, RunningCrc};
 use crate::layout::{Cell, Part, Symbol};
 
-/// A stream has other runs under way, so it loses little by waiting, and much by reading twice.
+/// A stream has other chunks under way, so it loses little by waiting, and much by reading twice.
 const STREAM_HEDGE_FLOOR: Duration = Duration::from_millis(100);
 
 /// How to choose among the ways of reading.

@@ -21,7 +21,7 @@ use std::io::Write;
 use std::path::Path;
 use std::sync::Arc;
 
-pub use self::health::{Counters, NodeStatus, Problem, Status};
+pub use self::health::{NodeCounters, NodeStatus, Problem, Status};
 pub use self::info::Info;
 pub use self::maintenance::{Damage, Maintenance, Progress, Replacement, Report};
 pub use self::open::Options;

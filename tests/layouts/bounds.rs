@@ -41,7 +41,7 @@ fn table_1_is_reproduced() {
             Err(_) => assert_eq!(lower.to_string(), printed),
         }
     }
-    assert_eq!(bounds(78, 13).nodes().len(), 37);
+    assert_eq!(bounds(78, 13).construction_nodes().len(), 37);
 }
 
 #[test]
@@ -87,10 +87,10 @@ fn corollary_1_holds_once_corrected() {
 fn construction_4_beats_the_cited_bound() {
     for s in 3..=12 {
         let bounds = bounds(s * (s - 1), s - 1);
-        assert!(equals(&bounds.cited().unwrap(), s, 2 * s - 1));
-        assert!(bounds.cited().unwrap() < bounds.lower());
+        assert!(equals(&bounds.fvy_lower().unwrap(), s, 2 * s - 1));
+        assert!(bounds.fvy_lower().unwrap() < bounds.lower());
     }
-    assert_eq!((bounds(2, 1).cited(), bounds(8, 2).cited()), (None, None));
+    assert_eq!((bounds(2, 1).fvy_lower(), bounds(8, 2).fvy_lower()), (None, None));
 }
 
 #[test]
@@ -109,10 +109,10 @@ fn built_codes_have_the_counted_m_and_k() {
     let mut built = 0;
     for (parts, cells) in (2..=10).flat_map(|p| (1..p).map(move |t| (p, t))) {
         let bounds = bounds(parts, cells);
-        if bounds.nodes().parse().is_ok_and(|nodes: usize| nodes <= 600) {
+        if bounds.construction_nodes().parse().is_ok_and(|nodes: usize| nodes <= 600) {
             let layout = layout(&bounds.construction());
-            assert_eq!(layout.nodes().to_string(), bounds.nodes());
-            assert_eq!(layout.availability().to_string(), bounds.availability());
+            assert_eq!(layout.nodes().to_string(), bounds.construction_nodes());
+            assert_eq!(layout.availability().to_string(), bounds.construction_availability());
             assert_recovery_sets(&layout, 2);
             built += 1;
         }

@@ -98,7 +98,13 @@ fn replaced_nodes_carry_the_store_when_the_others_are_lost() {
         let (nodes, lost) = (site.layout.nodes(), site.layout.survives());
         (0..lost).for_each(|at| fs::remove_dir_all(site.node(at)).unwrap());
         let store = site.open();
-        assert_eq!(store.status().unwrap().survives, 0);
+        let status = store.status().unwrap();
+        let names: Vec<_> = (0..lost).map(|at| format!("node-{at}")).collect();
+        let remedy = status.problems.last().unwrap().remedy.clone().unwrap();
+        assert_eq!(
+            (status.survives, remedy),
+            (0, format!("duplet replace STORE {}", names.join(" ")))
+        );
         // One at a time, so that the first ones are rebuilt without a write quorum.
         for at in 0..lost {
             let report = store

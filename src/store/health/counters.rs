@@ -8,7 +8,7 @@ use crate::store::Store;
 /// One node's counters, since the handle was opened.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Counters {
+pub struct NodeCounters {
     /// The seat's name, such as `node-0`.
     pub node: String,
     /// Reads of shards and of the catalog's runs, cached or not.
@@ -27,11 +27,11 @@ pub struct Counters {
 
 impl Store {
     /// The counters of each node, in seat order. It does no I/O.
-    pub fn counters(&self) -> Vec<Counters> {
+    pub fn counters(&self) -> Vec<NodeCounters> {
         let view = self.0.catalog.view();
         let counters = |seat: &crate::catalog::Seat| {
             let node = &view.standing_for(seat.id)?.node;
-            Some(Counters {
+            Some(NodeCounters {
                 node: seat.id.to_string(),
                 reads: node.tally.reads.load(Relaxed),
                 bytes_read: node.tally.bytes_read.load(Relaxed),

@@ -8,6 +8,6 @@ mod status;
 mod survival;
 
 pub(super) use self::census::{Census, Presence};
-pub use self::counters::Counters;
+pub use self::counters::NodeCounters;
 pub(super) use self::holes::Holes;
 pub use self::status::{NodeStatus, Problem, Status};

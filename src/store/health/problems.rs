@@ -5,6 +5,8 @@ use crate::catalog::{Found, NodeState, View};
 use crate::store::placement::Room;
 use std::collections::BTreeMap;
 
+const REPLACE: &str = "duplet replace STORE ";
+
 /// A node that holds this many times its free space is called nearly full.
 const NEARLY_FULL_RATIO: u64 = 19;
 
@@ -48,8 +50,7 @@ pub(super) fn node_problems(node: &NodeStatus, found: Option<&Found>) -> Vec<Pro
         Some(_) => "its shards cannot be listed or read",
         None => "no listed location holds it",
     };
-    let (repair, replace) =
-        ("duplet repair STORE --known".to_owned(), format!("duplet replace STORE {name}"));
+    let (repair, replace) = ("duplet repair STORE --known".to_owned(), format!("{REPLACE}{name}"));
     let (advice, remedy) = match state {
         NodeState::Online => ("", None),
         NodeState::Stale | NodeState::Damaged => ("", Some(repair.clone())),
@@ -66,6 +67,16 @@ pub(super) fn node_problems(node: &NodeStatus, found: Option<&Found>) -> Vec<Pro
         problems.push(Problem { what, remedy: Some(repair) });
     }
     problems
+}
+
+/// One command for all the nodes that are replaced in place reads less than one for each.
+pub(super) fn join_replacements(problems: &mut [Problem]) {
+    let remedies = problems.iter_mut().filter_map(|problem| problem.remedy.as_mut());
+    let in_place: Vec<_> =
+        remedies.filter(|it| it.starts_with(REPLACE) && !it.contains("--")).collect();
+    let names: Vec<_> = in_place.iter().map(|remedy| &remedy[REPLACE.len()..]).collect();
+    let joint = format!("{REPLACE}{}", names.join(" "));
+    in_place.into_iter().for_each(|remedy| remedy.clone_from(&joint));
 }
 
 pub(super) fn nearly_full(nodes: &[NodeStatus]) -> Option<String> {

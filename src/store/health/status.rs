@@ -5,7 +5,9 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use super::problems::{is_writable, nearly_full, node_problems, overall_problems, shared_disks};
+use super::problems::{
+    is_writable, join_replacements, nearly_full, node_problems, overall_problems, shared_disks,
+};
 use super::survival::survival;
 use super::{Census, Holes, Presence};
 use crate::catalog::{Found, NodeState, Role, SeatId};
@@ -147,6 +149,7 @@ impl Store {
             problems.extend(node_problems(&node, found));
             nodes.push(node);
         }
+        join_replacements(&mut problems);
         let mut warnings = shared_disks(&rooms);
         warnings.extend(nearly_full(&nodes));
         let draining =

@@ -1,13 +1,13 @@
-//! Compact and convert: which extents to rewrite, and into which layout.
+//! Compact: which packs are worth rewriting.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::job::Job;
 use super::rewrite::Rewriter;
 use super::{Maintenance, Report};
-use crate::catalog::{Entry, Extent, Needs, Scan};
+use crate::catalog::{Entry, Extent, Scan};
 use crate::node::Ticket;
-use crate::store::{Store, open};
+use crate::store::Store;
 use crate::{ErrorKind, Layout, Result};
 
 /// Rewriting a pack for less garbage than this share of it is not worth the wear.
@@ -45,56 +45,21 @@ impl Store {
         self.0.catalog.checkpoint_fully().unwrap_or_else(|error| job.pass_over(error));
         job.finish("compact")
     }
-
-    /// Rewrites the objects whose keys start with `prefix` in another layout. Without a prefix it
-    /// takes them all, and the layout becomes the default. Versions stay the same, and
-    /// [pinned](crate::PutOptions::pinned) objects are left as they are.
-    ///
-    /// # Errors
-    /// [`InvalidInput`](ErrorKind::InvalidInput) if the layout needs more nodes than the store
-    /// has. Otherwise as for [`Store::commit`], and [`Cancelled`](ErrorKind::Cancelled). An object
-    /// that cannot be read is a [failure](Report::failures), and stays as it is.
-    pub fn convert(
-        &self,
-        layout: &Layout,
-        prefix: Option<&str>,
-        options: &Maintenance,
-    ) -> Result<Report> {
-        let (job, catalog) = (Job::new(self, options), &self.0.catalog);
-        open::check_width(layout, job.current_view()?.roster.seats.len())?;
-        self.0.options.check(layout)?;
-        if prefix.is_none() {
-            let (needs, layout) =
-                (Needs { k: layout.survives() + 1, ..Needs::default() }, layout.clone());
-            catalog.commit(needs, move |draft| draft.set_default_layout(&layout))?;
-        }
-        let prefix = prefix.unwrap_or_default();
-        let differs = |extent: &Extent| {
-            catalog.state().packs.get(&extent.pack).is_some_and(|pack| pack.layout != *layout)
-        };
-        job.scan(prefix, |_, entry| {
-            let extents =
-                entry.body.extents().iter().filter(|extent| !entry.is_pinned && differs(extent));
-            job.expect(
-                entry.body.inline_bytes() + extents.map(|extent| extent.span.bytes).sum::<u64>(),
-            );
-            Ok(())
-        })?;
-        job.rewrite(layout, prefix, true, differs)?;
-        catalog.relax_k()?;
-        job.finish("convert")
-    }
 }
 
 impl Job<'_> {
-    fn scan(&self, prefix: &str, mut visit: impl FnMut(&str, &Entry) -> Result<()>) -> Result<()> {
+    /// Visits the objects under `prefix`, which matches whole path segments.
+    pub fn scan(
+        &self,
+        prefix: &str,
+        mut visit: impl FnMut(&str, &Entry) -> Result<()>,
+    ) -> Result<()> {
         let mut scan = Scan::new(prefix, "");
         while self.may_go_on()?
             && let Some((key, entry)) = scan.next(&self.store.0.catalog)?
         {
-            let is_at_edge =
-                prefix.is_empty() || matches!(key.as_bytes().get(prefix.len()), None | Some(b'/'));
-            if is_at_edge || !self.options.whole_segments {
+            let next = key.as_bytes().get(prefix.len());
+            if prefix.is_empty() || prefix.ends_with('/') || matches!(next, None | Some(b'/')) {
                 visit(&key, &entry)?;
             }
         }

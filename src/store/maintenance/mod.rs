@@ -5,6 +5,7 @@
 //! So each operation may be killed at any point, and a rerun finishes it.
 
 mod compact;
+mod convert;
 mod housekeeping;
 mod job;
 mod membership;
@@ -12,10 +13,12 @@ mod moves;
 mod options;
 mod repair;
 mod replace;
+mod report;
 mod rewrite;
 mod scrub;
 mod sweep;
 
 pub(super) use self::housekeeping::Housekeeper;
-pub use self::options::{Damage, Maintenance, Progress, Report};
+pub use self::options::Maintenance;
 pub use self::replace::Replacement;
+pub use self::report::{Damage, Progress, Report};

@@ -1,12 +1,11 @@
-//! What maintenance is told, and what it tells.
+//! How maintenance is to be run.
 
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use crate::Error;
-use crate::node::Ticket;
+use super::Progress;
 
 type OnProgress = Arc<dyn Fn(&Progress) + Send + Sync>;
 
@@ -32,7 +31,6 @@ pub struct Maintenance {
     pub(super) max_time: Option<Duration>,
     pub(super) older_than: Option<Duration>,
     pub(super) known_only: bool,
-    pub(super) whole_segments: bool,
 }
 
 impl Maintenance {
@@ -62,7 +60,7 @@ impl Maintenance {
         self
     }
 
-    /// Starts no further pack after this long, and reports as not [finished](Report::finished).
+    /// Starts no further pack after this long, and reports as not [finished](crate::Report::finished).
     #[must_use]
     pub fn max_time(mut self, time: Duration) -> Self {
         self.max_time = Some(time);
@@ -82,14 +80,6 @@ impl Maintenance {
         self.known_only = known_only;
         self
     }
-
-    /// Makes the prefix of a conversion match whole path segments: `photos` then covers the key
-    /// `photos` and all of `photos/`, but not `photos-2019/a`.
-    #[must_use]
-    pub fn whole_segments(mut self, whole_segments: bool) -> Self {
-        self.whole_segments = whole_segments;
-        self
-    }
 }
 
 impl fmt::Debug for Maintenance {
@@ -100,70 +90,5 @@ impl fmt::Debug for Maintenance {
             .field("older_than", &self.older_than)
             .field("known_only", &self.known_only)
             .finish_non_exhaustive()
-    }
-}
-
-/// How far an operation has come.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Progress {
-    pub(super) done_bytes: u64,
-    pub(super) total_bytes: u64,
-}
-
-impl Progress {
-    /// The work done so far. It never falls.
-    pub fn done_bytes(&self) -> u64 {
-        self.done_bytes
-    }
-
-    /// The work known of so far. It grows when an operation finds more to do.
-    pub fn total_bytes(&self) -> u64 {
-        self.total_bytes.max(self.done_bytes)
-    }
-}
-
-/// What a maintenance operation found and did.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct Report {
-    /// Bytes read from the nodes.
-    pub bytes_read: u64,
-    /// Bytes of shards written to them.
-    pub bytes_written: u64,
-    /// Bytes of shards removed from them.
-    pub bytes_freed: u64,
-    /// Packs that were read in full and checked.
-    pub packs_verified: u64,
-    /// Shards that were rebuilt or moved.
-    pub shards_rebuilt: u64,
-    /// The damage that was found, mended or not.
-    pub damage: Vec<Damage>,
-    /// Keys that cannot be read until absent nodes come back.
-    pub unavailable: Vec<String>,
-    /// Keys that no node can give back. They are left in place.
-    pub lost: Vec<String>,
-    /// Steps that failed and were passed over. A rerun tries them again.
-    pub failures: Vec<Error>,
-    /// False if [`Maintenance::max_time`] ran out.
-    pub finished: bool,
-    /// Whether the store was [healthy](crate::Status::healthy) at the end.
-    pub healthy: bool,
-}
-
-/// One damaged or missing shard, or one node's damaged catalog. `Display` says which, and how.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Damage {
-    /// The seat's name, such as `node-0`.
-    pub node: String,
-    /// Whether the operation mended it.
-    pub mended: bool,
-    pub(super) what: String,
-    pub(super) pack: Option<Ticket>,
-}
-
-impl fmt::Display for Damage {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}: {}", self.node, self.what)
     }
 }

@@ -142,8 +142,8 @@ impl Store {
         let standing = view.heir(seat.id).or_else(|| view.standing_for(seat.id));
         let new = given.or_else(|| standing.map(|found| found.node.clone())).ok_or_else(|| {
             Error::invalid(format!(
-                "no location is listed for {}; say where its new disk is with --with",
-                seat.id
+                "no location is listed for {}, last seen at {:?}; say where its new disk is with --with",
+                seat.id, seat.location
             ))
         })?;
         let old = view

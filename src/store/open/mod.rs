@@ -18,7 +18,7 @@ use crate::node::{Location, Node, Workers};
 use crate::pack::StoreId;
 use crate::{Error, ErrorKind, Layout, Result};
 
-/// Streams and maintenance of one handle have at most this many runs under way.
+/// Streams and maintenance of one handle have at most this many reads under way.
 const RUNNERS: usize = 32;
 
 impl Options {

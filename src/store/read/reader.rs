@@ -1,7 +1,7 @@
-//! A stream of an object's bytes, with several runs read ahead.
+//! A stream of an object's bytes, with several chunks read ahead.
 //!
 //! Invariant: a stream that fails says so, again at every later read from there, and never ends
-//! early. An extent's last run is given out only once the extent's checksum has passed.
+//! early. An extent's last chunk is given out only once the extent's checksum has passed.
 
 use std::fmt;
 use std::io::{self, BufRead, Read, Seek, SeekFrom};
@@ -13,16 +13,16 @@ use super::Object;
 use crate::Result;
 use crate::pack::{Ahead, Buffer, Via};
 
-/// A run is whole stripes, and at least this long where it can be.
-const RUN_BYTES: u64 = 1 << 20;
-/// After a seek, runs start this short and grow, so that random reads stay cheap.
-const FIRST_RUN_BYTES: u64 = 16 << 10;
+/// A chunk is whole stripes, and at least this long where it can be.
+const CHUNK_BYTES: u64 = 1 << 20;
+/// After a seek, chunks start this short and grow, so that random reads stay cheap.
+const FIRST_CHUNK_BYTES: u64 = 16 << 10;
 /// Enough under way to keep every disk busy.
 const AHEAD_BYTES: u64 = 15 << 20;
-/// From the page cache, more runs than cores only push each other out of the processor's cache.
-const CACHED_RUNS_AHEAD: usize = 4;
-/// A stream that has been missing the page cache looks there again once in this many runs.
-const CACHE_RETRY_RUNS: u64 = 16;
+/// From the page cache, more chunks than cores only push each other out of the processor's cache.
+const CACHED_CHUNKS_AHEAD: usize = 4;
+/// A stream that has been missing the page cache looks there again once in this many chunks.
+const CACHE_RETRY_CHUNKS: u64 = 16;
 
 /// A verified stream of one version of an object, in bounded memory.
 ///
@@ -44,18 +44,18 @@ pub struct Reader {
     /// All offsets here are the object's.
     bounds: Range<u64>,
     position: u64,
-    current: Run,
-    ahead: Ahead<Run>,
+    current: Chunk,
+    ahead: Ahead<Chunk>,
     /// What `ahead` covers.
     started: Range<u64>,
-    runs_started: u64,
-    run_limit_bytes: u64,
+    chunks_started: u64,
+    chunk_limit_bytes: u64,
     /// The checksum of the current extent so far, if it has been read from its start.
     extent_crc: Option<Hasher>,
 }
 
 #[derive(Default)]
-struct Run {
+struct Chunk {
     range: Range<u64>,
     bytes: Buffer,
     crc: u32,
@@ -67,47 +67,48 @@ impl Reader {
         Self {
             object,
             position: bounds.start,
-            current: Run::default(),
+            current: Chunk::default(),
             ahead: Ahead::new(),
             started: bounds.start..bounds.start,
-            runs_started: 0,
-            run_limit_bytes: u64::MAX,
+            chunks_started: 0,
+            chunk_limit_bytes: u64::MAX,
             extent_crc: None,
             bounds,
         }
     }
 
-    /// Makes the run at `position` the current one.
+    /// Makes the chunk at `position` the current one.
     fn advance(&mut self) -> Result<()> {
         if self.position != self.started.start {
             self.restart();
-            self.run_limit_bytes = FIRST_RUN_BYTES;
+            self.chunk_limit_bytes = FIRST_CHUNK_BYTES;
         }
-        // Giving the buffer back first lets the next run reuse it while it is warm.
-        self.current = Run { has_missed_cache: self.current.has_missed_cache, ..Run::default() };
-        let is_alone =
-            self.run_limit_bytes < RUN_BYTES || self.run_end(self.position) == self.bounds.end;
-        let run = if self.ahead.len() == 0 && is_alone {
-            self.next_run()()?
+        // Giving the buffer back first lets the next chunk reuse it while it is warm.
+        self.current =
+            Chunk { has_missed_cache: self.current.has_missed_cache, ..Chunk::default() };
+        let is_alone = self.chunk_limit_bytes < CHUNK_BYTES
+            || self.chunk_end(self.position) == self.bounds.end;
+        let chunk = if self.ahead.len() == 0 && is_alone {
+            self.next_chunk()()?
         } else {
             self.read_ahead()?;
-            self.ahead.next().expect("a run was started")?
+            self.ahead.next().expect("a chunk was started")?
         };
-        self.started.start = run.range.end;
-        let (_, extent_range, extent) = self.object.extent_at(run.range.start);
-        let so_far = if run.range.start == extent_range.start {
+        self.started.start = chunk.range.end;
+        let (_, extent_range, extent) = self.object.extent_at(chunk.range.start);
+        let so_far = if chunk.range.start == extent_range.start {
             Some(Hasher::new())
         } else {
             self.extent_crc.take()
         };
         self.extent_crc = so_far.map(|mut crc| {
-            crc.combine(&Hasher::new_with_initial_len(run.crc, run.bytes.len() as u64));
+            crc.combine(&Hasher::new_with_initial_len(chunk.crc, chunk.bytes.len() as u64));
             crc
         });
-        if let Some(crc) = self.extent_crc.take_if(|_| run.range.end == extent_range.end) {
+        if let Some(crc) = self.extent_crc.take_if(|_| chunk.range.end == extent_range.end) {
             self.object.check_crc(&extent, crc.finalize())?;
         }
-        self.current = run;
+        self.current = chunk;
         Ok(())
     }
 
@@ -118,40 +119,41 @@ impl Reader {
     }
 
     fn read_ahead(&mut self) -> Result<()> {
-        let most_runs = if self.current.has_missed_cache { usize::MAX } else { CACHED_RUNS_AHEAD };
+        let most_chunks =
+            if self.current.has_missed_cache { usize::MAX } else { CACHED_CHUNKS_AHEAD };
         while self.started.end < self.bounds.end
-            && self.ahead.len() < most_runs
+            && self.ahead.len() < most_chunks
             && (self.ahead.len() < 2 || self.started.end - self.started.start < AHEAD_BYTES)
         {
-            let read = self.next_run();
+            let read = self.next_chunk();
             self.ahead.start(&self.object.store().0.runners, read)?;
         }
         Ok(())
     }
 
-    fn run_end(&self, start: u64) -> u64 {
+    fn chunk_end(&self, start: u64) -> u64 {
         let (_, extent_range, extent) = self.object.extent_at(start);
         let pack = self.object.store().0.pack(extent.pack);
-        let stripe_bytes = pack.map_or(RUN_BYTES, |pack| pack.geometry.stripe_bytes() as u64);
-        let run_bytes = RUN_BYTES.next_multiple_of(stripe_bytes);
+        let stripe_bytes = pack.map_or(CHUNK_BYTES, |pack| pack.geometry.stripe_bytes() as u64);
+        let chunk_bytes = CHUNK_BYTES.next_multiple_of(stripe_bytes);
         let in_pack = extent.span.offset + (start - extent_range.start);
-        let bytes = (run_bytes - in_pack % run_bytes).min(self.run_limit_bytes);
+        let bytes = (chunk_bytes - in_pack % chunk_bytes).min(self.chunk_limit_bytes);
         (start + bytes).min(extent_range.end).min(self.bounds.end)
     }
 
     /// Takes the next range on, and returns the work of reading it.
-    fn next_run(&mut self) -> impl FnOnce() -> Result<Run> + Send + use<> {
-        let range = self.started.end..self.run_end(self.started.end);
+    fn next_chunk(&mut self) -> impl FnOnce() -> Result<Chunk> + Send + use<> {
+        let range = self.started.end..self.chunk_end(self.started.end);
         self.started.end = range.end;
-        self.runs_started += 1;
-        let expects_cached =
-            !self.current.has_missed_cache || self.runs_started.is_multiple_of(CACHE_RETRY_RUNS);
-        let via = if range.end - range.start > 8 * FIRST_RUN_BYTES {
+        self.chunks_started += 1;
+        let expects_cached = !self.current.has_missed_cache
+            || self.chunks_started.is_multiple_of(CACHE_RETRY_CHUNKS);
+        let via = if range.end - range.start > 8 * FIRST_CHUNK_BYTES {
             Via::Stream { expects_cached }
         } else {
             Via::Soonest
         };
-        self.run_limit_bytes = self.run_limit_bytes.saturating_mul(4);
+        self.chunk_limit_bytes = self.chunk_limit_bytes.saturating_mul(4);
         let object = self.object.clone();
         move || {
             let (index, extent_range, _) = object.extent_at(range.start);
@@ -163,7 +165,7 @@ impl Reader {
                 via,
                 true,
             )?;
-            Ok(Run { range, bytes, crc, has_missed_cache: !was_cached })
+            Ok(Chunk { range, bytes, crc, has_missed_cache: !was_cached })
         }
     }
 }

@@ -40,7 +40,7 @@ impl ShowBounds {
 fn one_size(parts: usize, cells: usize) -> Outcome<(Value, String)> {
     let bounds = Bounds::new(parts, cells)?;
     let construction = bounds.construction();
-    let (nodes, availability) = (bounds.nodes(), bounds.availability());
+    let (nodes, availability) = (bounds.construction_nodes(), bounds.construction_availability());
     let mut json = json!({
         "p": parts, "t": cells, "construction": construction, "m": nodes, "k": availability,
     });
@@ -54,7 +54,7 @@ fn one_size(parts: usize, cells: usize) -> Outcome<(Value, String)> {
             Some(bounds.construction_rate()),
             &format!("reached by {construction}"),
         ),
-        ("cited", bounds.cited(), "at least s/(2s-1), Theorem 2"),
+        ("cited", bounds.fvy_lower(), "at least s/(2s-1), Theorem 2"),
         ("finite_upper", bounds.finite_upper(), "at most, by Theorem 4"),
         ("limit", Some(bounds.limit()), "limit (s+1)/2s, Theorems 3 and 13"),
     ] {
@@ -88,7 +88,7 @@ fn table_1() -> Outcome<(Value, String)> {
             entries.push(json!({
                 "s": s, "t": t, "rate": lower.to_f64(),
                 "lower": lower.to_string(), "upper": upper.to_string(),
-                "m": bounds.nodes(), "k": bounds.availability(),
+                "m": bounds.construction_nodes(), "k": bounds.construction_availability(),
             }));
         }
         rows.push(row);

@@ -82,7 +82,7 @@ fn report(verb: &str, store: &Store, flags: &StoreFlags, console: &Console) -> O
         "{verb} {:?}: {} on {layout}, which survives {} and uses {:.2}x the data's size",
         flags.directory(),
         count(status.nodes.iter().filter(|node| node.name != NO_SEAT).count(), "node"),
-        count(layout.survives(), "lost node"),
+        count(status.survives, if status.healthy { "lost node" } else { "more lost node" }),
         layout.overhead(),
     );
     console.summarize(&json, text)?;

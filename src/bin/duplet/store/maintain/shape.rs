@@ -109,9 +109,7 @@ impl Convert {
             return Err(prefix.matches_nothing());
         }
         let stem = prefix.as_ref().map(|prefix| prefix.stem().unwrap_or_default());
-        self.mover
-            .job("convert")
-            .run(console, |limits| store.convert(&layout, stem, &limits.whole_segments(true)))
+        self.mover.job("convert").run(console, |limits| store.convert(&layout, stem, &limits))
     }
 }
 
