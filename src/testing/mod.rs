@@ -38,7 +38,5 @@ mod sink;
 mod speed;
 
 pub use node::{IoCounts, SimNode, Snapshot};
-#[cfg(test)]
-pub(crate) use port::Step;
 #[doc(hidden)]
 pub use simulation::simulate;

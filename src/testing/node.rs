@@ -4,14 +4,13 @@
 //! the order of the requests, so a test that fixes both replays exactly.
 
 use std::fmt;
-use std::io;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::disk::{Disk, Loss, Name};
-use super::port::{Hook, Process, Step};
+use super::port::Process;
 use super::speed::Speed;
 use crate::node::{Area, FileName, Location, Medium};
 
@@ -36,8 +35,6 @@ pub(super) struct State {
     pub faults: Faults,
     pub speed: Option<Speed>,
     pub counts: IoCounts,
-    pub hook: Option<Hook>,
-    pub device: Option<String>,
     pub is_uncached: bool,
     pub is_lockless: bool,
     pub stalled_requests: usize,
@@ -224,11 +221,6 @@ impl SimNode {
         state.change_disk(disk);
     }
 
-    /// Calls `hook` before each request, holding no lock. An error fails the request.
-    pub(crate) fn intercept(&self, hook: impl Fn(&Step) -> io::Result<()> + Send + Sync + 'static) {
-        self.state().hook = Some(Arc::new(hook));
-    }
-
     /// Carries out the next `count` publishes and removals, and reports that they failed.
     pub(crate) fn lose_replies(&self, count: u32) {
         self.state().faults.lost_replies = count;
@@ -242,11 +234,6 @@ impl SimNode {
     /// Sends every read the way of one that misses the page cache.
     pub(crate) fn make_uncached(&self) {
         self.state().is_uncached = true;
-    }
-
-    /// Names the device, which is otherwise the node's own.
-    pub(crate) fn put_on_device(&self, device: &str) {
-        self.state().device = Some(device.to_owned());
     }
 
     /// How many requests are waiting on a stall.

@@ -1,6 +1,6 @@
 //! One process's way to one simulated node: the I/O seam, with the node's faults applied.
 //!
-//! Invariant: every request passes [`Port::begin`] exactly once, so a hook there sees, and can
+//! Invariant: every request passes [`Port::begin`] exactly once, so a watcher there sees, and can
 //! crash at, every single step. A process that was killed changes nothing more, not even through
 //! the destructors that a real one would never have run.
 
@@ -61,8 +61,6 @@ impl fmt::Display for Step {
         write!(f, "{verb} {file}")
     }
 }
-
-pub(super) type Hook = Arc<dyn Fn(&Step) -> io::Result<()> + Send + Sync>;
 
 /// What becomes of a step.
 pub(crate) enum Verdict {
@@ -157,9 +155,6 @@ impl Port {
         check_alive()?;
         let verdict = (self.process.watcher)(&self.process, &self.node, step);
         let mut state = self.node.state();
-        if let Some(hook) = state.hook.clone() {
-            MutexGuard::unlocked(&mut state, || hook(&step))?;
-        }
         while state.faults.is_stalled {
             state.stalled_requests += 1;
             self.node.0.resumed.wait(&mut state);
@@ -204,7 +199,7 @@ impl Port {
         let faults = &state.faults;
         let is_slow = state.is_uncached || state.speed.is_some() || faults.is_stalled;
         let is_odd = faults.longest_read_bytes.is_some() || faults.misdirected_reads > 0;
-        !(self.is_bucket() || is_slow || is_odd || faults.is_disconnected || state.hook.is_some())
+        !(self.is_bucket() || is_slow || is_odd || faults.is_disconnected)
     }
 
     fn check_prepared(&self, state: &State) -> io::Result<()> {
@@ -274,7 +269,7 @@ impl NodeIo for Port {
         let name = self.node.name();
         let capacity = state.faults.capacity_bytes;
         Ok(Site {
-            device: state.device.clone().unwrap_or_else(|| name.to_owned()),
+            device: name.to_owned(),
             volume: name.to_owned(),
             free_bytes: capacity.map(|bytes| bytes.saturating_sub(state.disk.used_bytes())),
             real_path: format!("simulated:{name}").into(),

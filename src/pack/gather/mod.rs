@@ -123,6 +123,11 @@ impl<'a> Gather<'a> {
                 }
                 continue;
             }
+            // With no damage to piece together, other cells cannot make up for a late one.
+            if self.has(RequestState::Late) && self.held.values().all(|it| it.bad.is_empty()) {
+                self.wait()?;
+                continue;
+            }
             self.request(all_cells(&self.pack.layout))?;
             if !self.has(RequestState::Coming) {
                 let (plans, choices) = self.plan_each_block();

@@ -13,8 +13,8 @@ impl Store {
     /// [pinned](crate::PutOptions::pinned) objects are left as they are.
     ///
     /// # Errors
-    /// [`InvalidInput`](ErrorKind::InvalidInput) if the layout needs more nodes than the store
-    /// has. Otherwise as for [`Store::commit`], and [`Cancelled`](ErrorKind::Cancelled). An object
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) if the layout needs more nodes than the store
+    /// has. Otherwise as for [`Store::commit`], and [`Cancelled`](crate::ErrorKind::Cancelled). An object
     /// that cannot be read is a [failure](Report::failures), and stays as it is.
     pub fn convert(
         &self,

@@ -17,7 +17,7 @@ pub enum Condition {
     Is(Version),
 }
 
-/// Changes for [`Store::commit`]. They apply in order, and each sees those before it.
+/// Changes for [`Store::commit`](crate::Store::commit). They apply in order, and each sees those before it.
 ///
 /// ```
 /// use duplet::{Batch, Condition, ErrorKind};
