@@ -73,7 +73,10 @@ impl Inner {
             listings.values().flat_map(|listing| &listing.files).filter_map(|listed| match listed
                 .file
             {
-                FileName::Note(ticket, column) => Some(FileName::Shard(ticket, column)),
+                // No repair clears an unfinished note, so one must not count.
+                FileName::Note(ticket, column) if listed.unfinished.is_none() => {
+                    Some(FileName::Shard(ticket, column))
+                }
                 _ => None,
             });
         Ok(Census { noted: noted.collect(), view, packs, listings })

@@ -73,3 +73,13 @@ fn a_new_disk_never_has_shards_without_its_marker() -> Checked {
     let cut = Event::PowerCut(Loss::Total);
     simulation.at_each(&Action::Replace, Watch::NameSync, cut, |wreck, _| wreck.mend(0)).map(drop)
 }
+
+#[test]
+fn a_note_of_damage_that_was_never_finished_does_not_outlast_the_repair() -> Checked {
+    let mut simulation = Simulation::on("simplex:2", 3)?;
+    simulation.put(0, SHARED, &[])?;
+    simulation.fleet.newest_disk(0).corrupt_shards();
+    simulation
+        .at_each(&Action::Scrub, Watch::Change, Event::Kill, |wreck, _| wreck.mend(0))
+        .map(drop)
+}
