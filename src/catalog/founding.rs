@@ -25,7 +25,7 @@ pub(crate) enum Vacancy {
     Empty,
     /// Only what an unfinished `init` leaves.
     Founded(Marker),
-    /// Files of a store: this one, if a marker or a journal says.
+    /// Files of a store: this one, if a marker, a journal or a shard says.
     Taken(Option<StoreId>),
 }
 
@@ -45,15 +45,25 @@ pub(crate) fn vacancy(node: &Arc<Node>, timeout: Duration) -> Result<Vacancy> {
             }
             (Marking::Marked(marker), _) => Ok(Vacancy::Founded(marker)),
             (Marking::None, None) if !is_used => Ok(Vacancy::Empty),
-            (_, None) => Ok(Vacancy::Taken(None)),
+            (_, None) => Ok(Vacancy::Taken(owner_of_shards(node)?)),
             (_, Some(journal)) => {
                 let bytes = node.io.read_journal(journal.file, 0, MAX_JOURNAL_BYTES)?;
-                journal::open_checkpoint(&bytes)
-                    .map(|it| Vacancy::Taken(it.map(|(head, ..)| head.store)))
+                match journal::open_checkpoint(&bytes) {
+                    Ok(None) => Ok(Vacancy::Taken(owner_of_shards(node)?)),
+                    opened => opened.map(|it| Vacancy::Taken(it.map(|(head, ..)| head.store))),
+                }
             }
         })
     };
     ask(node, Queue::Catalog, timeout, look).map_err(|cause| cannot("look at", node, cause))?
+}
+
+/// The store that the node's shards name, if any of the first few has a good header.
+fn owner_of_shards(node: &Node) -> io::Result<Option<StoreId>> {
+    let mut shards = node.io.list(Area::Shards)?;
+    shards.retain(|listed| listed.unfinished.is_none());
+    shards.sort_unstable();
+    Ok(shards.iter().take(16).find_map(|listed| StoreId::in_header(node, listed.file)))
 }
 
 pub(crate) fn cannot(action: &str, node: &Node, cause: io::Error) -> Error {

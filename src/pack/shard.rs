@@ -5,12 +5,22 @@
 
 use super::geometry::{CHECKSUM_BYTES, Geometry, HEADER_BYTES};
 use crate::layout::Column;
-use crate::node::Ticket;
 use crate::node::frame::{self, Kind};
+use crate::node::{FileName, Node, Ticket};
 
 /// Tells one store's nodes and files from another's.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct StoreId(pub [u8; 16]);
+
+impl StoreId {
+    /// The store that a shard's header names, if that can be read.
+    pub fn in_header(node: &Node, shard: FileName) -> Option<Self> {
+        let mut header = [0; HEADER_BYTES];
+        node.io.forget(shard);
+        node.read_up_to(shard, 0, &mut header).ok()?;
+        frame::open(Kind::Shard, 0, &header).ok()?.body.first_chunk().copied().map(Self)
+    }
+}
 
 /// Names a pack among all stores.
 #[derive(Clone, Copy, Debug)]

@@ -182,3 +182,20 @@ fn repair_takes_the_most_endangered_pack_first() {
     assert_eq!((report.shards_rebuilt, report.finished), (2, false));
     assert_eq!(store.status().unwrap().survives, 2);
 }
+
+#[test]
+fn a_disk_with_only_shards_left_is_known_by_them() {
+    let ((site, store), (other, other_store)) = (Site::new("copies:2"), Site::new("copies:2"));
+    fill(&store, 1, 100);
+    fill(&other_store, 1, 100);
+    for node in [site.node(1), other.node(1)] {
+        fs::remove_file(node.join("duplet.node")).unwrap();
+        fs::remove_dir_all(node.join("catalog")).unwrap();
+    }
+    let replace =
+        |with| store.replace(&[Replacement::new("node-1").with(with)], &Maintenance::new());
+    fs::rename(site.node(1), site.node(9)).unwrap();
+    fs::rename(other.node(1), site.node(1)).unwrap();
+    assert!(replace(site.node(1)).unwrap_err().to_string().contains("foreign"));
+    assert!(replace(site.node(9)).unwrap().healthy);
+}
