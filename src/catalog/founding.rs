@@ -44,7 +44,8 @@ pub(crate) fn vacancy(node: &Arc<Node>, timeout: Duration) -> Result<Vacancy> {
                 Ok(Vacancy::Taken(Some(marker.store)))
             }
             (Marking::Marked(marker), _) => Ok(Vacancy::Founded(marker)),
-            (Marking::None, None) if !is_used => Ok(Vacancy::Empty),
+            // A garbled marker with nothing beside it stands for nothing that could be lost.
+            (_, None) if !is_used => Ok(Vacancy::Empty),
             (_, None) => Ok(Vacancy::Taken(owner_of_shards(node)?)),
             (_, Some(journal)) => {
                 let bytes = node.io.read_journal(journal.file, 0, MAX_JOURNAL_BYTES)?;

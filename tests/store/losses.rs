@@ -198,4 +198,7 @@ fn a_disk_with_only_shards_left_is_known_by_them() {
     fs::rename(other.node(1), site.node(1)).unwrap();
     assert!(replace(site.node(1)).unwrap_err().to_string().contains("foreign"));
     assert!(replace(site.node(9)).unwrap().healthy);
+    fs::create_dir(site.node(8)).unwrap();
+    fs::write(site.node(8).join("duplet.node"), "garbled, and alone").unwrap();
+    assert!(replace(site.node(8)).unwrap().healthy);
 }
