@@ -18,6 +18,8 @@ pub(crate) enum Defence {
     Append,
     /// The syncs of names that a dead process may have left unsynced.
     InheritedName(Kind),
+    /// A journal's last record is written and synced again before a new epoch appends to it.
+    InheritedRecord,
     /// A writer's locks shut the others out.
     #[cfg(test)]
     Locks,

@@ -139,7 +139,7 @@ fn a_missing_file_is_not_found_and_removing_it_is_no_error(node: &dyn NodeIo) ->
         node.remove(SHARD, None)?;
         node.remove(SHARD, Some(OWNER))?;
     }
-    assert!(!node.is_surely_present(SHARD));
+    assert_eq!(node.cached_length(SHARD), None);
     assert_eq!(node.list(Area::Shards)?, []);
     assert_eq!(read_from(node, SHARD, 0).unwrap_err().kind(), ErrorKind::NotFound);
     assert_eq!(node.read_journal(JOURNAL, 0, 100).unwrap_err().kind(), ErrorKind::NotFound);
@@ -213,6 +213,10 @@ fn a_journal_reads_from_any_length_that_it_has_had(node: &dyn NodeIo) -> io::Res
     assert_eq!(published(node, Area::Catalog)?, [(JOURNAL, 21)]);
     if node.medium() == Medium::Directory {
         assert!(append(node, 8, b"-late").is_err(), "appended in the middle");
+        node.rewrite(JOURNAL, 8)?.write(&[b"-second"])?;
+        let mut sink = node.rewrite(JOURNAL, 15)?;
+        sink.write(&[b"-third"])?;
+        sink.sync()?;
         assert_eq!(node.read_journal(JOURNAL, 0, 100)?, b"head-one-second-third");
     }
     Ok(())

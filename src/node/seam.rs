@@ -36,12 +36,7 @@ pub(crate) trait NodeIo: Send + Sync + 'static {
         false
     }
 
-    /// Whether the file is known to be there still. Never blocks; `false` means "go and look".
-    fn is_surely_present(&self, _file: FileName) -> bool {
-        false
-    }
-
-    /// The file's length, if that is known without waiting. Never blocks.
+    /// The file's length, if that is known without waiting. `None` means "go and look".
     fn cached_length(&self, _file: FileName) -> Option<u64> {
         None
     }
@@ -78,6 +73,13 @@ pub(crate) trait NodeIo: Send + Sync + 'static {
     /// Starts one append to a journal that is `offset` bytes long; any other length may be
     /// refused. Readers and crashes may see any prefix of the bytes before they are published.
     fn append(&self, file: FileName, offset: u64) -> io::Result<Box<dyn Sink>>;
+
+    /// Starts writing a journal's last bytes, from `offset`, over themselves, so that the next sync
+    /// takes them to the device whatever became of earlier ones. Dropping the sink changes nothing.
+    /// A bucket has no need of it.
+    fn rewrite(&self, _file: FileName, _offset: u64) -> io::Result<Box<dyn Sink>> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
 
     /// Makes durable the names published in, and removed from, `area`.
     fn sync_area(&self, area: Area) -> io::Result<()>;

@@ -6,7 +6,8 @@
 //!   Names fare independently, so no order between them survives.
 //! - Bytes not yet synced are cut off anywhere, and any sector of them may be zeros or noise.
 //! - Bytes whose sync failed read well until the cut and are zeros after it, however many later
-//!   syncs succeeded. Linux does this: it marks the pages clean when it reports the error.
+//!   syncs succeeded, unless they were written again. Linux does this: it marks the pages clean
+//!   when it reports the error.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -55,6 +56,19 @@ pub(super) struct File {
 impl File {
     pub fn extend(&mut self, bytes: &[u8]) {
         Arc::make_mut(&mut self.bytes).extend_from_slice(bytes);
+    }
+
+    /// Writes over bytes that the file has, and returns where they end.
+    pub fn rewrite(&mut self, start: usize, bytes: &[u8]) -> usize {
+        let end = start + bytes.len();
+        if self.bytes.get(start..end) != Some(bytes) {
+            let held = Arc::make_mut(&mut self.bytes).iter_mut().skip(start);
+            held.zip(bytes).for_each(|(old, new)| *old = *new);
+        }
+        for range in self.doomed.extract_if(.., |range| start <= range.start && range.end <= end) {
+            self.synced_bytes = self.synced_bytes.min(range.start);
+        }
+        end
     }
 
     pub fn sync(&mut self) {

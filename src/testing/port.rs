@@ -30,6 +30,8 @@ pub(crate) enum Step {
     Append(FileName),
     Write(FileName),
     Sync(FileName),
+    /// The sync of bytes that were written over themselves.
+    Resync(FileName),
     Publish(FileName),
     /// A sink was dropped unpublished.
     Abandon(FileName),
@@ -53,6 +55,7 @@ impl fmt::Display for Step {
             Step::Append(file) => ("append to", file),
             Step::Write(file) => ("write", file),
             Step::Sync(file) => ("sync", file),
+            Step::Resync(file) => ("sync again", file),
             Step::Publish(file) => ("publish", file),
             Step::Abandon(file) => ("abandon", file),
             Step::Remove(file) => ("remove", file),
@@ -308,10 +311,6 @@ impl NodeIo for Port {
         self.is_cached() && self.read_at(file, offset, out).is_ok_and(|bytes| bytes == out.len())
     }
 
-    fn is_surely_present(&self, file: FileName) -> bool {
-        self.cached_length(file).is_some()
-    }
-
     fn cached_length(&self, file: FileName) -> Option<u64> {
         let state = self.is_cached().then(|| self.begin(Step::Read(file)))?.ok()?;
         Some(state.contents(file).ok()?.len() as u64)
@@ -341,6 +340,11 @@ impl NodeIo for Port {
     fn append(&self, file: FileName, offset: u64) -> io::Result<Box<dyn Sink>> {
         let state = self.begin(Step::Append(file))?;
         Ok(Box::new(SimSink::append(self.clone(), &state, file, offset)?))
+    }
+
+    fn rewrite(&self, file: FileName, offset: u64) -> io::Result<Box<dyn Sink>> {
+        let state = self.begin(Step::Append(file))?;
+        Ok(Box::new(SimSink::rewrite(self.clone(), &state, file, offset)?))
     }
 
     fn sync_area(&self, area: Area) -> io::Result<()> {

@@ -20,6 +20,8 @@ pub(super) struct SimSink {
     offset: usize,
     /// The bytes of an append to a bucket.
     held_back: Vec<u8>,
+    /// Where the next write goes, if that is over bytes that the file has.
+    rewrites_at: Option<usize>,
     is_published: bool,
 }
 
@@ -42,9 +44,25 @@ impl SimSink {
         Ok(Self::new(port, state, name, id, offset as usize))
     }
 
+    pub fn rewrite(port: Port, state: &State, file: FileName, offset: u64) -> io::Result<Self> {
+        let held = state.disk.files.get(&(file, None)).ok_or(ErrorKind::NotFound)?;
+        let mut sink = Self::new(port, state, (file, None), held.id, held.bytes.len());
+        sink.rewrites_at = Some(offset as usize);
+        Ok(sink)
+    }
+
     fn new(port: Port, state: &State, name: Name, id: u64, offset: usize) -> Self {
         let generation = state.generation;
-        Self { port, name, id, generation, offset, held_back: Vec::new(), is_published: false }
+        Self {
+            port,
+            name,
+            id,
+            generation,
+            offset,
+            held_back: Vec::new(),
+            rewrites_at: None,
+            is_published: false,
+        }
     }
 
     fn is_append(&self) -> bool {
@@ -64,6 +82,7 @@ impl Sink for SimSink {
         let wanted: usize = slices.iter().map(|slice| slice.len()).sum();
         let free =
             state.faults.capacity_bytes.map(|all| all.saturating_sub(state.disk.used_bytes()));
+        let free = free.filter(|_| self.rewrites_at.is_none());
         let bytes = free.map_or(wanted, |free| free.min(wanted as u64) as usize);
         let mut left = bytes;
         for slice in slices {
@@ -73,7 +92,10 @@ impl Sink for SimSink {
                 self.held_back.extend_from_slice(slice);
             } else if let Some(file) = state.disk.opened(self.name, self.id) {
                 // Writes to a file that has been removed succeed too, and go nowhere.
-                file.extend(slice);
+                match &mut self.rewrites_at {
+                    Some(at) => *at = file.rewrite(*at, slice),
+                    None => file.extend(slice),
+                }
             }
         }
         state.counts.bytes_written += bytes as u64;
@@ -82,7 +104,8 @@ impl Sink for SimSink {
     }
 
     fn sync(&mut self) -> io::Result<()> {
-        let Request { mut state, verdict } = self.port.reach(Step::Sync(self.name.0))?;
+        let step = if self.rewrites_at.is_some() { Step::Resync } else { Step::Sync };
+        let Request { mut state, verdict } = self.port.reach(step(self.name.0))?;
         self.check_open(&state)?;
         state.counts.syncs += 1;
         let fails = strikes(&mut state.faults.failing_syncs) || matches!(verdict, Verdict::Fail);
@@ -117,7 +140,7 @@ impl Sink for SimSink {
 
 impl Drop for SimSink {
     fn drop(&mut self) {
-        if self.is_published {
+        if self.is_published || self.rewrites_at.is_some() {
             return;
         }
         let Ok(mut state) = self.port.begin(Step::Abandon(self.name.0)) else { return };

@@ -5,13 +5,14 @@
 
 use std::collections::BTreeSet;
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::record::{append, check_claim};
-use super::reserve::{self, with_reserve};
+use super::reserve::{self, is_full, with_reserve};
 use super::turn::Turn;
 use super::{Failures, Member, Tenure, owner};
-use crate::catalog::journal::Journal;
+use crate::catalog::journal::{Journal, Tip};
 use crate::catalog::probe::Probe;
 use crate::catalog::roster::{DiskId, SeatId};
 use crate::catalog::run::RunReader;
@@ -37,16 +38,50 @@ impl Update<'_> {
         found?.probe.as_ref().filter(|probe| !probe.has(FileName::CatalogNote))
     }
 
-    /// The member's journal and the ends of the records from its tip on, if appending will do.
-    fn appendable(&self, member: &Member) -> Option<(FileName, Vec<u64>)> {
+    /// How to append to the member's journal, if that will do.
+    fn catch_up(&self, member: &Member) -> Option<(FileName, CatchUp)> {
         let replica = self.probe(member)?.whole().filter(|it| it.file_bytes == it.tip.bytes)?;
-        let ends =
-            self.journal.tips.iter().skip_while(|&&tip| tip != replica.tip).map(|tip| tip.bytes);
-        let ends: Vec<u64> = ends.collect();
+        let tips = &self.journal.tips;
+        let at = tips.iter().position(|&tip| tip == replica.tip)?;
+        let record = |pair: &[Tip]| pair[0].bytes as usize..pair[1].bytes as usize;
         // On a bucket an earlier writer may still be appending, so each epoch has its own file.
-        let will_do =
-            (1..=1 + MAX_RECORDS_BEHIND).contains(&ends.len()) && !member.node.is_bucket();
-        will_do.then_some((replica.file, ends))
+        let will_do = tips.len() - at <= 1 + MAX_RECORDS_BEHIND && !member.node.is_bucket();
+        will_do.then(|| {
+            let last = tips[..=at].windows(2).next_back().map(record);
+            (replica.file, CatchUp { last, lacking: tips[at..].windows(2).map(record).collect() })
+        })
+    }
+}
+
+/// Records of the adopted journal, as ranges of its bytes.
+struct CatchUp {
+    /// The last that the node has.
+    last: Option<Range<usize>>,
+    lacking: Vec<Range<usize>>,
+}
+
+impl CatchUp {
+    fn run(&self, node: &Node, file: FileName, journal: &[u8]) -> io::Result<()> {
+        // Whoever published this journal may have died before syncing its name.
+        Defence::InheritedName(Kind::Journal).run(|| node.io.sync_area(Area::Catalog))?;
+        remove_older_journals(node, file)?;
+        if let Some(last) = self.last.clone() {
+            Defence::InheritedRecord.run(|| rewrite(node, file, last.start, &journal[last]))?;
+        }
+        self.lacking.iter().try_for_each(|record| {
+            append(node, file, record.start as u64, &journal[record.clone()], true, None)
+        })
+    }
+}
+
+/// Makes a record durable that the node already shows. Its writer may have died before syncing it,
+/// or just after a failed sync, which leaves it in the page cache alone and marked as written.
+fn rewrite(node: &Node, file: FileName, offset: usize, record: &[u8]) -> io::Result<()> {
+    let mut sink = node.io.rewrite(file, offset as u64)?;
+    match node.write(&mut *sink, &[record]) {
+        // A full file system that copies on write must still let the store delete.
+        Err(error) if !is_full(&error) => Err(error),
+        _ => sink.sync(),
     }
 }
 
@@ -85,7 +120,7 @@ impl Catalog {
             }
         }
         let plan = |member: &mut Member| {
-            let plan = update.appendable(member).filter(|_| !distrusted.contains(&member.disk));
+            let plan = update.catch_up(member).filter(|_| !distrusted.contains(&member.disk));
             member.journal = plan.as_ref().map_or(member.journal, |plan| plan.0);
             (member.journal, plan.map(|plan| plan.1))
         };
@@ -95,8 +130,8 @@ impl Catalog {
         let (epoch, bytes, record) =
             (update.epoch, update.journal.bytes.clone(), update.record.clone());
         let job = move |index: usize, node: &Node| {
-            let (file, ends) = &plans[index];
-            let Some(ends) = ends else {
+            let (file, catch_up) = &plans[index];
+            let Some(catch_up) = catch_up else {
                 install(node, epoch, *file, &[&bytes, &record])?;
                 // Its runs were copied afresh if it had this note.
                 return if has_note[index] {
@@ -105,19 +140,7 @@ impl Catalog {
                     Ok(())
                 };
             };
-            // Whoever published this journal may have died before syncing its name.
-            Defence::InheritedName(Kind::Journal).run(|| node.io.sync_area(Area::Catalog))?;
-            remove_older_journals(node, *file)?;
-            for pair in ends.windows(2) {
-                append(
-                    node,
-                    *file,
-                    pair[0],
-                    &bytes[pair[0] as usize..pair[1] as usize],
-                    true,
-                    None,
-                )?;
-            }
+            catch_up.run(node, *file, &bytes)?;
             append(node, *file, bytes.len() as u64, &record, true, None)
         };
         let answers = self.on_each(update.turn, members, is_enough, job);

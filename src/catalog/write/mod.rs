@@ -249,7 +249,7 @@ impl Catalog {
                 tenure.members.len() < seats && environment.elapsed() >= turn.began + REJOIN;
             // A node that has gone must be missed now, while the commit can still be refused.
             let is_there = |member: &Member| {
-                member.node.is_bucket() || member.node.io.is_surely_present(member.journal)
+                member.node.is_bucket() || member.node.io.cached_length(member.journal).is_some()
             };
             if rank == tenure.rank
                 && !is_short

@@ -1,7 +1,7 @@
 //! File access that fails rather than wait for a device. Only Linux can promise that; elsewhere
 //! every call fails, and the caller goes through the node's queue.
 
-pub(super) use imp::{exists, open, read};
+pub(super) use imp::{open, read};
 
 #[cfg(target_os = "linux")]
 mod imp {
@@ -12,17 +12,10 @@ mod imp {
     use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
     use rustix::io::{ReadWriteFlags, preadv2};
 
-    fn open_with(path: &Path, flags: OFlags) -> io::Result<File> {
-        Ok(openat2(CWD, path, flags | OFlags::CLOEXEC, Mode::empty(), ResolveFlags::CACHED)?.into())
-    }
-
     pub fn open(path: &Path) -> io::Result<File> {
         // `NONBLOCK` changes nothing for a regular file, and keeps a pipe in its place harmless.
-        open_with(path, OFlags::RDONLY | OFlags::NONBLOCK)
-    }
-
-    pub fn exists(path: &Path) -> bool {
-        open_with(path, OFlags::PATH).is_ok()
+        let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        Ok(openat2(CWD, path, flags, Mode::empty(), ResolveFlags::CACHED)?.into())
     }
 
     pub fn read(file: &File, offset: u64, out: &mut [u8]) -> bool {
@@ -37,10 +30,6 @@ mod imp {
 
     pub fn open(_: &Path) -> io::Result<File> {
         Err(io::ErrorKind::WouldBlock.into())
-    }
-
-    pub fn exists(_: &Path) -> bool {
-        false
     }
 
     pub fn read(_: &File, _: u64, _: &mut [u8]) -> bool {

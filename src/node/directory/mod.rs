@@ -84,10 +84,6 @@ impl NodeIo for Directory {
         opened.is_ok_and(|opened| opened.read_cached(offset, out))
     }
 
-    fn is_surely_present(&self, file: FileName) -> bool {
-        cached::exists(&self.path(file, None))
-    }
-
     fn cached_length(&self, file: FileName) -> Option<u64> {
         Some(cached::open(&self.path(file, None)).ok()?.metadata().ok()?.len())
     }
@@ -122,6 +118,10 @@ impl NodeIo for Directory {
 
     fn append(&self, file: FileName, offset: u64) -> io::Result<Box<dyn Sink>> {
         Ok(Box::new(FileSink::append(&self.path(file, None), offset)?))
+    }
+
+    fn rewrite(&self, file: FileName, offset: u64) -> io::Result<Box<dyn Sink>> {
+        Ok(Box::new(FileSink::rewrite(&self.path(file, None), offset)?))
     }
 
     fn sync_area(&self, area: Area) -> io::Result<()> {

@@ -1,14 +1,14 @@
 //! Writing one file, or one append to a journal.
 
 use std::fs::{self, File};
-use std::io::{self, IoSlice, Write};
+use std::io::{self, IoSlice, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
 use crate::node::Sink;
 
 pub(super) struct FileSink {
     file: File,
-    /// `None` once published.
+    /// What a drop must take back.
     pending: Option<Pending>,
 }
 
@@ -29,6 +29,12 @@ impl FileSink {
             return Err(io::Error::new(io::ErrorKind::InvalidData, "the journal was changed"));
         }
         Ok(Self { file, pending: Some(Pending::Append { offset }) })
+    }
+
+    pub fn rewrite(path: &Path, offset: u64) -> io::Result<Self> {
+        let mut file = File::options().write(true).open(path)?;
+        file.seek(SeekFrom::Start(offset))?;
+        Ok(Self { file, pending: None })
     }
 }
 

@@ -63,25 +63,11 @@ impl Round {
         };
         promise.faulty = slots_with(|fault| !matches!(fault, Fault::ShortReads(_)));
         self.parts.iter().for_each(|part| promise.faulty = promise.faulty | part.blind);
-        // A writer takes back the bytes of a failed sync. If it is stopped first, they stay in the
-        // cache and pass for durable, which makes the node one that loses data.
-        let mut doubtful = Slots::NONE;
-        if !events.is_empty() {
-            doubtful = slots_with(|fault| matches!(fault, Fault::FailedSyncs(_)));
-        }
         for event in events {
-            match *event {
-                Event::Glitch(slots) if events.len() > 1 => {
-                    (doubtful, promise.faulty) = (doubtful | slots, promise.faulty | slots);
-                }
-                Event::Glitch(slots) | Event::Outage(slots) | Event::Unplug(slots, _) => {
-                    promise.faulty = promise.faulty | slots
-                }
-                Event::Kill | Event::PowerCut(_) => {}
+            if let Event::Glitch(slots) | Event::Outage(slots) | Event::Unplug(slots, _) = *event {
+                promise.faulty = promise.faulty | slots;
             }
         }
-        promise.harmed = promise.harmed | doubtful;
-        promise.has_silent_harm |= doubtful != Slots::NONE;
         for action in self.actions().filter(|action| !action.only_reads()) {
             promise.missed = promise.missed | promise.faulty;
             match action {

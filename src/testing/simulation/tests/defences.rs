@@ -15,7 +15,7 @@ use crate::testing::simulation::fleet::{Fault, Hardware, Harm};
 use crate::testing::simulation::model::Verb;
 use crate::testing::simulation::promise::Slots;
 use crate::testing::simulation::round::Round;
-use crate::testing::simulation::stage::{Event, Watch};
+use crate::testing::simulation::stage::{Event, Trap, Watch};
 use crate::testing::simulation::{Checked, Simulation, run};
 
 type Story = fn() -> Checked;
@@ -39,6 +39,7 @@ const STORIES: &[(Story, &[Defence])] = &[
     (two_writers_die_bringing_a_node_up_to_date, &[Defence::InheritedName(Kind::Run)]),
     (a_replace_dies_and_is_rerun, &[Defence::InheritedName(Kind::Marker)]),
     (a_repair_dies_and_is_rerun, &[Defence::InheritedName(Kind::Shard)]),
+    (a_writer_dies_just_after_a_failed_sync, &[Defence::InheritedRecord]),
     (the_only_node_of_an_epoch_returns, &[Defence::Name(Kind::Claim), Defence::Claim]),
     (writers_race_on_directories, &[Defence::Locks]),
     (all_but_one_copy_is_lost, &[Defence::QuorumOfK]),
@@ -155,6 +156,22 @@ fn a_replace_dies_and_is_rerun() -> Checked {
     simulation.harm(0, Harm::Wipe);
     let rerun = |wreck: &mut Simulation, _| wreck.mend(0).and_then(|()| wreck.probe_all());
     simulation.at_each(&Action::Replace, Watch::NameSync, Event::Kill, rerun).map(drop)
+}
+
+fn a_writer_dies_just_after_a_failed_sync() -> Checked {
+    let mut simulation = Simulation::on("simplex:2", 3)?;
+    simulation.put(0, INLINE, &[])?;
+    (0..60).try_for_each(|after| {
+        let mut fork = simulation.fork();
+        let traps = vec![
+            Trap { watch: Watch::JournalSync, after: 0, event: Event::Glitch(Slots::of([0])) },
+            Trap { watch: Watch::Change, after, event: Event::Kill },
+        ];
+        let round = Round { traps, ..Round::of(0, [fork.puts(&[(1, INLINE)])]) };
+        fork.play(&round)?;
+        fork.put(2, INLINE, &[])?;
+        fork.probe(Loss::Total, Slots::of([1]))
+    })
 }
 
 fn the_only_node_of_an_epoch_returns() -> Checked {
