@@ -16,7 +16,7 @@ mod stored;
 mod verify;
 mod writer;
 
-pub(crate) use ahead::Ahead;
+pub(crate) use ahead::{Ahead, Crew};
 pub(crate) use buffer::Buffer;
 pub(crate) use geometry::{Geometry, default_cell_bytes, max_cell_bytes};
 pub(crate) use read::Via;

@@ -6,12 +6,13 @@
 use std::fmt;
 use std::io::{self, BufRead, Read, Seek, SeekFrom};
 use std::ops::Range;
+use std::sync::LazyLock;
 
 use crc32fast::Hasher;
 
 use super::Object;
 use crate::Result;
-use crate::pack::{Ahead, Buffer, Via};
+use crate::pack::{Ahead, Buffer, Crew, Via};
 
 /// A chunk is whole stripes, and at least this long where it can be.
 const CHUNK_BYTES: u64 = 1 << 20;
@@ -19,8 +20,10 @@ const CHUNK_BYTES: u64 = 1 << 20;
 const FIRST_CHUNK_BYTES: u64 = 16 << 10;
 /// Enough under way to keep every disk busy.
 const AHEAD_BYTES: u64 = 15 << 20;
-/// From the page cache, more chunks than cores only push each other out of the processor's cache.
-const CACHED_CHUNKS_AHEAD: usize = 4;
+/// The threads that read a cached stream, the caller's among them. More than there are cores would
+/// only push each other's chunks out of the processor's cache.
+static CACHED_THREADS: LazyLock<usize> =
+    LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from).min(8));
 /// A stream that has been missing the page cache looks there again once in this many chunks.
 const CACHE_RETRY_CHUNKS: u64 = 16;
 
@@ -91,8 +94,7 @@ impl Reader {
         let chunk = if self.ahead.len() == 0 && is_alone {
             self.next_chunk()()?
         } else {
-            self.read_ahead()?;
-            self.ahead.next().expect("a chunk was started")?
+            self.read_ahead()?
         };
         self.started.start = chunk.range.end;
         let (_, extent_range, extent) = self.object.extent_at(chunk.range.start);
@@ -113,22 +115,26 @@ impl Reader {
     }
 
     fn restart(&mut self) {
-        self.ahead.clear();
+        self.ahead = Ahead::new();
         self.started = self.position..self.position;
         self.extent_crc = None;
     }
 
-    fn read_ahead(&mut self) -> Result<()> {
-        let most_chunks =
-            if self.current.has_missed_cache { usize::MAX } else { CACHED_CHUNKS_AHEAD };
+    /// Keeps chunks under way, and gives the first of them.
+    fn read_ahead(&mut self) -> Result<Chunk> {
+        let is_cached = !self.current.has_missed_cache;
+        let most_chunks = if is_cached { 2 * *CACHED_THREADS } else { usize::MAX };
         while self.started.end < self.bounds.end
             && self.ahead.len() < most_chunks
             && (self.ahead.len() < 2 || self.started.end - self.started.start < AHEAD_BYTES)
         {
             let read = self.next_chunk();
-            self.ahead.start(&self.object.store().0.runners, read)?;
+            self.ahead.queue(read);
         }
-        Ok(())
+        let crew = if is_cached { Crew::Few(*CACHED_THREADS - 1) } else { Crew::OneEach };
+        self.ahead.employ(&self.object.store().0.runners, crew)?;
+        let chunk = if is_cached { self.ahead.next_helping() } else { self.ahead.next() };
+        chunk.expect("a chunk was started")
     }
 
     fn chunk_end(&self, start: u64) -> u64 {
