@@ -8,6 +8,7 @@ mod locks;
 mod open_files;
 mod sink;
 mod site;
+mod writeback;
 
 use std::fs::{self, File};
 use std::io::{self, Read, Seek, SeekFrom};

@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::io::{self, IoSlice, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
+use super::writeback::Writeback;
 use crate::node::Sink;
 
 pub(super) struct FileSink {
@@ -13,14 +14,15 @@ pub(super) struct FileSink {
 }
 
 enum Pending {
-    Create { unfinished: PathBuf, finished: PathBuf },
+    Create { unfinished: PathBuf, finished: PathBuf, writeback: Writeback },
     Append { offset: u64 },
 }
 
 impl FileSink {
     pub fn create(unfinished: PathBuf, finished: PathBuf) -> io::Result<Self> {
         let file = File::create(&unfinished)?;
-        Ok(Self { file, pending: Some(Pending::Create { unfinished, finished }) })
+        let writeback = Writeback::default();
+        Ok(Self { file, pending: Some(Pending::Create { unfinished, finished, writeback }) })
     }
 
     pub fn append(path: &Path, offset: u64) -> io::Result<Self> {
@@ -40,6 +42,7 @@ impl FileSink {
 
 impl Sink for FileSink {
     fn write(&mut self, slices: &[&[u8]]) -> io::Result<()> {
+        let all_bytes = slices.iter().map(|slice| slice.len()).sum();
         let slices = slices.iter().filter(|slice| !slice.is_empty());
         let mut slices: Vec<_> = slices.map(|slice| IoSlice::new(slice)).collect();
         let mut rest = &mut slices[..];
@@ -51,6 +54,9 @@ impl Sink for FileSink {
                 Err(error) => return Err(error),
             }
         }
+        if let Some(Pending::Create { writeback, .. }) = &mut self.pending {
+            writeback.advance(&self.file, all_bytes);
+        }
         Ok(())
     }
 
@@ -59,7 +65,7 @@ impl Sink for FileSink {
     }
 
     fn publish(mut self: Box<Self>) -> io::Result<()> {
-        if let Some(Pending::Create { unfinished, finished }) = &self.pending {
+        if let Some(Pending::Create { unfinished, finished, .. }) = &self.pending {
             fs::rename(unfinished, finished)?;
         }
         self.pending = None;
