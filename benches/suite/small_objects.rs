@@ -8,15 +8,16 @@ use std::sync::Barrier;
 use std::time::Duration;
 
 use duplet::Store;
+use tempfile::TempDir;
 
-use super::row::{Measured, Row, Target, Unit};
+use super::row::{Measured, Row, Target, Unit, rounded};
 use super::trial::Trial;
 use super::turns::median_seconds;
 use super::workloads::{
     Noise, Rig, SMALL_BYTES, Watch, on_threads, put_in_batches, put_small, small_key, timed,
 };
 
-const ROUNDS: usize = 5;
+const ROUNDS: usize = 11;
 const TURN: Duration = Duration::from_millis(300);
 
 pub fn rows() -> Vec<Row> {
@@ -51,46 +52,82 @@ fn put_interval(store: &Store, threads: usize) -> io::Result<Duration> {
     Ok(Duration::from_secs_f64(puts.per_second().recip()))
 }
 
+/// One plain file a node, to append to and sync.
+struct Logs {
+    files: Vec<File>,
+    noise: Noise,
+    _scratch: TempDir,
+}
+
+impl Logs {
+    const APPENDS: u32 = 100;
+
+    fn new(trial: &Trial) -> io::Result<Self> {
+        let scratch = trial.scratch()?;
+        let create = |node: usize| File::create(scratch.path().join(node.to_string()));
+        let files = (0..trial.layout.nodes()).map(create).collect::<io::Result<_>>()?;
+        Ok(Self { files, noise: Noise::new(), _scratch: scratch })
+    }
+
+    /// The time for an object, if one thread goes from node to node.
+    fn in_turn(&self) -> io::Result<Duration> {
+        let step = |_| {
+            self.files
+                .iter()
+                .try_for_each(|mut file| file.write_all(self.noise.at(0, SMALL_BYTES)))?;
+            self.files.iter().try_for_each(File::sync_data)
+        };
+        Ok(timed(|| (0..Self::APPENDS).try_for_each(step))? / Self::APPENDS)
+    }
+
+    /// The time for an object, if each node has a thread and `objects` share a sync.
+    fn at_once(&self, objects: usize) -> io::Result<Duration> {
+        let all_done = Barrier::new(self.files.len());
+        let appender = |node: usize| {
+            let mut file = &self.files[node];
+            let step = |_| {
+                let written = file.write_all(self.noise.at(0, objects * SMALL_BYTES));
+                let synced = written.and_then(|()| file.sync_data());
+                // A thread that fails must still meet the others.
+                all_done.wait();
+                synced
+            };
+            (0..Self::APPENDS).map(step).collect::<Vec<_>>().into_iter().collect::<io::Result<()>>()
+        };
+        Ok(timed(|| on_threads(self.files.len(), appender))? / Self::APPENDS / objects as u32)
+    }
+}
+
 /// The floor appends to the nodes in turn or all at once, whichever is faster.
 fn put(trial: &mut Trial) -> io::Result<Measured> {
-    const APPENDS: u32 = 100;
-    let (rig, dir, noise) = (trial.rig()?, trial.scratch()?, Noise::new());
+    let (rig, logs) = (trial.rig()?, Logs::new(trial)?);
     let store = rig.open()?;
-    let files =
-        (0..trial.layout.nodes()).map(|node| File::create(dir.path().join(node.to_string())));
-    let files: Vec<File> = files.collect::<io::Result<_>>()?;
-    let append = |mut file: &File| file.write_all(noise.at(0, SMALL_BYTES));
-
-    let mut in_turn = || {
-        let step = |_| {
-            files.iter().try_for_each(append)?;
-            files.iter().try_for_each(File::sync_data)
-        };
-        Ok(timed(|| (0..APPENDS).try_for_each(step))? / APPENDS)
-    };
-    let all_done = Barrier::new(files.len());
-    let appender = |node: usize| {
-        // A thread that fails must still meet the others at the barrier.
-        let step =
-            |_| (append(&files[node]).and_then(|()| files[node].sync_data()), all_done.wait()).0;
-        (0..APPENDS).map(step).collect::<Vec<_>>().into_iter().collect::<io::Result<()>>()
-    };
-    let mut at_once = || Ok(timed(|| on_threads(files.len(), appender))? / APPENDS);
-
     trial.settle();
-    let [duplet, in_turn, at_once] =
-        median_seconds(ROUNDS, [&mut || put_interval(&store, 1), &mut in_turn, &mut at_once])?;
+    let [duplet, in_turn, at_once] = median_seconds(
+        ROUNDS,
+        [&mut || put_interval(&store, 1), &mut || logs.in_turn(), &mut || logs.at_once(1)],
+    )?;
     Ok(Measured::new(Unit::PerSecond, [duplet, in_turn.min(at_once)].map(f64::recip)))
 }
 
-/// Each side has a store of its own, so that neither does the other's packing.
+/// Each side has a store of its own, so that neither does the other's packing. The remark gives
+/// the same ratio for plain appends, which shows what the disk allows.
 fn put_on_threads(trial: &mut Trial) -> io::Result<Measured> {
-    let rigs = [trial.rig()?, trial.rig()?];
+    const THREADS: usize = 64;
+    let (rigs, logs) = ([trial.rig()?, trial.rig()?], Logs::new(trial)?);
     let (many, one) = (rigs[0].open()?, rigs[1].open()?);
     trial.settle();
-    let seconds =
-        median_seconds(ROUNDS, [&mut || put_interval(&many, 64), &mut || put_interval(&one, 1)])?;
-    Ok(Measured::new(Unit::PerSecond, seconds.map(f64::recip)))
+    let [many, one, plain_many, plain_one] = median_seconds(
+        ROUNDS,
+        [
+            &mut || put_interval(&many, THREADS),
+            &mut || put_interval(&one, 1),
+            &mut || logs.at_once(THREADS),
+            &mut || logs.at_once(1),
+        ],
+    )?;
+    let remark = format!("plain appends {}x", rounded(plain_one / plain_many));
+    Ok(Measured::new(Unit::PerSecond, [many, one].map(f64::recip)).remark(remark))
 }
 
 /// The objects that the gets choose from, in the order in which they do.

@@ -9,24 +9,31 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::install::install;
 use super::{Failures, Pen, Start};
 use crate::Result;
+use crate::catalog::delta::Delta;
+use crate::catalog::entry::Stored;
 use crate::catalog::journal::{self, CheckpointHead, Rank, Tip};
 use crate::catalog::roster::SeatId;
 use crate::catalog::run::{Merge, Run, RunBuilder, RunReader, RunRef};
-use crate::catalog::{Catalog, State};
+use crate::catalog::{Catalog, State, wire};
 use crate::node::{FileName, Node, Writers, frame};
 
 /// Opening reads every node's journal, so all of them together are kept to about this.
 const ALL_JOURNALS_BYTES: u64 = 32 << 20;
 /// Opening a journal on a bucket costs a request for each record.
 const BUCKET_RECORDS: u64 = 32;
+/// An inline object is worth keeping out of a run if this many would fill the room for them.
+const BULKY_SHARE: u64 = 4096;
 const CHUNK_BYTES: usize = 1 << 20;
 
 impl Catalog {
+    fn journal_limit(&self, state: &State) -> u64 {
+        self.config.journal_bytes.min(ALL_JOURNALS_BYTES / state.roster.seats.len() as u64)
+    }
+
     pub fn is_checkpoint_due(&self) -> bool {
         let has_buckets = self.view().found.iter().any(|found| found.node.is_bucket());
         let state = self.state();
-        let limit =
-            self.config.journal_bytes.min(ALL_JOURNALS_BYTES / state.roster.seats.len() as u64);
+        let limit = self.journal_limit(&state);
         // The checkpoint lists every pack, so a large store waits longer to write it again.
         let is_long =
             state.journal_bytes - state.checkpoint_bytes >= limit.max(state.checkpoint_bytes);
@@ -52,19 +59,40 @@ impl Catalog {
     }
 }
 
+type Entries = Vec<(String, Stored)>;
+
+fn size_of_all(entries: &Entries) -> u64 {
+    let sizes = entries.iter().map(|(key, it)| key.len() + it.as_ref().map_or(0, |it| it.len()));
+    sizes.sum::<usize>() as u64
+}
+
+/// The recent entries that stay in the journal, and those that go into a run.
+///
+/// Objects that were put while the others were being packed stay, unless they pass `limit_bytes`.
+/// They are then packed with the next, whereas every merge of runs would copy them to every node.
+fn split_recent(state: &State, limit_bytes: u64) -> (Entries, Entries) {
+    let is_bulky = |(_, stored): &(String, Stored)| {
+        let entry = stored.as_deref().filter(|it| it.len() as u64 >= limit_bytes / BULKY_SHARE);
+        entry.and_then(wire::decode_entry).is_some_and(|entry| entry.body.inline_bytes() > 0)
+    };
+    let recent = || state.recent.iter().map(|(key, stored)| (key.clone(), stored.clone()));
+    let (bulky, others) = recent().partition(is_bulky);
+    if size_of_all(&bulky) <= limit_bytes {
+        (bulky, others)
+    } else {
+        (Vec::new(), recent().collect())
+    }
+}
+
 /// How many of the newest runs to merge with the recent entries. Each run that is left is over
 /// twice the size of all newer ones, so there are few, and an entry is rewritten few times.
-fn runs_to_merge(state: &State) -> usize {
+fn runs_to_merge(state: &State, recent: &Entries) -> usize {
     let entries =
         state.runs.iter().map(|run| run.at.entries).sum::<u64>() + state.recent.len() as u64;
     if entries / 2 > state.summary.objects {
         return state.runs.len();
     }
-    let sizes = state
-        .recent
-        .iter()
-        .map(|(key, stored)| key.len() + stored.as_ref().map_or(0, |it| it.len()));
-    let mut bytes = sizes.sum::<usize>() as u64;
+    let mut bytes = size_of_all(recent);
     let is_small = |run: &&Arc<Run>| {
         let is_small = run.at.bytes() <= 2 * bytes;
         bytes += run.at.bytes();
@@ -78,18 +106,21 @@ impl Pen<'_> {
         let (catalog, epoch) = (self.catalog, self.tenure.epoch);
         let mut journal = self.journal(catalog)?;
         let state = catalog.state();
-        let (merged, kept) =
-            state.runs.split_at(if is_full { state.runs.len() } else { runs_to_merge(&state) });
+        let limit_bytes = if is_full { 0 } else { catalog.journal_limit(&state) / 2 };
+        let (carried, recent) = split_recent(&state, limit_bytes);
+        let to_merge = if is_full { state.runs.len() } else { runs_to_merge(&state, &recent) };
+        let (merged, kept) = state.runs.split_at(to_merge);
         let mut runs: Vec<RunRef> = kept.iter().map(|run| run.at).collect();
-        if !state.recent.is_empty() || merged.len() > 1 {
-            runs.splice(..0, self.write_run(&state, merged, kept.is_empty())?);
+        if !recent.is_empty() || merged.len() > 1 {
+            runs.splice(..0, self.write_run(&state, recent, merged, kept.is_empty())?);
         } else {
             runs.splice(..0, merged.iter().map(|run| run.at));
         }
         let rank = Rank { epoch, sequence: state.rank.sequence + 1 };
         let (roster, store) = (state.roster.clone(), state.store);
         let head = CheckpointHead { store, rank, roster: roster.clone(), runs };
-        let bytes = Arc::new(journal::checkpoint(&head, &state.as_delta()));
+        let delta = Delta { entries: carried.into_iter().collect(), ..state.as_delta() };
+        let bytes = Arc::new(journal::checkpoint(&head, &delta));
         drop(state);
 
         let (file, theirs) = (FileName::Journal(epoch, self.tenure.next_serial()), bytes.clone());
@@ -117,6 +148,7 @@ impl Pen<'_> {
     fn write_run(
         &mut self,
         state: &State,
+        recent: Entries,
         merged: &[Arc<Run>],
         is_oldest: bool,
     ) -> Result<Option<RunRef>> {
@@ -128,8 +160,6 @@ impl Pen<'_> {
         let counts = state.roster.counts(self.tenure.seats());
         let spare =
             counts.map(|count| count.present.saturating_sub(count.write)).min().unwrap_or(0);
-        let recent =
-            state.recent.iter().map(|(key, stored)| (key.clone(), stored.clone())).collect();
         let mut merge = Merge::new(RunReader::new(catalog), recent, merged, "")?;
         let mut builder = RunBuilder::default();
         while let Some((key, stored)) = merge.next()? {
