@@ -37,7 +37,7 @@ fn test(layout: &str) -> Result<()> {
     assert_intact(&store)?;
 
     disks[1].heal();
-    store.repair(&Maintenance::new())?;
+    assert!(store.repair(&Maintenance::new())?.failures.is_empty());
     let shard_bytes_read =
         || disks.iter().map(|disk| disk.take_counts().shard_bytes_read).sum::<u64>();
     shard_bytes_read();

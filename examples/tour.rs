@@ -50,7 +50,8 @@ fn tour() -> Result<()> {
     let status = store.status()?;
     let (files, size, time) = (status.objects, megabytes(status.bytes), started.elapsed());
     println!("2. Stored {files} files ({size}) from {source:?}, durably, in {time:.1?}.");
-    let victims: Vec<_> = status.nodes[..losses].iter().map(|node| node.name.as_str()).collect();
+    let victims: Vec<_> =
+        status.nodes[..losses].iter().filter_map(|node| node.name.as_deref()).collect();
     drop(store);
 
     disks[..losses].iter().try_for_each(fs::remove_dir_all)?;

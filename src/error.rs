@@ -23,9 +23,11 @@ pub enum ErrorKind {
     Unavailable,
     /// The bytes cannot be read, and no absent node would help.
     Corrupt,
-    /// Too few nodes are well. Nothing was changed.
+    /// Too few nodes are well and have room. Nothing was changed. If some are full,
+    /// [`Error::io_error`] is of the kind [`StorageFull`](io::ErrorKind::StorageFull).
     NoQuorum,
-    /// Another writer did not give way in time. Nothing was changed.
+    /// Other work was in the way, such as a writer that kept its turn. Nothing was changed, and
+    /// trying again may succeed.
     Busy,
     /// A commit failed part-way. It takes effect whole or not at all; read to find out which.
     OutcomeUnknown,
@@ -71,7 +73,7 @@ impl Error {
         &self.0.nodes
     }
 
-    /// The operating system's error, if one was the cause. The message includes its text.
+    /// The operating system's error, if one was the cause. The message tells of it too.
     pub fn io_error(&self) -> Option<&io::Error> {
         self.0.cause.as_deref()
     }
@@ -103,6 +105,13 @@ impl Error {
 
     pub(crate) fn with_nodes(mut self, nodes: Vec<String>) -> Self {
         self.0.nodes = nodes;
+        self
+    }
+
+    /// Says whether a lack of space was among the causes.
+    pub(crate) fn for_lack_of_space(mut self, is_full: bool) -> Self {
+        self.0.cause =
+            self.0.cause.or_else(|| is_full.then(|| Arc::new(io::ErrorKind::StorageFull.into())));
         self
     }
 

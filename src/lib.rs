@@ -52,11 +52,13 @@
 //!
 //! | feature | adds |
 //! |---|---|
-//! | `object-store` | `DupletStore`, a backend for the `object_store` crate; any `ObjectStore` as a node |
+//! | `object-store` | `DupletStore`, a backend for `object_store` 0.14; any `ObjectStore` as a node |
 //! | `s3` (default) | `s3://` nodes |
 //! | `pir` (default) | `pir`: private retrieval, over any transport |
 //! | `testing` | `testing`: simulated nodes, for repair-from-failure tests |
 //! | `cli`, `pir-http` (default) | the `duplet` command, and its `pir` subcommands |
+//!
+//! Features and modules whose names start with `_` are no part of the API.
 
 #[cfg(feature = "object-store")]
 mod adapter;
@@ -69,6 +71,7 @@ mod pack;
 #[cfg(feature = "pir")]
 pub mod pir;
 mod sabotage;
+mod size;
 mod store;
 #[cfg(any(test, feature = "testing"))]
 pub mod testing;
@@ -77,9 +80,6 @@ mod text;
 #[cfg(feature = "object-store")]
 pub use adapter::DupletStore;
 pub use catalog::{NodeState, Version};
-#[cfg(feature = "testing")]
-#[doc(hidden)]
-pub use codec::exposed as codec_for_benchmarks;
 pub use error::{Error, ErrorKind, Result};
 pub use layout::{Advice, Bounds, Choice, Fraction, Layout, RebuildCost};
 pub use node::Location;
@@ -87,6 +87,14 @@ pub use store::{
     Batch, Condition, Damage, Info, List, Maintenance, NodeCounters, NodeStatus, Object, Options,
     Problem, Progress, PutOptions, Reader, Replacement, Report, Staged, Status, Store, Writer,
 };
+
+/// Hooks for this project's own tests, fuzzers and benchmarks. They are no part of the API.
+#[cfg(feature = "_internals")]
+#[doc(hidden)]
+pub mod _internals {
+    pub use crate::codec::exposed::*;
+    pub use crate::testing::fuzz::*;
+}
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

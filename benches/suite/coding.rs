@@ -7,8 +7,8 @@ use std::array;
 use std::hint::black_box;
 use std::ops::{Deref, DerefMut, Range};
 
+use duplet::_internals::{BLOCK_BYTES, Encoder, Rebuilder};
 use duplet::Layout;
-use duplet::codec_for_benchmarks::{BLOCK_BYTES, Encoder, Rebuilder};
 use reed_solomon_erasure::galois_8::ReedSolomon;
 
 use super::timing::Runner;

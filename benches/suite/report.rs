@@ -102,7 +102,7 @@ impl Results {
         let family =
             fact("cpu family").map(|family| format!(" (family {family})")).unwrap_or_default();
         let cores = thread::available_parallelism().map_or(1, usize::from);
-        let [xor, multiply] = duplet::codec_for_benchmarks::kernel_names();
+        let [xor, multiply] = duplet::_internals::kernel_names();
         let mut text = format!(
             "Measured on {cores} cores of {processor}{family}, with the {xor} and {multiply} kernels"
         );

@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| drop(duplet::testing::fuzz::catalog(input)));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| drop(duplet::_internals::catalog(input)));

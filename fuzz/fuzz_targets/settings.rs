@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| duplet::testing::fuzz::settings(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| duplet::_internals::settings(input));

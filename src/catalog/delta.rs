@@ -80,11 +80,6 @@ impl PackRecord {
     pub fn stored_bytes(&self) -> u64 {
         self.geometry.shard_bytes() * self.shards.len() as u64
     }
-
-    /// What `user_bytes` of it take on all nodes together.
-    pub fn coded_bytes(&self, user_bytes: u64) -> u64 {
-        (user_bytes as f64 * self.layout.overhead()) as u64
-    }
 }
 
 impl Delta {

@@ -132,7 +132,8 @@ impl Scan {
             self.page_entries = (self.page_entries * 4).min(MAX_PAGE_ENTRIES);
         }
         let Some((key, stored)) = self.page.pop_front() else { return Ok(None) };
-        let entry = decode(&key, &stored)?;
+        let entry = decode(&key, &stored)
+            .inspect_err(|_| (self.start, self.page) = (None, VecDeque::new()))?;
         Ok(Some((key, entry)))
     }
 

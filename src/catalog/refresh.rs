@@ -1,4 +1,4 @@
-//! Opens the catalog, and follows other writers. Takes no lock on any node.
+//! Opens the catalog, and follows other writers. Waits for no lock on any node.
 //!
 //! Invariant: a reader's state only rises in rank.
 
@@ -9,8 +9,8 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 
 use super::view::{NodeState, View};
-use super::{Catalog, Config, Relist, State};
-use crate::node::Node;
+use super::{Catalog, Config, Found, Relist, State};
+use crate::node::{Lock, Node, Queue, ask};
 use crate::pack::StoreId;
 use crate::{ErrorKind, Result};
 
@@ -21,6 +21,8 @@ const RECHECK: Duration = Duration::from_secs(1);
 
 /// About how long a commit takes to reach every node.
 const COMMIT_TIME: Duration = Duration::from_millis(100);
+/// After this long, a writer gives up on a node that it can do without.
+const SLOW_COMMIT_TIME: Duration = Duration::from_secs(2);
 
 /// How hard a survey looks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,32 +79,33 @@ impl Catalog {
     /// Like `refresh`, and also finds damage in journals that were read before.
     pub fn inspect(&self) -> Result<Arc<View>> {
         let first = self.refresh_with(Look::Thorough)?;
-        if first.found.iter().all(|found| found.state != NodeState::Stale) {
+        if stale(&first).next().is_none() {
             return Ok(first);
         }
         // A commit under way reaches the nodes one by one, which does not make the last stale.
-        self.config.environment.sleep(COMMIT_TIME);
-        let second = self.refresh_with(Look::ToRead)?;
-        let rank = first.best.as_ref().map(|best| best.tip.rank);
-        let mut view = View::clone(&second);
-        for found in view.found.iter_mut().filter(|found| found.state == NodeState::Stale) {
-            let then = first
-                .found
-                .iter()
-                .find(|it| Arc::ptr_eq(&it.node, &found.node))
-                .and_then(|it| it.whole());
-            let now = found.whole().map(|it| it.tip.rank);
-            if now >= rank || now > then.map(|it| it.tip.rank) {
-                (found.state, found.remark) = (NodeState::Online, None);
+        let environment = &self.config.environment;
+        let deadline = environment.elapsed() + SLOW_COMMIT_TIME;
+        loop {
+            // Asked before the look, so that a commit which ends in between is in it.
+            let is_under_way = stale(&first).any(|found| self.is_being_written(&found.node));
+            environment.sleep(COMMIT_TIME);
+            let view = without_mere_lag(&first, &*self.refresh_with(Look::ToRead)?);
+            if !is_under_way || stale(&view).next().is_none() || environment.elapsed() >= deadline {
+                return Ok(Arc::new(view));
             }
         }
-        Ok(Arc::new(view))
+    }
+
+    /// Whether some writer has a directory's lock. Ours is held for no longer than it takes to ask.
+    fn is_being_written(&self, node: &Arc<Node>) -> bool {
+        let is_locked = |node: &Node| Ok(node.io.try_lock(Lock::Write)?.is_none());
+        !node.is_bucket() && ask(node, Queue::Catalog, SLOW_COMMIT_TIME, is_locked).unwrap_or(false)
     }
 
     /// Like `refresh`, but free when there can be no new commit.
     pub fn catch_up(&self) -> Result<()> {
         let view = self.view();
-        let is_unchanged = |found: &super::Found| {
+        let is_unchanged = |found: &Found| {
             found
                 .whole()
                 .is_some_and(|it| found.node.io.cached_length(it.file) == Some(it.file_bytes))
@@ -143,4 +146,22 @@ impl Catalog {
             }
         }
     }
+}
+
+fn stale(view: &View) -> impl Iterator<Item = &Found> {
+    view.found.iter().filter(|found| found.state == NodeState::Stale)
+}
+
+/// `second`, in which a node is stale only if it was behind in `first` and has not moved since.
+fn without_mere_lag(first: &View, second: &View) -> View {
+    let rank = first.best.as_ref().map(|best| best.tip.rank);
+    let mut view = second.clone();
+    for found in view.found.iter_mut().filter(|found| found.state == NodeState::Stale) {
+        let then = first.found.iter().find(|it| Arc::ptr_eq(&it.node, &found.node));
+        let now = found.whole().map(|it| it.tip.rank);
+        if now >= rank || now > then.and_then(Found::whole).map(|it| it.tip.rank) {
+            (found.state, found.remark) = (NodeState::Online, None);
+        }
+    }
+    view
 }

@@ -8,7 +8,7 @@ use std::fmt;
 
 use crate::sabotage::Defence;
 
-pub(crate) const MAX_SEATS: usize = 256;
+pub(crate) use crate::layout::MAX_SEATS;
 
 /// A place in the store, which outlives the disk in it. No number is used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

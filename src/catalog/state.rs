@@ -58,8 +58,9 @@ impl Usage {
             let bytes = self.seat_bytes.entry(shard.seat).or_default();
             *bytes = by(*bytes, shard_bytes);
         }
-        self.stored_bytes = by(self.stored_bytes, pack.coded_bytes(pack.geometry.user_bytes));
-        self.garbage_bytes = by(self.garbage_bytes, pack.coded_bytes(pack.dead_bytes()));
+        self.stored_bytes =
+            by(self.stored_bytes, pack.layout.coded_bytes(pack.geometry.user_bytes));
+        self.garbage_bytes = by(self.garbage_bytes, pack.layout.coded_bytes(pack.dead_bytes()));
         self.small_packs = by(self.small_packs, pack.is_small().into());
     }
 

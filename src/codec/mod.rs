@@ -5,7 +5,7 @@
 
 mod checksum;
 mod encoder;
-#[cfg(feature = "testing")]
+#[cfg(feature = "_internals")]
 pub mod exposed;
 mod groups;
 mod kernel;

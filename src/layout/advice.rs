@@ -9,7 +9,7 @@ use super::spec::Spec;
 use super::{Layout, best};
 use crate::{Error, Result};
 
-const MAX_STORE_NODES: usize = 256;
+pub(crate) const MAX_SEATS: usize = 256;
 /// Wider Reed-Solomon codes save little, and a rebuild reads D cells for each one.
 const MAX_DATA_NODES: usize = 16;
 
@@ -123,8 +123,8 @@ impl Advice {
 
 fn check_count(nodes: usize) -> Result<()> {
     match nodes {
-        1..=MAX_STORE_NODES => Ok(()),
-        _ => Err(Error::invalid(format!("a store has 1 to {MAX_STORE_NODES} nodes, not {nodes}"))),
+        1..=MAX_SEATS => Ok(()),
+        _ => Err(Error::invalid(format!("a store has 1 to {MAX_SEATS} nodes, not {nodes}"))),
     }
 }
 

@@ -52,8 +52,9 @@ pub struct Bounds {
 }
 
 impl Bounds {
-    /// # Errors
+    /// The bounds for p `parts` and t `cells` a node.
     ///
+    /// # Errors
     /// [`InvalidInput`](crate::ErrorKind::InvalidInput) unless 1 <= t <= p <= 4,096.
     pub fn new(parts: usize, cells: usize) -> Result<Self> {
         if parts > MAX_COUNTED_PARTS {

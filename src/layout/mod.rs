@@ -30,6 +30,7 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
+pub(crate) use self::advice::MAX_SEATS;
 pub use self::advice::{Advice, Choice};
 use self::array::Array;
 pub(crate) use self::array::{Cell, Column, Part};
@@ -176,6 +177,11 @@ impl Layout {
 
     fn array(&self) -> &Array {
         &self.0.array
+    }
+
+    /// About what `user_bytes` take on all nodes together.
+    pub(crate) fn coded_bytes(&self, user_bytes: u64) -> u64 {
+        (user_bytes as f64 * self.overhead()) as u64
     }
 
     /// The cell as a combination of parts, in ascending order. In an XOR layout all factors are 1.

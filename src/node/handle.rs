@@ -22,14 +22,14 @@ pub(crate) struct Node {
     pub location: Location,
     pub io: Arc<dyn NodeIo>,
     pub load: Load,
-    pub tally: Tally,
+    pub counters: Counters,
     is_serial: bool,
     queues: [Workers; 3],
 }
 
 /// What a handle has done on a node since it was opened.
 #[derive(Default)]
-pub(crate) struct Tally {
+pub(crate) struct Counters {
     pub reads: AtomicU64,
     pub bytes_read: AtomicU64,
     pub bytes_written: AtomicU64,
@@ -50,7 +50,7 @@ impl Node {
             Workers::new("duplet-write", threads[1]),
             Workers::new("duplet-catalog", threads[2]),
         ];
-        Self { location, io, load: Load::new(), tally: Tally::default(), is_serial, queues }
+        Self { location, io, load: Load::new(), counters: Counters::default(), is_serial, queues }
     }
 
     pub fn queue(&self, queue: Queue) -> &Workers {
@@ -108,18 +108,18 @@ impl Node {
     }
 
     fn count_read(&self, bytes: usize) {
-        self.tally.reads.fetch_add(1, Relaxed);
-        self.tally.bytes_read.fetch_add(bytes as u64, Relaxed);
+        self.counters.reads.fetch_add(1, Relaxed);
+        self.counters.bytes_read.fetch_add(bytes as u64, Relaxed);
     }
 
     pub fn count_error(&self) {
-        self.tally.errors.fetch_add(1, Relaxed);
+        self.counters.errors.fetch_add(1, Relaxed);
     }
 
     pub fn write(&self, sink: &mut dyn Sink, slices: &[&[u8]]) -> io::Result<()> {
         sink.write(slices)?;
         let bytes: usize = slices.iter().map(|slice| slice.len()).sum();
-        self.tally.bytes_written.fetch_add(bytes as u64, Relaxed);
+        self.counters.bytes_written.fetch_add(bytes as u64, Relaxed);
         Ok(())
     }
 
@@ -138,19 +138,4 @@ impl Node {
         self.write(&mut *sink, slices)?;
         self.finish(file, sink)
     }
-}
-
-/// Whether an error is this process's own trouble, and so says nothing about the node.
-pub(crate) fn is_local_fault(error: &io::Error) -> bool {
-    use rustix::io::Errno;
-    error.kind() == io::ErrorKind::OutOfMemory
-        || matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE))
-}
-
-/// The error for a fault that [`is_local_fault`].
-pub(crate) fn local_fault(error: &io::Error) -> crate::Error {
-    let cause = io::Error::new(error.kind(), error.to_string());
-    let action = "go on, as this process is out of file descriptors, threads or memory \
-                  (raise its limits, as with `ulimit -n`)";
-    crate::Error::io(action, cause)
 }

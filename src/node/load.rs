@@ -110,10 +110,10 @@ impl Load {
         self.0.lock().running.iter().min().map_or(Duration::ZERO, Instant::elapsed)
     }
 
-    /// The recent time of a small read, or zero if there has been none.
-    pub fn latency(&self) -> Duration {
+    /// The recent time of a small read, if there has been one.
+    pub fn latency(&self) -> Option<Duration> {
         let state = self.0.lock();
-        state.sampled.map_or(Duration::ZERO, |_| state.unit_time)
+        state.sampled.map(|_| state.unit_time)
     }
 }
 

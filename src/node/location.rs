@@ -15,7 +15,7 @@ use super::NodeIo;
 /// ```
 /// use duplet::Location;
 ///
-/// let node = Location::new("/mnt/disk-1/photos").in_domain("left shelf");
+/// let node = Location::new("/mnt/disk-1/photos").domain("left shelf");
 /// assert_eq!(node.to_string(), "/mnt/disk-1/photos");
 /// ```
 #[derive(Clone)]
@@ -38,14 +38,14 @@ impl Location {
     /// Says that the node fails together with all others of this domain, such as an enclosure.
     /// Nodes on one disk, or on one bucket host, always count as one domain.
     #[must_use]
-    pub fn in_domain(mut self, name: impl Into<String>) -> Self {
+    pub fn domain(mut self, name: impl Into<String>) -> Self {
         self.domain = Some(name.into());
         self
     }
 
     /// Lets the store place at most about this many bytes of shards on the node.
     #[must_use]
-    pub fn with_capacity(mut self, bytes: u64) -> Self {
+    pub fn capacity_bytes(mut self, bytes: u64) -> Self {
         self.capacity_bytes = Some(bytes);
         self
     }
@@ -101,16 +101,4 @@ impl From<String> for Location {
     fn from(text: String) -> Self {
         Self::new(text)
     }
-}
-
-/// How to reach one S3 service: a `[remote.ALIAS]` table of the settings file.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Remote {
-    pub alias: String,
-    pub endpoint: Option<String>,
-    pub region: Option<String>,
-    pub allow_http: bool,
-    pub capacity: Option<u64>,
-    pub access_key_env: Option<String>,
-    pub secret_key_env: Option<String>,
 }

@@ -1,11 +1,12 @@
-//! Nodes: the only place where a store does I/O.
+//! Nodes: all I/O of a store, but for `duplet.toml` and the maps that private retrieval scans.
 
-#[cfg(feature = "object-store")]
+#[cfg(feature = "_buckets")]
 pub(crate) mod bucket;
 #[cfg(test)]
 pub(crate) mod contract;
 mod directory;
 mod environment;
+mod errors;
 mod fanout;
 mod file_name;
 pub(crate) mod frame;
@@ -13,19 +14,21 @@ mod handle;
 mod held;
 mod load;
 mod location;
+mod remote;
 mod seam;
 mod workers;
 mod writers;
 
 pub(crate) use directory::{Directory, create_dir_durably};
 pub(crate) use environment::{Environment, System};
+pub(crate) use errors::{is_full, is_local_fault, local_fault};
 pub(crate) use fanout::{Answers, Patience, TICK, ask, ask_all, successes};
 pub(crate) use file_name::{Area, Epoch, FileName, Session, Ticket};
-pub(crate) use handle::{Node, Queue, is_local_fault, local_fault};
+pub(crate) use handle::{Node, Queue};
 pub(crate) use held::Held;
 pub(crate) use load::{Forecast, Load};
 pub use location::Location;
-pub(crate) use location::Remote;
+pub(crate) use remote::Remote;
 pub(crate) use seam::{Listed, Lock, LockGuard, Medium, NodeIo, Sink, Site};
 pub(crate) use workers::{Workers, hung};
 pub(crate) use writers::Writers;

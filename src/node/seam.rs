@@ -123,6 +123,8 @@ pub(crate) struct Site {
     pub volume: String,
     /// The free bytes of the volume, where it has a limit.
     pub free_bytes: Option<u64>,
+    /// Whether the volume is known to refuse every change.
+    pub is_read_only: bool,
     /// The location with links resolved, to find nodes given twice or inside one another.
     pub real_path: std::path::PathBuf,
     /// How many folders above the node a file system other than the root one is mounted.

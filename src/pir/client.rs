@@ -38,6 +38,7 @@ impl ClientOptions {
     ///
     /// It takes at least `count + 1` recovery sets. Above 1, each block is fetched from every part
     /// of the layout, at that many times the cost, since two servers can tell which part is read.
+    #[must_use]
     pub fn colluders(mut self, count: u8) -> Self {
         self.colluders = count;
         self
@@ -48,6 +49,7 @@ impl ClientOptions {
     ///
     /// With 0, traffic is least and a wrong answer goes unnoticed. With 1, one wrong server is
     /// detected. From 2 on, one is corrected and `count - 1` are detected.
+    #[must_use]
     pub fn spare_sets(mut self, count: u8) -> Self {
         self.spare_sets = Some(count);
         self

@@ -18,7 +18,7 @@ use crate::{Batch, Condition, Error, Info, PutOptions, Result, Store};
 
 /// The attribute that marks an object as a table: `BUCKET_BYTES:SALT`, the salt in hexadecimal.
 /// Another form of bucket or another hash would take another name.
-const ATTRIBUTE: &str = "duplet-pir-table-1";
+const ATTRIBUTE: &str = "duplet.pir-table-1";
 
 const MAX_FILE_BYTES: u64 = 1 << 30;
 

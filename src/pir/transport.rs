@@ -17,6 +17,7 @@ pub trait Transport {
 
     /// Sends the requests, at the same time if it can, and returns their replies in the same
     /// order. An error is a server that refused, failed or ran late; it is not asked again.
+    /// Any other number of replies makes the client panic.
     fn exchange(&mut self, requests: &[Request]) -> Vec<io::Result<Vec<u8>>>;
 }
 

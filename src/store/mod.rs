@@ -14,6 +14,7 @@ mod packs;
 mod pinned;
 mod placement;
 mod read;
+mod removal;
 mod write;
 
 use std::fmt;
@@ -25,9 +26,9 @@ pub use self::health::{NodeCounters, NodeStatus, Problem, Status};
 pub use self::info::Info;
 pub use self::maintenance::{Damage, Maintenance, Progress, Replacement, Report};
 pub use self::open::Options;
-#[cfg(feature = "testing")]
+#[cfg(feature = "_internals")]
 pub(crate) use self::open::Settings;
-#[cfg(any(test, feature = "testing"))]
+#[cfg(any(test, feature = "_internals"))]
 pub(crate) use self::open::Tuning;
 pub use self::read::{List, Object, Reader};
 pub use self::write::{Batch, Condition, PutOptions, Staged, Writer};
@@ -116,7 +117,10 @@ impl Store {
     /// What the catalog says of an object. It reads none of the object's bytes.
     ///
     /// # Errors
-    /// [`NotFound`](ErrorKind::NotFound); [`InvalidInput`](ErrorKind::InvalidInput) for a bad key.
+    /// [`NotFound`](ErrorKind::NotFound); [`InvalidInput`](ErrorKind::InvalidInput) for a bad key;
+    /// [`Unavailable`](ErrorKind::Unavailable) or [`Corrupt`](ErrorKind::Corrupt) if no node at
+    /// hand can give that part of the catalog; [`Io`](ErrorKind::Io) if the process is out of
+    /// descriptors or threads.
     pub fn info(&self, key: &str) -> Result<Info> {
         Ok(Info::of(key.to_owned(), self.entry(key)?).0)
     }

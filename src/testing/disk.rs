@@ -33,6 +33,7 @@ pub(crate) enum Loss {
 
 impl Loss {
     /// The same kind of loss, with other luck for each `disk`.
+    #[cfg_attr(not(any(test, feature = "_internals")), expect(dead_code))]
     pub fn varied(self, disk: u64) -> Self {
         match self {
             Self::Total => Self::Total,

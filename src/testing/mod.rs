@@ -26,17 +26,15 @@
 //! `examples/repair_test.rs` is a longer test of this kind.
 
 mod disk;
-#[cfg(feature = "testing")]
-#[doc(hidden)]
-pub mod fuzz;
+#[cfg(feature = "_internals")]
+pub(crate) mod fuzz;
 mod node;
 #[cfg(test)]
 mod node_tests;
 mod port;
+#[cfg(any(test, feature = "_internals"))]
 mod simulation;
 mod sink;
 mod speed;
 
 pub use node::{IoCounts, SimNode, Snapshot};
-#[doc(hidden)]
-pub use simulation::simulate;

@@ -66,6 +66,7 @@ impl fmt::Display for Step {
 }
 
 /// What becomes of a step.
+#[cfg_attr(not(any(test, feature = "_internals")), expect(dead_code))]
 pub(crate) enum Verdict {
     Proceed,
     Fail,
@@ -83,6 +84,7 @@ pub(crate) struct Process {
     ports: Mutex<Vec<(SimNode, Weak<Port>)>>,
 }
 
+#[cfg_attr(not(any(test, feature = "_internals")), expect(dead_code))]
 impl Process {
     /// `watcher` is called before each of the process's steps, holding no lock.
     pub fn new(
@@ -275,6 +277,7 @@ impl NodeIo for Port {
             device: name.to_owned(),
             volume: name.to_owned(),
             free_bytes: capacity.map(|bytes| bytes.saturating_sub(state.disk.used_bytes())),
+            is_read_only: state.faults.is_read_only,
             real_path: format!("simulated:{name}").into(),
             mount_depth: None,
         })

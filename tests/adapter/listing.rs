@@ -63,7 +63,7 @@ fn a_folder_is_skipped_and_not_scanned() {
     let padding = |number: u64| fastrand::Rng::with_seed(number).u128(..);
     put_empty(&fixture.store, (0..20_000).map(|number| format!("big/{:x}", padding(number))));
     put_empty(&fixture.store, ["small/a"]);
-    fixture.store.compact(&duplet::Maintenance::new()).unwrap();
+    assert!(fixture.store.compact(&duplet::Maintenance::new()).unwrap().failures.is_empty());
     let objects = DupletStore::new(fixture.other_handle());
     run(async {
         fixture.take_bytes_read();

@@ -73,6 +73,7 @@ fn scrub_remembers_what_it_verified() {
         let report = vault.run(&format!("scrub v --json {flags}")).exits(0).json();
         (report["packs_verified"].as_u64().unwrap(), report["finished"].as_bool().unwrap())
     };
+    assert_eq!(vault.run("status v --json").json()["unscrubbed_packs"], 3);
     assert!(!verified("--max-time 0").1);
     assert_eq!(verified(""), (3, true));
     assert_eq!(verified("--older-than 1d"), (0, true));
@@ -116,4 +117,21 @@ fn a_full_store_says_so_and_can_still_delete() {
     vault.run("put v more k/0").exits(5).says("full");
     vault.run("rm v k/1").exits(0);
     vault.run("put v more k/0").exits(0);
+}
+
+#[test]
+fn a_drain_that_runs_out_of_time_does_not_say_that_the_disk_may_be_erased() {
+    let vault = filled("simplex:2", 4, 4);
+    vault.run("drain v node-1 --max-time 0 -q").exits(6);
+    vault.run("drain v node-1").exits(0).says("moved");
+}
+
+#[test]
+fn a_convert_that_has_changed_the_default_does_not_say_that_nothing_was_changed() {
+    let vault = filled("fvy", 4, 1);
+    vault.wipe(&[2]);
+    let report = vault.run("convert v --layout rs:2+2 --json").exits(1).json();
+    assert_eq!(report["failures"][0]["kind"], "no_quorum");
+    assert_eq!(vault.run("status v --json").json()["layout"], "rs:2+2");
+    vault.holds_tree("k", "k");
 }

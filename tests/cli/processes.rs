@@ -28,9 +28,7 @@ fn eight_writers_beside_a_repair_while_another_process_holds_the_store_open() {
                 }
             });
         }
-        // On a busy disk a node can lag behind a commit just as the repair takes its last look.
-        let repair = vault.run("repair v --json");
-        assert!(matches!(repair.code(), Some(0 | 3)), "{repair}");
+        let repair = vault.run("repair v --json").exits(0);
         assert_eq!(repair.json()["shards_rebuilt"], 8, "{repair}");
     });
     service.put("service/after", b"and again").unwrap();

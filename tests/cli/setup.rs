@@ -67,6 +67,15 @@ fn attach_takes_the_nodes_in_any_order() {
 }
 
 #[test]
+fn attach_keeps_a_file_that_it_cannot_read() {
+    let vault = Vault::fvy();
+    vault.write("v/duplet.toml", "[domians]\n");
+    vault.run("attach v d0 d1 d2 d3").exits(0).says("domians").says("duplet.toml.old");
+    assert_eq!(fs::read(vault.path("v/duplet.toml.old")).unwrap(), b"[domians]\n");
+    vault.run("status v").exits(0);
+}
+
+#[test]
 fn a_wrong_setting_is_named() {
     let vault = Vault::fvy();
     vault.write("v/duplet.toml", "nodse = []");

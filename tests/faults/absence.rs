@@ -93,10 +93,10 @@ fn a_deleted_object_does_not_come_back_with_a_node_that_missed_the_delete() {
         let (rig, store) = Rig::new("simplex:3");
         put_packed(&store, "packed", b"bytes");
         store.put("inline", b"bytes").unwrap();
-        store.compact(&Maintenance::new()).unwrap();
+        assert!(store.compact(&Maintenance::new()).unwrap().failures.is_empty());
         rig.without(&[stale], || {
             ["packed", "inline"].iter().for_each(|key| store.delete(key).unwrap());
-            store.compact(&Maintenance::new()).unwrap();
+            assert!(store.compact(&Maintenance::new()).unwrap().failures.is_empty());
         });
         drop(store);
         let assert_gone = |store: &Store| {
@@ -107,7 +107,7 @@ fn a_deleted_object_does_not_come_back_with_a_node_that_missed_the_delete() {
         rig.without(&[1, 2, 3], || {
             let store = rig.open();
             assert_gone(&store);
-            repair(&store);
+            assert!(repair(&store).failures.is_empty());
             assert_gone(&store);
         });
         assert_gone(&rig.open());
@@ -162,6 +162,8 @@ fn a_read_only_node_serves_reads_and_is_outside_the_write_quorum() {
     let (rig, store) = Rig::new("fvy");
     let objects = fill(&store, 2, 100_000);
     rig.nodes[1].make_read_only();
+    let status = store.status().unwrap();
+    assert!(status.writable && status.warnings[0].contains("node-1 is read-only"), "{status:?}");
     store.put("inline", b"new").unwrap();
     put_packed(&store, "packed", b"new");
     rig.without(&[0], || refusal(store.put("no", b""), ErrorKind::NoQuorum, &["node-1"]));
@@ -172,6 +174,24 @@ fn a_read_only_node_serves_reads_and_is_outside_the_write_quorum() {
     assert_holds(&store, &objects);
     assert_eq!(store.get("packed").unwrap(), b"new");
     assert_eq!(scrub(&store).packs_verified, 3);
+    assert!(!store.status().unwrap().writable);
     refusal(store.delete("inline"), ErrorKind::NoQuorum, &["needs 3"]);
     assert_eq!(keys(&store).len(), 4);
+}
+
+#[test]
+fn shards_that_an_unseen_commit_has_moved_are_unavailable_and_not_corrupt() {
+    let (rig, store) = Rig::on("copies:2", 5, 0);
+    let bytes = noise(1, STREAMED);
+    store.put("moved", &bytes).unwrap();
+    let others = (0..5).filter(|&at| rig.nodes[at].used_bytes() < STREAMED as u64);
+    let others: Vec<_> = others.collect();
+    let behind = rig.open();
+    assert!(
+        store.convert(&"simplex:2".parse().unwrap(), None, &Maintenance::new()).unwrap().healthy
+    );
+    rig.without(&others, || {
+        refusal(behind.get("moved"), ErrorKind::Unavailable, &["latest state"])
+    });
+    assert!(behind.get("moved").unwrap() == bytes);
 }

@@ -102,7 +102,7 @@ fn an_only_copy_that_ends_early_is_an_error_and_never_a_shorter_object() {
 fn reads_that_give_a_few_bytes_at_a_time_are_continued() {
     let (rig, store) = Rig::new("simplex:2");
     let objects = fill(&store, 2, 2 * CELL + 1);
-    store.compact(&Maintenance::new()).unwrap();
+    assert!(store.compact(&Maintenance::new()).unwrap().failures.is_empty());
     rig.nodes.iter().for_each(|node| node.shorten_reads(13));
     assert_holds(&rig.open(), &objects);
     assert_clean(&rig.open());
@@ -133,7 +133,13 @@ fn a_rebuild_verifies_its_inputs_and_takes_others() {
         fs::remove_dir_all(site.node(0)).unwrap();
         flip(&site.shards(damaged)[0], 0);
         let store = site.open();
-        store.replace(&[Replacement::new("node-0")], &Maintenance::new()).unwrap();
+        assert!(
+            store
+                .replace(&[Replacement::new("node-0")], &Maintenance::new())
+                .unwrap()
+                .failures
+                .is_empty()
+        );
         assert!(fs::read(&site.shards(0)[0]).unwrap() == whole, "damage on {damaged} has spread");
         assert!(repair(&store).healthy);
     }
@@ -251,7 +257,8 @@ fn repair_mends_999_objects_and_names_the_one_that_it_cannot() {
 
     let seen = Arc::new(Mutex::new(Vec::new()));
     let theirs = seen.clone();
-    let watched = Maintenance::new().on_progress(move |now| theirs.lock().unwrap().push(*now));
+    let watched =
+        Maintenance::new().on_progress(move |now| theirs.lock().unwrap().push(now.clone()));
     let report = store.repair(&watched).unwrap();
     assert_eq!((report.lost, report.healthy), (vec!["0000".to_owned()], false));
     let seen = seen.lock().unwrap();

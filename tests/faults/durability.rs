@@ -78,7 +78,7 @@ fn an_overwrite_whose_input_fails_leaves_the_old_object_and_nothing_else() {
         refusal(writer.finish(), ErrorKind::Io, &["the source broke"]);
     }
     assert_eq!((store.get("x").unwrap(), keys(&store).len()), (b"old".to_vec(), 1));
-    store.compact(&Maintenance::new()).unwrap();
+    assert!(store.compact(&Maintenance::new()).unwrap().failures.is_empty());
     assert!(rig.used_bytes() < before + 10_000);
 }
 

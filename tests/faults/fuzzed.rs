@@ -1,6 +1,6 @@
 //! That the fuzz targets reach what they claim to, and the inputs on which they once failed.
 
-use duplet::testing::fuzz::{catalog, layout, settings, shard};
+use duplet::_internals::{catalog, layout, settings, shard};
 
 const OBJECTS: usize = 6;
 

@@ -30,7 +30,7 @@ fn the_empty_mount_point_of_a_disk_is_not_written_to_until_it_is_replaced() {
         store.put("packed", &noise(1, 50_000)).unwrap();
         store.put("inline", b"bytes").unwrap();
         assert!(!repair(store).healthy);
-        store.compact(&Maintenance::new()).unwrap();
+        assert!(!store.compact(&Maintenance::new()).unwrap().healthy);
         assert_eq!(states(store), [Online, Absent, Online, Online]);
     }
     mount_again(&site, 1);
@@ -136,7 +136,7 @@ fn a_disk_of_another_store_is_named_and_neither_read_nor_written() {
     site.without(&[0], || assert_holds(&site.open(), &objects));
     put_packed(&store, "new", b"bytes");
     assert!(!repair(&store).healthy);
-    store.compact(&Maintenance::new()).unwrap();
+    assert!(!store.compact(&Maintenance::new()).unwrap().healthy);
     let replaced = store.replace(&[Replacement::new("node-2")], &Maintenance::new());
     refusal(replaced, ErrorKind::InvalidInput, &["foreign", "/d2"]);
     refusal(store.add([site.node(2)]), ErrorKind::InvalidInput, &["foreign", "/d2"]);

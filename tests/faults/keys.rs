@@ -16,7 +16,7 @@ fn assert_exactly(site: &Site, expected: &[&str]) {
         let store = site.open();
         assert_eq!(keys(&store), sorted);
         expected.iter().for_each(|key| assert_eq!(store.get(key).unwrap(), key.as_bytes()));
-        store.compact(&Maintenance::new()).unwrap();
+        assert!(store.compact(&Maintenance::new()).unwrap().failures.is_empty());
     }
 }
 

@@ -38,7 +38,7 @@ const HARMS: [fn(&Path); 8] = [
 fn harmed(harm: fn(&Path), nodes: usize) -> (Site, Options, Vec<(String, Vec<u8>)>) {
     let (site, store) = Site::new("fvy");
     let mut objects = fill(&store, 2, 10_000);
-    store.compact(&Maintenance::new()).unwrap();
+    assert!(store.compact(&Maintenance::new()).unwrap().failures.is_empty());
     for key in ["recent/1", "recent/2"] {
         store.put(key, b"bytes").unwrap();
         objects.push((key.to_owned(), b"bytes".to_vec()));
@@ -94,7 +94,13 @@ fn each_object_is_read_in_the_layout_that_it_was_written_in() {
     fs::remove_file(file).unwrap();
     store.add([site.node(3)]).unwrap();
     site.without(&[0], || assert_holds(&site.open(), &objects));
-    store.convert(&"rs:3+1".parse().unwrap(), None, &Maintenance::new()).unwrap();
+    assert!(
+        store
+            .convert(&"rs:3+1".parse().unwrap(), None, &Maintenance::new())
+            .unwrap()
+            .failures
+            .is_empty()
+    );
     site.without(&[0], || {
         let store = Options::new().cell_bytes(16 * BLOCK).open(site.home()).unwrap();
         assert_holds(&store, &objects);

@@ -5,8 +5,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
+use duplet::_internals::{LONG_JOURNAL, clockwork_options};
 use duplet::testing::SimNode;
-use duplet::testing::fuzz::{LONG_JOURNAL, clockwork_options};
 use duplet::{Error, ErrorKind, Location, Maintenance, NodeState, Options, Report, Store};
 
 use crate::support::{BLOCK, CELL, Site};

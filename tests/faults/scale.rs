@@ -76,7 +76,7 @@ fn many_small_objects_cost_the_same_throughout_and_their_space_comes_back() {
         store.commit(batch).unwrap();
     }
     eprintln!("deleted: {:?} bytes and inodes", usage());
-    store.compact(&Maintenance::new()).unwrap();
+    assert!(store.compact(&Maintenance::new()).unwrap().failures.is_empty());
     eprintln!("compacted: {:?}, and empty it was {empty:?}", usage());
     assert!(keys(&store).is_empty() && usage().0 < empty.0 + 10_000 && usage().1 <= empty.1);
 }

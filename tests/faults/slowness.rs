@@ -59,3 +59,30 @@ fn reads_leave_a_slow_disk_behind_and_do_not_pile_up_on_it() {
         rig.nodes[0].heal();
     });
 }
+
+#[test]
+fn a_node_that_is_slow_to_take_a_commit_is_not_called_stale() {
+    let (site, store) = Site::new("simplex:2");
+    let journal = |at| {
+        let files = std::fs::read_dir(site.node(at).join("catalog")).unwrap();
+        let mut files = files.map(|file| file.unwrap().path());
+        files.find(|file| file.to_str().unwrap().contains("journal-")).unwrap()
+    };
+    let before = std::fs::read(journal(2)).unwrap();
+    store.put("key", b"bytes").unwrap();
+    drop(store);
+    std::fs::write(journal(2), before).unwrap();
+    assert!(!site.open().status().unwrap().healthy);
+
+    let writers_lock = std::fs::File::open(site.node(2)).unwrap();
+    writers_lock.lock().unwrap();
+    std::thread::scope(|scope| {
+        let status = scope.spawn(|| site.open().status().unwrap());
+        std::thread::sleep(Duration::from_millis(500));
+        let mut rest = std::fs::read(journal(0)).unwrap();
+        let mut behind = std::fs::File::options().append(true).open(journal(2)).unwrap();
+        rest.drain(..behind.metadata().unwrap().len() as usize);
+        std::io::Write::write_all(&mut behind, &rest).unwrap();
+        assert!(status.join().unwrap().healthy);
+    });
+}

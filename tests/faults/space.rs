@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use duplet::testing::fuzz::clockwork_options;
+use duplet::_internals::clockwork_options;
 use duplet::{Batch, Condition, Error, ErrorKind, PutOptions};
 
 use crate::rig::*;
@@ -20,7 +20,9 @@ fn a_store_with_no_byte_or_no_inode_left_can_still_read_and_delete() {
             }
         }
         let filler = |at: usize| store.put(&format!("filler/{at}"), &noise(1, 40_000)).err();
-        assert_eq!((0..20).find_map(filler).unwrap().kind(), ErrorKind::NoQuorum);
+        let error = (0..20).find_map(filler).unwrap();
+        assert_eq!(error.kind(), ErrorKind::NoQuorum);
+        assert_eq!(std::io::Error::from(error).kind(), std::io::ErrorKind::StorageFull);
         drop(store);
 
         // Each is a new process, which must claim an epoch before it can commit.
@@ -89,4 +91,24 @@ fn a_disk_that_fills_at_any_byte_of_a_record_or_checkpoint_loses_nothing() {
         assert_holds(&rig.open(), &objects);
         rig.without(&[1], || assert_holds(&rig.open(), &objects));
     }
+}
+
+#[test]
+fn an_object_that_misses_a_packing_waits_in_the_journal_and_is_copied_by_no_merge() {
+    const CHECKPOINTS: usize = 6;
+    let nodes = duplet::testing::SimNode::many(3);
+    let options = |handle| clockwork_options(&nodes, handle, 20_000);
+    let store = options(0).create_on_nodes(&"simplex:2".parse().unwrap()).unwrap();
+    // Too little to be worth a pack.
+    let bytes = noise(1, 8000);
+    store.put("waiting", &bytes).unwrap();
+    for _ in 0..CHECKPOINTS * 20 {
+        store.put(&"k".repeat(1000), b"").unwrap();
+    }
+    assert!(nodes[0].used_bytes() < 40_000, "there was no checkpoint");
+    nodes.iter().for_each(|node| node.cut_power());
+    let store = options(1).open_on_nodes().unwrap();
+    let before = store.counters();
+    assert!(store.get("waiting").unwrap() == bytes);
+    assert_eq!(store.counters(), before, "it lies in a run");
 }

@@ -73,7 +73,7 @@ impl Sample {
         );
         self.commit(&store, &["pinned"], &plain.clone().pinned(true));
         // This makes the checkpoint. What follows stays in the journal.
-        store.compact(&maintenance).unwrap();
+        assert!(store.compact(&maintenance).unwrap().failures.is_empty());
         self.commit(&store, &["large", "inline/in the journal"], &plain);
         self.commit(
             &store,

@@ -92,12 +92,13 @@ fn each_store_survives_its_losses_and_goes_on_growing() {
         let store = Options::new().open(copy.path()).unwrap();
         assert_holds_its_objects(&store, sample);
 
-        let replacements: Vec<_> = lost.iter().map(|node| Replacement::new(&node.name)).collect();
+        let replacements: Vec<_> =
+            lost.iter().flat_map(|node| &node.name).map(Replacement::new).collect();
         assert!(store.replace(&replacements, &Maintenance::new()).unwrap().healthy);
         store.add([copy.path().join("one more")]).unwrap();
         store.put("new", &[7; 100_000]).unwrap();
-        store.rebalance(&Maintenance::new()).unwrap();
-        store.compact(&Maintenance::new()).unwrap();
+        assert!(store.rebalance(&Maintenance::new()).unwrap().failures.is_empty());
+        assert!(store.compact(&Maintenance::new()).unwrap().failures.is_empty());
         let store = Store::open(copy.path()).unwrap();
         assert_holds_its_objects(&store, sample);
         assert_eq!(store.get("new").unwrap(), [7; 100_000]);

@@ -74,7 +74,7 @@ fn a_table_is_published_and_looked_up() {
 
     assert_eq!(lookup(&["trees", "elm"]).expect(0, "").stdout, b"Ulmus\n");
     assert_eq!(lookup(&["trees", "yew"]).expect(0, "").stdout, b"");
-    assert!(!lookup(&["trees", "bell"]).expect(0, "").stdout.contains(&0x1b));
+    assert_eq!(lookup(&["trees", "bell"]).expect(0, "").stdout, b"\x1b[31m\n");
     let hit = lookup(&["trees", "ash", "--json"]).expect(0, "").json();
     let miss = lookup(&["trees", "oak", "--json"]).expect(4, "").json();
     assert_eq!((&hit["value"], &miss["found"]), (&"Fraxinus".into(), &false.into()));

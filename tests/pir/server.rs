@@ -144,7 +144,14 @@ fn reads_go_on_without_a_damaged_shard_until_it_is_repaired() {
         assert!(Server::open(&published.nodes[0]).unwrap().prepare().unwrap().is_empty());
 
         // The server's note is enough for the repair to know of the damage.
-        published.store.repair(&Maintenance::new().known_only(true)).unwrap();
+        assert!(
+            published
+                .store
+                .repair(&Maintenance::new().known_only(true))
+                .unwrap()
+                .failures
+                .is_empty()
+        );
         let fresh = Server::open(&published.nodes[0]).unwrap();
         assert_eq!(servers[0].answer(&query).unwrap(), fresh.answer(&query).unwrap());
         assert_eq!(fresh.prepare().unwrap(), [KEY]);
@@ -160,11 +167,13 @@ fn a_pinned_object_keeps_its_version_and_geometry_through_maintenance() {
 
     store.put("other", &noise(2, 2 << 20)).unwrap();
     store.delete("other").unwrap();
-    store.compact(&maintenance).unwrap();
-    store.convert(&"rs:4+3".parse().unwrap(), None, &maintenance).unwrap();
+    assert!(store.compact(&maintenance).unwrap().failures.is_empty());
+    assert!(
+        store.convert(&"rs:4+3".parse().unwrap(), None, &maintenance).unwrap().failures.is_empty()
+    );
     let extra = published.scratch.path().join("extra");
     store.add([&extra]).unwrap();
-    store.drain("node-2", &maintenance).unwrap();
+    assert!(store.drain("node-2", &maintenance).unwrap().failures.is_empty());
     assert_eq!(store.info(KEY).unwrap().version(), version);
     assert_eq!(client.read(4096..8192).unwrap(), published.bytes[4096..8192]);
 

@@ -98,6 +98,6 @@ fn a_stronger_layout_raises_the_write_quorum_until_it_is_gone() {
     site.without(&[0, 1, 2, 3], || assert_eq!(site.open().get("precious").unwrap(), b"x"));
     site.without(&[0], || assert_eq!(store.put("a", b"").unwrap_err().kind(), ErrorKind::NoQuorum));
     store.delete("precious").unwrap();
-    store.compact(&duplet::Maintenance::new()).unwrap();
+    assert!(store.compact(&duplet::Maintenance::new()).unwrap().failures.is_empty());
     site.without(&[0, 1], || store.put("a", b"").unwrap());
 }

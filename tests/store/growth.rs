@@ -50,7 +50,7 @@ fn a_drained_node_leaves_whether_it_is_there_or_not() {
         assert!(store.drain("node-3", &Maintenance::new()).unwrap().healthy);
     }
     let names: Vec<_> =
-        site.open().status().unwrap().nodes.into_iter().map(|node| node.name).collect();
+        site.open().status().unwrap().nodes.into_iter().filter_map(|node| node.name).collect();
     assert_eq!(names, ["node-0", "node-2", "node-4"]);
     site.without(&[4], || assert_holds(&site.open(), &objects));
     let error = store.drain("node-0", &Maintenance::new()).unwrap_err();
@@ -63,7 +63,7 @@ fn a_drained_node_leaves_whether_it_is_there_or_not() {
 fn a_drain_that_cannot_fit_is_refused_before_it_starts() {
     let (site, store) = Site::new("simplex:2");
     fill(&store, 10, 2 * CELL);
-    store.add([Location::new(site.node(3)).with_capacity(5 * CELL as u64)]).unwrap();
+    store.add([Location::new(site.node(3)).capacity_bytes(5 * CELL as u64)]).unwrap();
     let error = store.drain("node-0", &Maintenance::new()).unwrap_err();
     assert_eq!(error.kind(), ErrorKind::InvalidInput, "{error}");
     assert_eq!((site.shards(0).len(), site.shards(3).len()), (10, 0));
@@ -74,7 +74,7 @@ fn a_drain_that_cannot_fit_is_refused_before_it_starts() {
 fn shards_spread_over_declared_domains_but_one_disk_stays_one_domain() {
     let (site, _) = Site::new("copies:1");
     let nodes = (1..=4)
-        .map(|at| Location::new(site.node(at)).in_domain(if at == 4 { "attic" } else { "cellar" }));
+        .map(|at| Location::new(site.node(at)).domain(if at == 4 { "attic" } else { "cellar" }));
     let store = Options::new().nodes(nodes).create_on_nodes(&"copies:2".parse().unwrap()).unwrap();
     fill(&store, 9, 100);
     assert_eq!([1, 2, 3, 4].map(|at| site.shards(at).len()), [3, 3, 3, 9]);

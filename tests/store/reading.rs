@@ -74,7 +74,13 @@ fn an_open_object_follows_its_version_through_a_rewrite_and_no_further() {
     let objects = fill(&store, 1, 50_000);
     let (key, bytes) = &objects[0];
     let (object, mut out) = (site.open().object(key).unwrap(), vec![0; bytes.len()]);
-    store.convert(&"copies:2".parse().unwrap(), None, &Maintenance::new()).unwrap();
+    assert!(
+        store
+            .convert(&"copies:2".parse().unwrap(), None, &Maintenance::new())
+            .unwrap()
+            .failures
+            .is_empty()
+    );
     assert_eq!(store.info(key).unwrap(), *object.info());
     object.read_exact_at(&mut out, 0).unwrap();
     assert!(out == *bytes);

@@ -31,7 +31,7 @@ impl Site {
         let node = |(at, capacity): (usize, &Option<u64>)| {
             capacity
                 .iter()
-                .fold(Location::new(site.node(at)), |node, &bytes| node.with_capacity(bytes))
+                .fold(Location::new(site.node(at)), |node, &bytes| node.capacity_bytes(bytes))
         };
         let options = site.options.clone().nodes(capacities.iter().enumerate().map(node));
         let store = options.create(site.home(), &site.layout).unwrap();

@@ -83,7 +83,7 @@ fn a_prefix_converts_and_a_pinned_object_does_not() {
     let (_site, store) = Site::new("simplex:3");
     let (cold, mut batch) = ("rs:4+3".parse::<duplet::Layout>().unwrap(), Batch::new());
     let objects: Vec<_> =
-        [("cold/large", 1_100_000), ("cold/tiny", 9), ("cold/pinned", 5000), ("hot", 50_000)]
+        [("cold/large", 1_100_000), ("cold", 9), ("cold/pinned", 5000), ("colder", 50_000)]
             .map(|(key, size)| (key.to_owned(), noise(size as u64, size)))
             .into();
     for (key, bytes) in &objects {
@@ -140,9 +140,9 @@ fn compaction_keeps_a_shard_on_the_wrong_node_until_the_right_one_has_it() {
     let shard = site.shards(0).remove(0);
     let strayed = site.node(1).join("shards").join(shard.file_name().unwrap());
     std::fs::rename(&shard, &strayed).unwrap();
-    store.compact(&Maintenance::new()).unwrap();
+    assert!(store.compact(&Maintenance::new()).unwrap().failures.is_empty());
     assert!(strayed.exists());
-    store.repair(&Maintenance::new()).unwrap();
-    store.compact(&Maintenance::new()).unwrap();
+    assert!(store.repair(&Maintenance::new()).unwrap().failures.is_empty());
+    assert!(store.compact(&Maintenance::new()).unwrap().failures.is_empty());
     assert!(shard.exists() && !strayed.exists());
 }

@@ -23,7 +23,7 @@ pub enum Exit {
     NoSuchKey = 4,
     /// Nothing was changed: busy, or no quorum.
     TryLater = 5,
-    /// A tree was done in part.
+    /// A tree, a drain or a conversion was done in part.
     Partial = 6,
     /// What a shell reports for a command that Ctrl-C ended.
     Interrupted = 130,

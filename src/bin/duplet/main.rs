@@ -12,6 +12,8 @@ mod failure;
 mod pir;
 mod process;
 mod progress;
+#[path = "../../size.rs"]
+mod size;
 mod store;
 mod text;
 mod units;

@@ -3,7 +3,7 @@
 use super::{Member, record};
 use crate::catalog::Catalog;
 use crate::catalog::roster::{Roster, SeatId};
-use crate::node::{is_local_fault, local_fault};
+use crate::node::{is_full, is_local_fault, local_fault};
 use crate::{Error, Result};
 use std::io;
 
@@ -13,6 +13,7 @@ pub(super) struct Failures {
     pub reasons: Vec<(SeatId, String)>,
     local: Option<Error>,
     pub is_outranked: bool,
+    has_full: bool,
 }
 
 impl Failures {
@@ -45,6 +46,7 @@ impl Failures {
         } else {
             tracing::warn!(target: "duplet", node, "cannot write to {node} at {location:?}: {error}");
         }
+        self.has_full |= is_full(error);
         self.reasons.push((member.seat, error.to_string()));
     }
 
@@ -59,9 +61,11 @@ impl Failures {
         if roster.is_write_quorum(well.iter().copied()) {
             return Ok(());
         }
-        Err(self
-            .local
-            .clone()
-            .unwrap_or_else(|| catalog.view().too_few_to_write(roster, &well, &self.reasons)))
+        Err(self.local.clone().unwrap_or_else(|| {
+            catalog
+                .view()
+                .too_few_to_write(roster, &well, &self.reasons)
+                .for_lack_of_space(self.has_full)
+        }))
     }
 }

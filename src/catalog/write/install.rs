@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::record::{append, check_claim};
-use super::reserve::{self, is_full, with_reserve};
+use super::reserve::{self, with_reserve};
 use super::turn::Turn;
 use super::{Failures, Member, Tenure, owner};
 use crate::catalog::journal::{Journal, Tip};
@@ -17,7 +17,7 @@ use crate::catalog::probe::Probe;
 use crate::catalog::roster::{DiskId, SeatId};
 use crate::catalog::run::RunReader;
 use crate::catalog::{Catalog, View};
-use crate::node::{Area, Epoch, FileName, Node, Writers};
+use crate::node::{Area, Epoch, FileName, Node, Writers, is_full};
 use crate::sabotage::{Defence, Kind};
 
 /// A node this few records behind is given just those, which a full disk has room for.

@@ -7,13 +7,13 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use super::reserve::{is_full, with_reserve};
+use super::reserve::with_reserve;
 use super::{Failures, Pen};
 use crate::catalog::delta::Delta;
 use crate::catalog::journal::{Journal, MAX_JOURNAL_BYTES, MAX_RECORD_BYTES};
 use crate::catalog::probe::highest_claim;
 use crate::catalog::roster::{Roster, SeatId};
-use crate::node::{Epoch, FileName, Node};
+use crate::node::{Epoch, FileName, Node, is_full};
 use crate::sabotage::Defence;
 use crate::{Error, ErrorKind, Result};
 

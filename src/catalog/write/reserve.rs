@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::{Failures, Member, Pen};
 use crate::Result;
 use crate::catalog::roster::SeatId;
-use crate::node::{Area, FileName, Listed, Node, Session};
+use crate::node::{Area, FileName, Listed, Node, Session, is_full};
 
 /// Several files, since a disk may run out of inodes too.
 const PIECES: u8 = 4;
@@ -30,10 +30,6 @@ impl Room {
         self.free_bytes = self.free_bytes.saturating_sub(bytes);
         self.has_reserve &= !may_have_used_reserve;
     }
-}
-
-pub(super) fn is_full(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
 /// Runs `write` again from its start, giving up a piece of the reserve each time the disk is full.

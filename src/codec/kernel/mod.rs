@@ -150,7 +150,7 @@ impl FusedKernel {
 }
 
 /// The names of the XOR kernel and the multiplying kernel in use.
-#[cfg(feature = "testing")]
+#[cfg(feature = "_internals")]
 pub(super) fn names() -> [&'static str; 2] {
     [false, true].map(|multiplies| Kernel::best(multiplies).name)
 }

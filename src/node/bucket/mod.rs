@@ -32,11 +32,10 @@ use self::failure::{explain, is_missing};
 use self::names::{ObjectName, Piece};
 #[cfg(feature = "s3")]
 pub(crate) use self::s3::open_s3;
-use super::{
-    Area, FileName, Listed, Location, Lock, LockGuard, Medium, NodeIo, Session, Sink, Site,
-};
+use super::{Area, FileName, Listed, Lock, LockGuard, Medium, NodeIo, Session, Sink, Site};
 
-impl Location {
+#[cfg(any(test, feature = "object-store"))]
+impl super::Location {
     /// A node kept in any [`ObjectStore`]: Azure, Google Cloud, S3 with credentials of your own
     /// choosing, or memory. Wrap it in a [`PrefixStore`](object_store::prefix::PrefixStore) to use
     /// a part of it.
@@ -59,9 +58,9 @@ impl Location {
     /// assert_eq!(again.get("greeting")?, b"hello");
     /// # Ok::<(), duplet::Error>(())
     /// ```
-    pub fn object_store(name: &str, objects: Arc<dyn ObjectStore>) -> Location {
+    pub fn object_store(name: &str, objects: Arc<dyn ObjectStore>) -> Self {
         let site = site(name, format!("object-store:{name}"));
-        Location::custom(name, Arc::new(BucketNode::new(objects, None, Path::ROOT, site)))
+        Self::custom(name, Arc::new(BucketNode::new(objects, None, Path::ROOT, site)))
     }
 }
 

@@ -24,6 +24,7 @@ pub(super) fn of(root: &Path) -> io::Result<Site> {
         volume,
         // Some file systems report no size at all, which is not the same as being full.
         free_bytes: (space.f_blocks > 0).then(|| space.f_bavail.saturating_mul(space.f_frsize)),
+        is_read_only: space.f_flag.contains(rustix::fs::StatVfsMountFlags::RDONLY),
         real_path,
         mount_depth: mount_depth.and_then(|depth| depth.try_into().ok()),
     })

@@ -78,7 +78,7 @@ impl Gather<'_> {
         let shard = self.pack.shard(request.column);
         tracing::debug!(target: "duplet", node = shard.seat, "a read is late; trying other nodes");
         if let Some(node) = &shard.node {
-            node.tally.hedges.fetch_add(1, Relaxed);
+            node.counters.hedges.fetch_add(1, Relaxed);
         }
         Ok(())
     }

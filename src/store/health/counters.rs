@@ -21,23 +21,23 @@ pub struct NodeCounters {
     pub errors: u64,
     /// Reads that ran so late that other nodes were asked too.
     pub hedges: u64,
-    /// The recent time of a small read that missed the cache, or zero if there has been none.
-    pub latency: Duration,
+    /// The recent time of a small read that missed the cache, if there has been one.
+    pub latency: Option<Duration>,
 }
 
 impl Store {
-    /// The counters of each node, in seat order. It does no I/O.
+    /// The counters of each seat that has a listed location, in seat order. It does no I/O.
     pub fn counters(&self) -> Vec<NodeCounters> {
         let view = self.0.catalog.view();
         let counters = |seat: &crate::catalog::Seat| {
             let node = &view.standing_for(seat.id)?.node;
             Some(NodeCounters {
                 node: seat.id.to_string(),
-                reads: node.tally.reads.load(Relaxed),
-                bytes_read: node.tally.bytes_read.load(Relaxed),
-                bytes_written: node.tally.bytes_written.load(Relaxed),
-                errors: node.tally.errors.load(Relaxed),
-                hedges: node.tally.hedges.load(Relaxed),
+                reads: node.counters.reads.load(Relaxed),
+                bytes_read: node.counters.bytes_read.load(Relaxed),
+                bytes_written: node.counters.bytes_written.load(Relaxed),
+                errors: node.counters.errors.load(Relaxed),
+                hedges: node.counters.hedges.load(Relaxed),
                 latency: node.load.latency(),
             })
         };

@@ -1,7 +1,7 @@
 //! Words for what is wrong with a store, and the commands that mend it.
 
 use super::{NodeStatus, Problem};
-use crate::catalog::{Found, NodeState, View};
+use crate::catalog::{Found, NodeState, SeatId, View};
 use crate::store::placement::Room;
 use std::collections::BTreeMap;
 
@@ -35,7 +35,7 @@ pub(super) fn overall_problems(
             !view.is_current,
             "too few nodes are sound to be sure that this is the latest state".to_owned(),
         ),
-        (view.is_current && !is_writable(view), "too few nodes are there to write".to_owned()),
+        (view.is_current && !is_writable(view, &[]), "too few nodes are there to write".to_owned()),
     ];
     all.into_iter()
         .filter(|(holds, _)| *holds)
@@ -43,8 +43,12 @@ pub(super) fn overall_problems(
         .collect()
 }
 
-pub(super) fn node_problems(node: &NodeStatus, found: Option<&Found>) -> Vec<Problem> {
-    let NodeStatus { name, location, state, missing_shards, damaged_shards, .. } = node;
+pub(super) fn node_problems(
+    name: SeatId,
+    node: &NodeStatus,
+    found: Option<&Found>,
+) -> Vec<Problem> {
+    let NodeStatus { location, state, missing_shards, damaged_shards, .. } = node;
     let remark = match found {
         Some(found) if found.state == *state => found.remark.as_deref().unwrap_or_default(),
         Some(_) => "its shards cannot be listed or read",
@@ -83,7 +87,8 @@ pub(super) fn nearly_full(nodes: &[NodeStatus]) -> Option<String> {
     let is_tight = |node: &&NodeStatus| {
         node.free_bytes.is_some_and(|free| free <= node.used_bytes / NEARLY_FULL_RATIO)
     };
-    let names: Vec<_> = nodes.iter().filter(is_tight).map(|node| &*node.name).collect();
+    let names: Vec<_> =
+        nodes.iter().filter(is_tight).filter_map(|node| node.name.as_deref()).collect();
     (!names.is_empty()).then(|| {
         format!(
             "little space is left on {}; delete and `duplet compact`, or `duplet add` a node and \
@@ -106,6 +111,20 @@ pub(super) fn shared_disks(rooms: &[Room]) -> Vec<String> {
         .collect()
 }
 
-pub(super) fn is_writable(view: &View) -> bool {
-    view.is_current && view.roster.is_write_quorum(view.holders().map(|(seat, _)| seat))
+pub(super) fn read_only(rooms: &[Room]) -> Option<String> {
+    let seats = rooms.iter().filter(|room| room.site.is_read_only);
+    let names: Vec<_> = seats.map(|room| room.seat.to_string()).collect();
+    (!names.is_empty()).then(|| {
+        let names = names.join(", ");
+        format!(
+            "the file system of {names} is read-only; if that is not meant, its disk may be failing"
+        )
+    })
+}
+
+/// Leaves out those of `rooms` that are read-only.
+pub(super) fn is_writable(view: &View, rooms: &[Room]) -> bool {
+    let is_read_only = |seat| rooms.iter().any(|room| room.seat == seat && room.site.is_read_only);
+    let seats = view.holders().map(|(seat, _)| seat).filter(|&seat| !is_read_only(seat));
+    view.is_current && view.roster.is_write_quorum(seats.collect::<Vec<_>>().iter().copied())
 }

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use super::problems::{
-    is_writable, join_replacements, nearly_full, node_problems, overall_problems, shared_disks,
+    is_writable, join_replacements, nearly_full, node_problems, overall_problems, read_only,
+    shared_disks,
 };
 use super::survival::survival;
 use super::{Census, Holes, Presence};
@@ -36,7 +37,7 @@ pub struct Status {
     pub survives_domains: usize,
     /// Whether every node is online and every shard is there, with no known damage.
     pub healthy: bool,
-    /// Whether enough nodes are there for a commit.
+    /// Whether enough nodes are there for a commit, and are not mounted read-only.
     pub writable: bool,
     /// The keys that are known not to be readable from the nodes at hand.
     pub unreadable: Vec<String>,
@@ -49,20 +50,22 @@ pub struct Status {
     /// When the pack that has waited longest was last scrubbed; `None` if one never was, or
     /// there is none.
     pub oldest_scrub: Option<SystemTime>,
+    /// How many packs have never been scrubbed.
+    pub unscrubbed_packs: u64,
 }
 
 /// How one node stands.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct NodeStatus {
-    /// The seat's name, such as `node-0`, or `-` for a location that holds no seat.
-    pub name: String,
+    /// The seat's name, such as `node-0`, or `None` for a location that holds no seat.
+    pub name: Option<String>,
     /// Where it is, or was last seen.
     pub location: String,
     /// Its condition.
     pub state: NodeState,
-    /// The name of its failure domain; empty if it is away and none was declared.
-    pub domain: String,
+    /// The name of its failure domain; `None` if it is away and none was declared.
+    pub domain: Option<String>,
     /// The bytes of the shards that belong on it.
     pub used_bytes: u64,
     /// Its share of its volume's free space; `None` if it is away or has no limit.
@@ -136,22 +139,23 @@ impl Store {
                 faults.get(&seat.id).copied().unwrap_or_default();
             let declared = || found?.node.location.domain.clone();
             let node = NodeStatus {
-                name: seat.id.to_string(),
+                name: Some(seat.id.to_string()),
                 location: found
                     .map_or_else(|| seat.location.clone(), |found| found.node.location.to_string()),
                 state: found.map_or(NodeState::Absent, |found| state_of(found, &census)),
-                domain: room.map(|room| room.domain.clone()).or_else(declared).unwrap_or_default(),
+                domain: room.map(|room| room.domain.clone()).or_else(declared),
                 used_bytes: usage.on(seat.id),
                 free_bytes: room.and_then(|room| room.free_bytes),
                 missing_shards,
                 damaged_shards,
             };
-            problems.extend(node_problems(&node, found));
+            problems.extend(node_problems(seat.id, &node, found));
             nodes.push(node);
         }
         join_replacements(&mut problems);
         let mut warnings = shared_disks(&rooms);
         warnings.extend(nearly_full(&nodes));
+        warnings.extend(read_only(&rooms));
         let draining =
             view.roster.seats.iter().filter(|seat| seat.role == Role::Draining).map(|seat| seat.id);
         warnings.extend(draining.map(|seat| {
@@ -168,13 +172,11 @@ impl Store {
                     "{location:?} is listed but not used: {}",
                     found.remark.as_deref().unwrap_or_default()
                 ));
-                let (name, location, domain) =
-                    ("-".to_owned(), location.to_string(), String::new());
                 nodes.push(NodeStatus {
-                    name,
-                    location,
+                    name: None,
+                    location: location.to_string(),
                     state,
-                    domain,
+                    domain: None,
                     used_bytes: 0,
                     free_bytes: None,
                     missing_shards: 0,
@@ -188,7 +190,9 @@ impl Store {
         let (survives, survives_domains) =
             if unreadable.is_empty() { survival(&census, &rooms, &layout) } else { (0, 0) };
         let oldest_scrub = census.packs.values().map(|pack| pack.verified_nanos).min().flatten();
+        let unscrubbed = census.packs.values().filter(|pack| pack.verified_nanos.is_none());
         let status = Status {
+            unscrubbed_packs: unscrubbed.count() as u64,
             layout,
             objects: summary.objects,
             bytes: summary.bytes,
@@ -196,7 +200,7 @@ impl Store {
             survives,
             survives_domains,
             healthy: problems.is_empty(),
-            writable: is_writable(view),
+            writable: is_writable(view, &rooms),
             unreadable,
             nodes,
             problems,

@@ -1,14 +1,12 @@
 //! Compact: which packs are worth rewriting.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use super::job::Job;
-use super::rewrite::Rewriter;
 use super::{Maintenance, Report};
-use crate::catalog::{Entry, Extent, Scan};
 use crate::node::Ticket;
 use crate::store::Store;
-use crate::{ErrorKind, Layout, Result};
+use crate::{Layout, Result};
 
 /// Rewriting a pack for less garbage than this share of it is not worth the wear.
 const LEAST_GARBAGE_SHARE: u64 = 50;
@@ -21,7 +19,7 @@ impl Store {
     /// Commits do this by themselves once garbage nears the size of the live data.
     ///
     /// # Errors
-    /// As for [`Store::commit`], and [`Cancelled`](ErrorKind::Cancelled). Data moves only to whole
+    /// As for [`Store::commit`], and [`Cancelled`](crate::ErrorKind::Cancelled). Data moves only to whole
     /// packs, so too few nodes with room for one is a [failure](Report::failures).
     pub fn compact(&self, options: &Maintenance) -> Result<Report> {
         let job = Job::new(self, options);
@@ -37,10 +35,7 @@ impl Store {
             self.0.catalog.state().summary.inline_bytes > self.0.options.tuning.inline_bytes as u64;
         let chosen =
             packs.keys().copied().filter(has_garbage).chain(job.mergeable_packs()).collect();
-        match job.rewrite_packs(&chosen, has_inline) {
-            Err(error) if error.kind() == ErrorKind::NoQuorum => job.pass_over(error),
-            outcome => outcome?,
-        }
+        job.pass_over_too_few(job.rewrite_packs(&chosen, has_inline))?;
         self.0.catalog.relax_k()?;
         self.0.catalog.checkpoint_fully().unwrap_or_else(|error| job.pass_over(error));
         job.finish("compact")
@@ -48,67 +43,6 @@ impl Store {
 }
 
 impl Job<'_> {
-    /// Visits the objects under `prefix`, which matches whole path segments.
-    pub fn scan(
-        &self,
-        prefix: &str,
-        mut visit: impl FnMut(&str, &Entry) -> Result<()>,
-    ) -> Result<()> {
-        let mut scan = Scan::new(prefix, "");
-        while self.may_go_on()?
-            && let Some((key, entry)) = scan.next(&self.store.0.catalog)?
-        {
-            let next = key.as_bytes().get(prefix.len());
-            if prefix.is_empty() || prefix.ends_with('/') || matches!(next, None | Some(b'/')) {
-                visit(&key, &entry)?;
-            }
-        }
-        Ok(())
-    }
-
-    pub fn rewrite(
-        &self,
-        layout: &Layout,
-        prefix: &str,
-        takes_inline: bool,
-        takes: impl Fn(&Extent) -> bool,
-    ) -> Result<()> {
-        let mut rewriter = Rewriter::new(self, layout);
-        self.scan(prefix, |key, entry| {
-            rewriter.add(key, entry, takes_inline, &takes)?;
-            // Each move adds to the journal, which a long rewrite must not let grow for ever.
-            if self.store.0.catalog.is_checkpoint_due() {
-                self.store.checkpoint_quietly();
-            }
-            Ok(())
-        })?;
-        rewriter.commit()
-    }
-
-    /// Rewrites what is live in the chosen packs, each in its own layout.
-    pub fn rewrite_packs(&self, chosen: &BTreeSet<Ticket>, takes_inline: bool) -> Result<()> {
-        let mut groups: Vec<(Layout, BTreeSet<Ticket>)> = Vec::new();
-        let default_layout = self.store.layout();
-        if takes_inline {
-            self.expect(self.store.0.catalog.state().summary.inline_bytes);
-            groups.push((default_layout.clone(), BTreeSet::new()));
-        }
-        for &id in chosen {
-            let pack = self.store.0.catalog.state().packs.get(&id).cloned();
-            let Some(pack) = pack.filter(|pack| !pack.geometry.is_pinned) else { continue };
-            self.expect(pack.live_bytes.min(pack.geometry.user_bytes));
-            match groups.iter_mut().find(|(layout, _)| *layout == pack.layout) {
-                Some((_, packs)) => drop(packs.insert(id)),
-                None => groups.push((pack.layout.clone(), [id].into())),
-            }
-        }
-        groups.iter().try_for_each(|(layout, packs)| {
-            self.rewrite(layout, "", takes_inline && *layout == default_layout, |extent| {
-                packs.contains(&extent.pack)
-            })
-        })
-    }
-
     /// The small packs that have others of their layout to merge with.
     pub fn mergeable_packs(&self) -> Vec<Ticket> {
         let state = self.store.0.catalog.state();

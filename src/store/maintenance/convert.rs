@@ -8,14 +8,15 @@ use crate::{Layout, Result};
 
 impl Store {
     /// Rewrites the objects under `prefix` in another layout. It matches whole path segments: `old`
-    /// covers the key `old` and all of `old/`, but not `older`. Without a prefix it takes them all,
+    /// or `old/` covers the key `old` and all of `old/`, but not `older`. Without a prefix it takes them all,
     /// and the layout becomes the default. Versions stay the same, and
     /// [pinned](crate::PutOptions::pinned) objects are left as they are.
     ///
     /// # Errors
     /// [`InvalidInput`](crate::ErrorKind::InvalidInput) if the layout needs more nodes than the store
     /// has. Otherwise as for [`Store::commit`], and [`Cancelled`](crate::ErrorKind::Cancelled). An object
-    /// that cannot be read is a [failure](Report::failures), and stays as it is.
+    /// that cannot be read is a [failure](Report::failures), and stays as it is. Data moves only to
+    /// whole packs, so too few nodes with room for one is a failure too.
     pub fn convert(
         &self,
         layout: &Layout,
@@ -42,7 +43,7 @@ impl Store {
             );
             Ok(())
         })?;
-        job.rewrite(layout, prefix, true, differs)?;
+        job.pass_over_too_few(job.rewrite(layout, prefix, true, differs))?;
         catalog.relax_k()?;
         job.finish("convert")
     }

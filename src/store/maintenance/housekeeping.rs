@@ -134,7 +134,7 @@ impl Job<'_> {
         let mut to_free = state.usage.garbage_bytes / 2 + 1;
         let is_needed = |(_, pack): &(&Ticket, &std::sync::Arc<crate::catalog::PackRecord>)| {
             let is_needed = to_free > 0;
-            to_free = to_free.saturating_sub(pack.coded_bytes(pack.dead_bytes()));
+            to_free = to_free.saturating_sub(pack.layout.coded_bytes(pack.dead_bytes()));
             is_needed
         };
         packs.into_iter().take_while(is_needed).map(|(&id, _)| id).collect()

@@ -31,7 +31,7 @@ pub(super) struct Job<'a> {
     /// Whether new shards are read back before the old are given up.
     pub reads_back: bool,
     session: RefCell<Option<Arc<LiveSession>>>,
-    progress: Cell<Progress>,
+    progress: RefCell<Progress>,
     began: Duration,
     /// When the bytes so far are paid for, at the limited rate.
     paid_until: Cell<Duration>,
@@ -43,13 +43,13 @@ impl<'a> Job<'a> {
         Self {
             store,
             options,
-            report: RefCell::new(Report { finished: true, ..Report::default() }),
+            report: RefCell::new(Report::new()),
             has_unverified: Cell::new(false),
             holes: RefCell::default(),
             beyond_mending: RefCell::default(),
             reads_back: true,
             session: RefCell::default(),
-            progress: Cell::default(),
+            progress: RefCell::new(Progress { done_bytes: 0, total_bytes: 0 }),
             began,
             paid_until: Cell::new(began),
         }
@@ -76,9 +76,8 @@ impl<'a> Job<'a> {
 
     /// Adds to the work that progress is measured against.
     pub fn expect(&self, bytes: u64) {
-        let progress = self.progress.get();
-        self.progress
-            .set(Progress { total_bytes: progress.total_bytes.saturating_add(bytes), ..progress });
+        let total_bytes = &mut self.progress.borrow_mut().total_bytes;
+        *total_bytes = total_bytes.saturating_add(bytes);
     }
 
     /// Whether there is time for another pack. The first always has it, so that reruns get on.
@@ -86,7 +85,7 @@ impl<'a> Job<'a> {
         self.check_cancel()?;
         let is_late = self.options.max_time.is_some_and(|time| self.now() - self.began >= time);
         let mut report = self.report.borrow_mut();
-        report.finished &= !is_late || self.progress.get().done_bytes == 0;
+        report.finished &= !is_late || self.progress.borrow().done_bytes == 0;
         Ok(report.finished)
     }
 
@@ -96,6 +95,15 @@ impl<'a> Job<'a> {
         self.report.borrow_mut().failures.push(error);
     }
 
+    /// An error of too few nodes would say that nothing was changed, which earlier steps may have.
+    pub fn pass_over_too_few(&self, outcome: Result<()>) -> Result<()> {
+        match outcome {
+            Err(error) if error.kind() == ErrorKind::NoQuorum => self.pass_over(error),
+            outcome => outcome?,
+        }
+        Ok(())
+    }
+
     pub fn failures(&self) -> usize {
         self.report.borrow().failures.len()
     }
@@ -103,7 +111,7 @@ impl<'a> Job<'a> {
     /// Ends the job with a look at how the store now stands.
     pub fn finish(self, operation: &str) -> Result<Report> {
         // The total was an estimate, which the work need not have met.
-        let Progress { done_bytes, total_bytes } = self.progress.get();
+        let Progress { done_bytes, total_bytes } = *self.progress.borrow();
         if self.report.borrow().finished && done_bytes < total_bytes {
             let end = Progress { done_bytes: total_bytes, total_bytes };
             self.options.on_progress.iter().for_each(|report| report(&end));
@@ -136,9 +144,8 @@ impl Meter for Job<'_> {
             report.bytes_read += read_bytes;
             report.bytes_written += written_bytes;
         }
-        let progress = self.progress.get();
-        self.progress.set(Progress { done_bytes: progress.done_bytes + done_bytes, ..progress });
-        self.options.on_progress.iter().for_each(|report| report(&self.progress.get()));
+        self.progress.borrow_mut().done_bytes += done_bytes;
+        self.options.on_progress.iter().for_each(|report| report(&self.progress.borrow()));
         if let Some(rate) = self.options.bytes_per_second {
             // Time spent on other things earns only a little credit, or a burst would follow it.
             let from = self.paid_until.get().max(self.now().saturating_sub(4 * NAP));

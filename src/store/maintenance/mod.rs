@@ -11,6 +11,7 @@ mod job;
 mod membership;
 mod moves;
 mod options;
+mod passes;
 mod repair;
 mod replace;
 mod report;

@@ -38,8 +38,7 @@ impl Store {
     /// state; [`Cancelled`](crate::ErrorKind::Cancelled).
     pub fn repair(&self, options: &Maintenance) -> Result<Report> {
         let job = Job::new(self, options);
-        job.current_view()?;
-        let census = job.survey_for_damage()?;
+        let census = job.survey_for_damage(job.current_view()?)?;
         if census.view.holders().any(|(_, found)| found.state != NodeState::Online) {
             self.0.catalog.mend().unwrap_or_else(|error| job.pass_over(error));
             job.recheck_catalogs(&census)?;

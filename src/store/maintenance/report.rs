@@ -5,7 +5,7 @@ use crate::node::Ticket;
 use std::fmt;
 
 /// How far an operation has come.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub struct Progress {
     pub(super) done_bytes: u64,
     pub(super) total_bytes: u64,
@@ -24,8 +24,9 @@ impl Progress {
 }
 
 /// What a maintenance operation found and did.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
+#[must_use = "damage and failed steps are no errors; look at `healthy`"]
 pub struct Report {
     /// Bytes read from the nodes.
     pub bytes_read: u64,
@@ -49,6 +50,25 @@ pub struct Report {
     pub finished: bool,
     /// Whether the store was [healthy](crate::Status::healthy) at the end.
     pub healthy: bool,
+}
+
+impl Report {
+    /// Of an operation that has done nothing yet.
+    pub(super) fn new() -> Self {
+        Self {
+            bytes_read: 0,
+            bytes_written: 0,
+            bytes_freed: 0,
+            packs_verified: 0,
+            shards_rebuilt: 0,
+            damage: Vec::new(),
+            unavailable: Vec::new(),
+            lost: Vec::new(),
+            failures: Vec::new(),
+            finished: true,
+            healthy: false,
+        }
+    }
 }
 
 /// One damaged or missing shard, or one node's damaged catalog. `Display` says which, and how.

@@ -120,7 +120,11 @@ impl<'a> Rewriter<'a> {
             self.packer.write(bytes)?;
             let bytes = bytes.len();
             reader.consume(bytes);
-            self.job.count(bytes as u64, self.packer.coded_bytes(bytes as u64), bytes as u64)?;
+            self.job.count(
+                bytes as u64,
+                self.packer.layout().coded_bytes(bytes as u64),
+                bytes as u64,
+            )?;
         };
         // What was copied of an extent that failed is garbage in the new pack.
         self.end_extent();

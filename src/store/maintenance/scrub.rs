@@ -10,7 +10,7 @@ use std::time::{Duration, SystemTime};
 
 use super::job::Job;
 use super::{Damage, Maintenance, Report};
-use crate::catalog::{Needs, NodeState, PackRecord, Scan};
+use crate::catalog::{Needs, NodeState, PackRecord, Scan, View};
 use crate::layout::Column;
 use crate::node::{FileName, Ticket};
 use crate::pack::{Fault, Meter, Pack, Shard, Span};
@@ -49,7 +49,7 @@ impl Store {
     /// [`Cancelled`](ErrorKind::Cancelled). Damage is no error: the report lists it.
     pub fn scrub(&self, options: &Maintenance) -> Result<Report> {
         let job = Job::new(self, options);
-        let census = job.survey_for_damage()?;
+        let census = job.survey_for_damage(self.0.catalog.inspect()?)?;
         let mut scrubber = Scrubber::new(&job, &census);
         let outcome = scrubber.due_packs().into_iter().try_for_each(|id| {
             if job.may_go_on()?
@@ -68,9 +68,8 @@ impl Store {
 
 impl Job<'_> {
     /// Verifies the catalogs, reports those that are damaged, and takes a census.
-    pub fn survey_for_damage(&self) -> Result<Census> {
+    pub fn survey_for_damage(&self, mut view: Arc<View>) -> Result<Census> {
         let catalog = &self.store.0.catalog;
-        let mut view = catalog.inspect()?;
         if !self.options.known_only {
             self.count(catalog.verify_runs()?, 0, 0)?;
             view = catalog.inspect()?;

@@ -18,7 +18,7 @@ use crate::node::{
 };
 use crate::pack::StoreId;
 use crate::text::read_text;
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 const FILE_NAME: &str = "duplet.toml";
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -59,12 +59,18 @@ impl Home {
 
     /// What the file says; nothing if there is none.
     pub fn settings(&self) -> Result<Settings> {
+        self.read().map(|(settings, _)| settings)
+    }
+
+    fn read(&self) -> Result<(Settings, String)> {
         let path = self.directory.as_ref().map(|directory| directory.join(FILE_NAME));
         let Some(path) = path.filter(|path| path.try_exists().unwrap_or(true)) else {
-            return Ok(Settings::default());
+            return Ok(Default::default());
         };
         let text = read_text(&path, MAX_FILE_BYTES, "settings file")?;
-        Settings::parse(&text).map_err(|error| error.within(format_args!("{path:?}")))
+        let settings =
+            Settings::parse(&text).map_err(|error| error.within(format_args!("{path:?}")))?;
+        Ok((settings, text))
     }
 
     pub fn already_a_store(&self) -> Error {
@@ -131,6 +137,12 @@ impl Home {
         let io: Arc<dyn NodeIo> = match (&location.io, location.bucket_address()) {
             (Some(io), _) => io.clone(),
             (None, None) => Arc::new(Directory::new(location.text.clone().into(), self.memory_map)),
+            (None, Some(_)) if self.directory.is_none() => {
+                return Err(Error::invalid(format!(
+                    "the node {location:?} needs a [remote.ALIAS] table in {FILE_NAME}; give the store \
+                     a directory, or use `Location::object_store`"
+                )));
+            }
             (None, Some(address)) => {
                 let mut fields = address.splitn(3, '/');
                 let (alias, bucket) =
@@ -197,32 +209,42 @@ impl Home {
         }))
     }
 
-    /// Lists exactly `nodes`, and keeps the other tables of `settings`.
-    pub fn write_afresh(
-        &self,
-        mut settings: Settings,
-        id: StoreId,
-        nodes: &[Arc<Node>],
-    ) -> Result<()> {
-        settings.id = Some(id);
-        settings.nodes.clear();
-        nodes.iter().for_each(|node| settings.list(&node.location));
-        self.rewrite(|| Ok(settings))
+    /// Lists exactly `nodes`, and keeps the other settings. A garbled file is put aside.
+    pub fn write_afresh(&self, id: StoreId, nodes: &[Arc<Node>]) -> Result<()> {
+        self.rewrite(|| {
+            let (mut settings, old) = self.read().or_else(|error| self.put_aside(error))?;
+            settings.id = Some(id);
+            settings.nodes.clear();
+            nodes.iter().for_each(|node| settings.list(&node.location));
+            Ok(settings.to_text(&old))
+        })
+    }
+
+    fn put_aside(&self, why: Error) -> Result<(Settings, String)> {
+        if why.kind() != ErrorKind::InvalidInput {
+            return Err(why);
+        }
+        let path = self.directory.clone().unwrap_or_default().join(FILE_NAME);
+        let aside = path.with_extension("toml.old");
+        std::fs::rename(&path, &aside)
+            .map_err(|cause| Error::io(format_args!("put {path:?} aside"), cause))?;
+        tracing::warn!(target: "duplet", "{why}; that file is now {aside:?}, and its settings no longer apply");
+        Ok(Default::default())
     }
 
     /// Lists some nodes more, and others no longer.
     pub fn edit(&self, add: &[Arc<Node>], remove: &[Arc<Node>]) -> Result<()> {
         self.rewrite(|| {
-            let mut settings = self.settings()?;
+            let (mut settings, old) = self.read()?;
             settings
                 .nodes
                 .retain(|label| remove.iter().all(|node| node.location.label() != *label));
             add.iter().for_each(|node| settings.list(&node.location));
-            Ok(settings)
+            Ok(settings.to_text(&old))
         })
     }
 
-    fn rewrite(&self, make: impl FnOnce() -> Result<Settings>) -> Result<()> {
+    fn rewrite(&self, make: impl FnOnce() -> Result<String>) -> Result<()> {
         let Some(directory) = &self.directory else { return Ok(()) };
         let path = directory.join(FILE_NAME);
         let failed = |cause| Error::io(format_args!("write {path:?}"), cause);
@@ -240,7 +262,7 @@ impl Home {
             file.persist(&path)?;
             folder.sync_all()
         };
-        let outcome = make().and_then(|settings| write(settings.to_text()).map_err(failed));
+        let outcome = make().and_then(|text| write(text).map_err(failed));
         let _ = folder.unlock();
         outcome
     }

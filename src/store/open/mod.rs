@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 pub(super) use self::home::Home;
 pub use self::options::Options;
-#[cfg(any(test, feature = "testing"))]
+#[cfg(any(test, feature = "_internals"))]
 pub(crate) use self::options::Tuning;
 pub(crate) use self::settings::Settings;
 use super::{Inner, Store};
@@ -40,6 +40,7 @@ impl Options {
     }
 
     /// Like [`create`](Self::create), with no directory: the program keeps the list of nodes.
+    /// None may be written `s3://`, since only `duplet.toml` says how to reach such a node.
     ///
     /// # Errors
     /// As for [`create`](Self::create).
@@ -53,7 +54,9 @@ impl Options {
     /// # Errors
     /// [`InvalidInput`](ErrorKind::InvalidInput) if that file is missing or wrong;
     /// [`NoQuorum`](ErrorKind::NoQuorum) if too few nodes are sound, unless
-    /// [`stale_ok`](Self::stale_ok); [`Unsupported`](ErrorKind::Unsupported) for a later format.
+    /// [`stale_ok`](Self::stale_ok); [`Unsupported`](ErrorKind::Unsupported) for a later format;
+    /// [`Corrupt`](ErrorKind::Corrupt) if the nodes are of two forks of the store;
+    /// [`Io`](ErrorKind::Io) if the file cannot be read, or the process is out of descriptors.
     pub fn open(self, directory: impl AsRef<Path>) -> Result<Store> {
         let directory = directory.as_ref();
         if !self.nodes.is_empty() {
@@ -73,7 +76,8 @@ impl Options {
         self.start(home, nodes, settings.id)
     }
 
-    /// Opens the store on the [nodes](Self::nodes), given in any order, with no directory.
+    /// Opens the store on the [nodes](Self::nodes), given in any order, with no directory. None
+    /// may be written `s3://`.
     ///
     /// # Errors
     /// As for [`open`](Self::open).
@@ -84,7 +88,7 @@ impl Options {
     }
 
     /// Opens the store on the [nodes](Self::nodes), given in any order, and writes
-    /// `directory/duplet.toml` again to list them.
+    /// `directory/duplet.toml` again to list them. One that is garbled becomes `duplet.toml.old`.
     ///
     /// # Errors
     /// As for [`open`](Self::open). The file is then left as it was.
@@ -98,7 +102,7 @@ impl Options {
         let nodes = home.given_nodes(&settings, &self.nodes)?;
         let store = self.start(home, nodes.clone(), None)?;
         let id = store.0.catalog.state().store;
-        store.0.home.write_afresh(settings, id, &nodes)?;
+        store.0.home.write_afresh(id, &nodes)?;
         Ok(store)
     }
 
@@ -118,7 +122,7 @@ impl Options {
         let founding = founding?;
         let id = founding.store;
         founding.write(&config, &nodes, layout)?;
-        home.write_afresh(settings, id, &nodes)?;
+        home.write_afresh(id, &nodes)?;
         let store = self.start(home, nodes, Some(id))?;
         // The first claim is what tells a finished store from one that a rerun may take over.
         store.0.catalog.mend()?;

@@ -143,13 +143,13 @@ impl Options {
         self
     }
 
-    #[cfg(any(test, feature = "testing"))]
+    #[cfg(any(test, feature = "_internals"))]
     pub(crate) fn environment(mut self, environment: Arc<dyn Environment>) -> Self {
         self.environment = environment;
         self
     }
 
-    #[cfg(any(test, feature = "testing"))]
+    #[cfg(any(test, feature = "_internals"))]
     pub(crate) fn tuning(mut self, tuning: Tuning) -> Self {
         self.tuning = tuning;
         self

@@ -29,6 +29,9 @@ impl Store {
     /// assert_eq!(rest.iter().map(|info| info.key()).collect::<Vec<_>>(), ["a/2"]);
     /// # Ok::<(), duplet::Error>(())
     /// ```
+    ///
+    /// # Errors
+    /// An item is an error if the catalog cannot be read, as for [`Store::info`].
     pub fn list(&self, prefix: &str, after: Option<&str>) -> List {
         let start = after.map_or_else(String::new, |after| format!("{after}\0"));
         List { store: self.clone(), scan: Scan::new(prefix, &start) }

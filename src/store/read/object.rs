@@ -52,7 +52,7 @@ impl Store {
     /// Opens the current version of an object.
     ///
     /// # Errors
-    /// [`NotFound`](ErrorKind::NotFound); [`InvalidInput`](ErrorKind::InvalidInput) for a bad key.
+    /// As for [`Store::info`].
     pub fn object(&self, key: &str) -> Result<Object> {
         Ok(Object::new(self, key.to_owned(), self.entry(key)?))
     }
@@ -247,14 +247,24 @@ impl Object {
                 Err(error) if error.kind() == ErrorKind::Io => return Err(error),
                 Err(error) => Some((extent, pack, error)),
             };
-            self.look_up_again()?;
+            let doubt = self.look_up_again()?;
+            if let (Some(doubt), Some((.., error))) = (doubt, &mut tried)
+                && error.kind() == ErrorKind::Corrupt
+            {
+                // A commit that cannot be seen may have moved the bytes.
+                let message =
+                    format!("too few of its shards are where they were last known; {doubt}");
+                *error =
+                    Error::new(ErrorKind::Unavailable, message).with_nodes(doubt.nodes().to_vec());
+            }
         }
     }
 
-    fn look_up_again(&self) -> Result<()> {
+    /// Also says why what it found may not be the latest state, if it may not be.
+    fn look_up_again(&self) -> Result<Option<Error>> {
         let (catalog, key) = (&self.0.store.0.catalog, self.info().key());
         // Even without a quorum this learns which nodes are away, which the error should say.
-        let _ = catalog.refresh();
+        let doubt = catalog.refresh().err().filter(|error| error.kind() == ErrorKind::NoQuorum);
         let entry = catalog.get(key)?.filter(|entry| entry.version == self.info().version());
         let entry = entry.ok_or_else(|| {
             let message = format!(
@@ -267,7 +277,7 @@ impl Object {
                 *known = *now;
             }
         }
-        Ok(())
+        Ok(doubt)
     }
 
     pub(super) fn check_crc(&self, extent: &Extent, crc: u32) -> Result<()> {

@@ -38,7 +38,8 @@ impl PutOptions {
         self
     }
 
-    /// Sets an attribute. The names and values of an object's attributes may total 8 KiB.
+    /// Sets an attribute. The names and values of an object's attributes may total 8 KiB. Names
+    /// that start with `duplet.` are kept for duplet's own use.
     #[must_use]
     pub fn attribute(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
         self.attributes.insert(name.into(), value.into());
@@ -89,7 +90,8 @@ impl Store {
     ///
     /// # Errors
     /// [`InvalidInput`](crate::ErrorKind::InvalidInput) if the attributes are over their limit, or
-    /// the layout needs more nodes than the store has.
+    /// the layout needs more nodes than the store has or does not suit
+    /// [`cell_bytes`](crate::Options::cell_bytes); otherwise as for [`Store::refresh`].
     pub fn writer(&self, options: PutOptions) -> Result<Writer> {
         key::check_attributes(&options.attributes)?;
         if let Some(layout) = &options.layout {

@@ -31,7 +31,7 @@ fn sample() -> Result<Vec<Snapshot>> {
     store.put("c", b"inline")?;
     store.put("d", &contents(8200))?;
     store.put("e", b"")?;
-    store.compact(&Maintenance::new())?;
+    _ = store.compact(&Maintenance::new())?;
 
     let store = options(&nodes[..4], 2, 1).open_on_nodes()?;
     let mut batch = Batch::new();
@@ -43,7 +43,7 @@ fn sample() -> Result<Vec<Snapshot>> {
     put(&store, "h", &contents(100), packed("fvy")?.pinned(true))?;
     store.add([&nodes[4]])?;
     store.delete("e")?;
-    store.scrub(&Maintenance::new())?;
+    _ = store.scrub(&Maintenance::new())?;
     Ok(nodes.iter().map(SimNode::snapshot).collect())
 }
 

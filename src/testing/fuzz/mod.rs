@@ -9,6 +9,7 @@ mod sample;
 mod shard;
 mod text;
 
+pub use super::simulation::simulate;
 pub use catalog::catalog;
 pub use sample::{LONG_JOURNAL, options as clockwork_options};
 pub use shard::shard;

@@ -7,7 +7,7 @@ use crate::layout::{Cell, Part, Symbol};
 use crate::node::{Area, FileName};
 use crate::store::Settings;
 use crate::text::decode_text;
-use crate::{Error, ErrorKind, Layout, Version};
+use crate::{Error, ErrorKind, Layout, Location, Version};
 
 /// Larger codes are parsed all the same, but checking them would take most of a run.
 const MAX_CHECKED_CELLS: usize = 64;
@@ -49,10 +49,17 @@ pub fn settings(input: &[u8]) {
     let text = decode_text(input);
     match Settings::parse(&text) {
         Err(error) => check_refusal(error),
-        Ok(settings) => {
-            let again = Settings::parse(&settings.to_text()).expect("what is written can be read");
+        Ok(mut settings) => {
+            if !settings.nodes.is_empty() {
+                settings.nodes.remove(input.len() % settings.nodes.len());
+            }
+            settings.list(&Location::new("new").domain("shelf").capacity_bytes(7));
+            let again =
+                Settings::parse(&settings.to_text(&text)).expect("what is written can be read");
             // What is said of nodes is written only with the nodes.
-            assert!(again == settings || settings.nodes.is_empty(), "{settings:?} {again:?}");
+            settings.domains.retain(|node, _| settings.nodes.contains(node));
+            settings.capacities.retain(|node, _| settings.nodes.contains(node));
+            assert_eq!(again, settings);
         }
     }
     if let Ok(version) = text.parse::<Version>() {

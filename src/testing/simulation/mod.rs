@@ -108,7 +108,7 @@ impl Tally {
     }
 }
 
-/// Runs the simulation that `bytes` describe. It is for fuzzing, and no part of the stable API.
+/// Runs the simulation that `bytes` describe.
 ///
 /// # Panics
 /// If the store breaks a promise.

@@ -58,10 +58,8 @@ impl Round {
 
     /// The promise during this round, if `events` happen in it.
     pub fn strain(&self, mut promise: Promise, events: &[Event]) -> Promise {
-        let slots_with = |is_it: fn(Fault) -> bool| {
-            Slots::of(self.faults.iter().filter(|it| is_it(it.1)).map(|it| it.0))
-        };
-        promise.faulty = slots_with(|fault| !matches!(fault, Fault::ShortReads(_)));
+        let faults = self.faults.iter().filter(|it| !matches!(it.1, Fault::ShortReads(_)));
+        promise.faulty = Slots::of(faults.map(|it| it.0));
         self.parts.iter().for_each(|part| promise.faulty = promise.faulty | part.blind);
         for event in events {
             if let Event::Glitch(slots) | Event::Outage(slots) | Event::Unplug(slots, _) = *event {

@@ -54,7 +54,7 @@ fn one_size(parts: usize, cells: usize) -> Outcome<(Value, String)> {
             Some(bounds.construction_rate()),
             &format!("reached by {construction}"),
         ),
-        ("cited", bounds.fvy_lower(), "at least s/(2s-1), Theorem 2"),
+        ("fvy_lower", bounds.fvy_lower(), "at least s/(2s-1), Theorem 2"),
         ("finite_upper", bounds.finite_upper(), "at most, by Theorem 4"),
         ("limit", Some(bounds.limit()), "limit (s+1)/2s, Theorems 3 and 13"),
     ] {

@@ -76,7 +76,7 @@ impl Plan {
             table("lrrrrrrrl", &rows),
         );
         let json = json!({
-            "nodes": nodes, "survive": advice.survives(), "recommended": recommended, "layouts": layouts,
+            "nodes": nodes, "survives": advice.survives(), "recommended": recommended, "layouts": layouts,
         });
         console.report(&json, text)?;
         Ok(Exit::Done)

@@ -72,7 +72,11 @@ async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, server: Arc<Serve
                 Ok(reply) => (StatusCode::OK, reply),
                 Err((status, reason)) => (status, (reason + "\n").into_bytes()),
             };
-            Response::builder().status(status).body(Full::new(Bytes::from(body)))
+            let mut response = Response::builder().status(status);
+            if status == StatusCode::METHOD_NOT_ALLOWED {
+                response = response.header(hyper::header::ALLOW, "POST");
+            }
+            response.body(Full::new(Bytes::from(body)))
         }
     });
     let mut connection = pin!(

@@ -4,7 +4,7 @@
 //! the output cannot show in the timing of the queries.
 
 use std::ffi::OsString;
-use std::io::Write;
+use std::io::{self, IsTerminal, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -118,7 +118,7 @@ impl Get {
 #[command(after_help = "Example:
   duplet pir lookup words zebra --server https://{a,b,c,d,e,f,g}.example:7443
 
-Prints the value. A key that is not in the table gives exit code 4.")]
+Prints the value: byte for byte, unless to a terminal. A key that is not in the table gives exit code 4.")]
 pub struct Lookup {
     /// The key that the table was published under
     table: String,
@@ -149,7 +149,15 @@ impl Lookup {
             "traffic_bytes": client.traffic_bytes(),
             "checked": client.detects_wrong_answers(),
         });
-        console.report(&json, text.as_deref().unwrap_or_default())?;
+        match value.as_deref() {
+            Some(value)
+                if !value.is_empty() && !console.is_json() && !io::stdout().is_terminal() =>
+            {
+                let mut out = io::stdout().lock();
+                forgive_closed_pipe(out.write_all(value).and_then(|()| writeln!(out)))?;
+            }
+            _ => console.report(&json, text.as_deref().unwrap_or_default())?,
+        }
         if value.is_none() {
             console.note(format_args!("{:?} is not in {:?}", self.key, self.table));
             return Ok(Exit::NoSuchKey);

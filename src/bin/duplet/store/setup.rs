@@ -13,8 +13,6 @@ use crate::failure::{Exit, Outcome};
 use crate::text::count;
 
 const DEFAULT_LAYOUT: &str = "simplex:3";
-/// What a status calls a listed location that is not one of the store's nodes.
-const NO_SEAT: &str = "-";
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -81,7 +79,7 @@ fn report(verb: &str, store: &Store, flags: &StoreFlags, console: &Console) -> O
     let text = format!(
         "{verb} {:?}: {} on {layout}, which survives {} and uses {:.2}x the data's size",
         flags.directory(),
-        count(status.nodes.iter().filter(|node| node.name != NO_SEAT).count(), "node"),
+        count(status.nodes.iter().filter(|node| node.name.is_some()).count(), "node"),
         count(status.survives, if status.healthy { "lost node" } else { "more lost node" }),
         layout.overhead(),
     );

@@ -56,6 +56,7 @@ fn to_json(status: &duplet::Status, flags: &StoreFlags) -> Value {
         "writable": status.writable,
         "unreadable": status.unreadable,
         "oldest_scrub": status.oldest_scrub.map(format_time),
+        "unscrubbed_packs": status.unscrubbed_packs,
         "nodes": status.nodes.iter().map(node_json).collect::<Vec<_>>(),
         "problems": problems.collect::<Vec<_>>(),
         "warnings": status.warnings,
@@ -134,12 +135,12 @@ fn node_table(nodes: &[NodeStatus]) -> String {
             format!("{:.0}%", 100.0 * node.used_bytes as f64 / room_bytes as f64)
         });
         rows.push(vec![
-            node.name.clone(),
+            node.name.clone().unwrap_or("-".into()),
             state,
             format_size(node.used_bytes),
             node.free_bytes.map_or("-".into(), format_size),
             fill.unwrap_or("-".into()),
-            node.domain.clone(),
+            node.domain.clone().unwrap_or("-".into()),
             node.location.clone(),
         ]);
     }

@@ -2,12 +2,15 @@
 //!
 //! Invariant: a setting that is not understood is refused by name, never passed over.
 
+mod edit;
+
 use std::collections::BTreeMap;
 
 use toml::{Table, Value};
 
 use crate::node::{Location, Remote};
 use crate::pack::StoreId;
+use crate::size::parse_size;
 use crate::{Error, Result};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -77,43 +80,6 @@ impl Settings {
             self.nodes.push(label);
         }
     }
-
-    pub fn to_text(&self) -> String {
-        let number = |bytes: u64| Value::Integer(bytes.try_into().unwrap_or(i64::MAX));
-        let mut table = Table::new();
-        let mut set = |name: &str, value: Value| {
-            if value.as_table().is_none_or(|inner| !inner.is_empty()) {
-                table.insert(name.to_owned(), value);
-            }
-        };
-        self.id
-            .iter()
-            .for_each(|id| set("id", format!("{:032x}", u128::from_be_bytes(id.0)).into()));
-        set("nodes", self.nodes.clone().into());
-        let domains = self.domains.iter().map(|(node, name)| (node.clone(), name.clone().into()));
-        let capacities = self.capacities.iter().map(|(node, &bytes)| (node.clone(), number(bytes)));
-        let is_listed = |(node, _): &(String, Value)| self.nodes.contains(node);
-        set("domains", Value::Table(domains.filter(is_listed).collect()));
-        set("capacity", Value::Table(capacities.filter(is_listed).collect()));
-        let remote = |remote: &Remote| {
-            let fields = [
-                ("endpoint", remote.endpoint.clone().map(Value::from)),
-                ("region", remote.region.clone().map(Value::from)),
-                ("allow_http", remote.allow_http.then_some(true.into())),
-                ("capacity", remote.capacity.map(number)),
-                ("access_key_env", remote.access_key_env.clone().map(Value::from)),
-                ("secret_key_env", remote.secret_key_env.clone().map(Value::from)),
-            ];
-            let fields =
-                fields.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?)));
-            (remote.alias.clone(), Value::Table(fields.collect()))
-        };
-        set("remote", Value::Table(self.remotes.iter().map(remote).collect()));
-        let text = toml::to_string_pretty(&table).expect("a table of plain values is TOML");
-        format!(
-            "# The nodes of a duplet store, in any order. Relative paths start at this directory.\n{text}"
-        )
-    }
 }
 
 /// An error gives the line's number and not its text, where a user may have typed a secret.
@@ -142,11 +108,16 @@ fn unpasted(text: &str) -> String {
     text.lines().map(clean).collect()
 }
 
-/// The settings of a table under their proper names, whatever their letter case or dashes.
+/// A setting's name, whatever its letter case or dashes.
+fn proper_name(name: &str) -> String {
+    name.trim().to_lowercase().replace(['-', ' '], "_")
+}
+
+/// The settings of a table under their proper names.
 fn named(table: &Table) -> Result<BTreeMap<String, &Value>> {
     let mut settings = BTreeMap::new();
     for (name, value) in table {
-        if settings.insert(name.trim().to_lowercase().replace(['-', ' '], "_"), value).is_some() {
+        if settings.insert(proper_name(name), value).is_some() {
             return Err(Error::invalid(format!("the setting {name:?} is given twice; keep one")));
         }
     }
@@ -205,22 +176,8 @@ fn store_id(value: &Value) -> Result<StoreId> {
 
 /// A number of bytes, or text such as "4 TB" or "512MiB".
 fn size(name: &str, value: &Value) -> Result<u64> {
-    let from_text = |text: &str| {
-        let text = text.to_lowercase().replace(|c: char| c.is_whitespace() || c == '_', "");
-        let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-        let power =
-            unit.chars().next().and_then(|letter| "kmgtp".find(letter)).map_or(0, |at| at + 1);
-        let base: f64 = match &unit[power.min(1)..] {
-            "b" => 1000.0,
-            "" | "ib" => 1024.0,
-            _ => return None,
-        };
-        let bytes = number.parse::<f64>().ok()? * base.powi(power as i32);
-        (0.0..i64::MAX as f64).contains(&bytes).then_some(bytes as u64)
-    };
-    let bytes = value
-        .as_integer()
-        .map_or_else(|| from_text(value.as_str()?), |bytes| bytes.try_into().ok());
+    let from_text = || parse_size(value.as_str()?).ok().filter(|&it| i64::try_from(it).is_ok());
+    let bytes = value.as_integer().map_or_else(from_text, |bytes| bytes.try_into().ok());
     bytes.ok_or_else(|| wrong(name, "a number of bytes, or a size such as \"4 TB\""))
 }
 

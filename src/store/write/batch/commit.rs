@@ -25,7 +25,10 @@ impl Store {
     /// [`NotFound`](ErrorKind::NotFound) (a copy or rename has no source),
     /// [`InvalidInput`](ErrorKind::InvalidInput), [`NoQuorum`](ErrorKind::NoQuorum) or
     /// [`Busy`](ErrorKind::Busy). After [`OutcomeUnknown`](ErrorKind::OutcomeUnknown) the batch may
-    /// or may not take effect; the next commit settles which.
+    /// or may not take effect; the next commit settles which. A catalog that cannot be read gives
+    /// the errors of [`Store::info`].
+    ///
+    /// A batch that fails takes its staged objects with it, so to try again, write them again.
     pub fn commit(&self, batch: Batch) -> Result<Vec<Info>> {
         if batch.is_empty() {
             return Ok(Vec::new());

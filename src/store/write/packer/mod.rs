@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use super::LiveSession;
 use crate::catalog::{Extent, PackRecord, SeatId};
-use crate::node::{Ticket, is_local_fault, local_fault};
+use crate::node::{Ticket, is_full, is_local_fault, local_fault};
 use crate::pack::{PackWriter, Sealing, Span};
 use crate::sabotage::Defence;
 use crate::store::Store;
@@ -80,9 +80,8 @@ impl Packer {
         Self { store: store.clone(), layout, purpose, open: None, sealing: None, done: Vec::new() }
     }
 
-    /// About what `user_bytes` take on all nodes together.
-    pub fn coded_bytes(&self, user_bytes: u64) -> u64 {
-        (user_bytes as f64 * self.layout.overhead()) as u64
+    pub fn layout(&self) -> &Layout {
+        &self.layout
     }
 
     /// Whether the open pack has no room for an extent of `bytes`.
@@ -171,6 +170,7 @@ impl Packer {
         if let Some(error) = errors.iter().flatten().find(|error| is_local_fault(error)) {
             return Err(local_fault(error));
         }
+        let has_full = errors.iter().flatten().any(is_full);
         let seats = sealing.1.record.shards.iter().map(|shard| shard.seat);
         let failures: Vec<_> = seats
             .zip(errors)
@@ -178,7 +178,9 @@ impl Packer {
             .collect();
         if failures.len() > self.spare() {
             self.store.0.space.forget();
-            return Err(self.too_few(self.layout.nodes() - self.spare(), &failures));
+            return Err(self
+                .too_few(self.layout.nodes() - self.spare(), &failures)
+                .for_lack_of_space(has_full));
         }
         for (seat, why) in failures {
             let node = seat.to_string();

@@ -126,9 +126,9 @@ impl Packer {
             let mut failures: Vec<_> =
                 away.clone().map(|seat| (seat, "it is away".to_owned())).chain(full).collect();
             failures.sort();
-            return Err(
-                self.too_few(self.layout.nodes() - self.spare().min(away.count()), &failures)
-            );
+            let has_full = failures.len() > away.clone().count();
+            let needed = self.layout.nodes() - self.spare().min(away.count());
+            return Err(self.too_few(needed, &failures).for_lack_of_space(has_full));
         }
         let room_bytes =
             chosen.iter().map(|room| free(room).min(room.size_bytes / NODE_SHARE)).min();

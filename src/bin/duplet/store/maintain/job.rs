@@ -39,6 +39,14 @@ pub enum Aim {
     Mend,
     /// To move data. Redundancy that was short before is not this job's failure.
     Move,
+    /// Likewise, where a script's next step may count on all of it having moved.
+    MoveAll,
+}
+
+impl Aim {
+    fn is_to_move(self) -> bool {
+        matches!(self, Self::Move | Self::MoveAll)
+    }
 }
 
 pub struct Job<'a> {
@@ -88,10 +96,12 @@ impl Job<'_> {
     fn exit(&self, report: &Report) -> Exit {
         if !report.lost.is_empty() || !report.unavailable.is_empty() {
             Exit::Failed
-        } else if !report.healthy && self.aim != Aim::Move {
+        } else if !report.healthy && !self.aim.is_to_move() {
             Exit::Degraded
         } else if !report.failures.is_empty() {
             Exit::Failed
+        } else if !report.finished && self.aim == Aim::MoveAll {
+            Exit::Partial
         } else {
             Exit::Done
         }
@@ -111,11 +121,12 @@ impl Job<'_> {
             + &listing("lost", &report.lost, usize::MAX);
 
         let mut figures = vec![format!("read {}", format_size(report.bytes_read))];
+        let verb = if self.aim.is_to_move() { "moved" } else { "rebuilt" };
         let optional = [
             (report.bytes_written, format!("wrote {}", format_size(report.bytes_written))),
             (report.bytes_freed, format!("freed {}", format_size(report.bytes_freed))),
             (report.packs_verified, format!("verified {}", count(report.packs_verified, "pack"))),
-            (report.shards_rebuilt, format!("rebuilt {}", count(report.shards_rebuilt, "shard"))),
+            (report.shards_rebuilt, format!("{verb} {}", count(report.shards_rebuilt, "shard"))),
         ];
         figures.extend(optional.into_iter().filter(|(n, _)| *n > 0).map(|(_, figure)| figure));
         text += &format!("{}: {}\n", self.name, figures.join(", "));
@@ -139,7 +150,7 @@ impl Job<'_> {
                 objects(&report.lost)
             )
         } else if report.healthy {
-            if self.aim == Aim::Move { String::new() } else { "healthy".into() }
+            if self.aim.is_to_move() { String::new() } else { "healthy".into() }
         } else if self.aim == Aim::Check && !report.damage.is_empty() {
             "DEGRADED: all data can be read; run `duplet repair STORE --known`".into()
         } else {
@@ -152,7 +163,7 @@ fn to_json(report: &Report) -> Value {
     let damage = report
         .damage
         .iter()
-        .map(|one| json!({ "node": one.node, "mended": one.mended, "what": one.to_string() }));
+        .map(|one| json!({ "node": one.node, "mended": one.mended, "what": one.what }));
     let failures = report.failures.iter().map(|error| Failure::from(error.clone()).details());
     json!({
         "bytes_read": report.bytes_read,

@@ -21,8 +21,8 @@ struct Mover {
 }
 
 impl Mover {
-    fn job(&self, name: &'static str) -> Job<'_> {
-        Job { name, aim: Aim::Move, store: &self.store, limits: &self.limits }
+    fn job(&self, name: &'static str, aim: Aim) -> Job<'_> {
+        Job { name, aim, store: &self.store, limits: &self.limits }
     }
 }
 
@@ -64,7 +64,9 @@ pub struct Drain {
 impl Drain {
     pub fn run(self, console: &Console) -> Outcome {
         let store = self.mover.store.open()?;
-        self.mover.job("drain").run(console, |maintenance| store.drain(&self.node, &maintenance))
+        self.mover
+            .job("drain", Aim::MoveAll)
+            .run(console, |maintenance| store.drain(&self.node, &maintenance))
     }
 }
 
@@ -79,7 +81,9 @@ pub struct Rebalance {
 impl Rebalance {
     pub fn run(self, console: &Console) -> Outcome {
         let store = self.mover.store.open()?;
-        self.mover.job("rebalance").run(console, |maintenance| store.rebalance(&maintenance))
+        self.mover
+            .job("rebalance", Aim::Move)
+            .run(console, |maintenance| store.rebalance(&maintenance))
     }
 }
 
@@ -108,8 +112,10 @@ impl Convert {
         {
             return Err(prefix.matches_nothing());
         }
-        let stem = prefix.as_ref().map(|prefix| prefix.stem().unwrap_or_default());
-        self.mover.job("convert").run(console, |limits| store.convert(&layout, stem, &limits))
+        let folder = prefix.as_ref().map(Prefix::folder);
+        self.mover
+            .job("convert", Aim::MoveAll)
+            .run(console, |limits| store.convert(&layout, folder, &limits))
     }
 }
 
@@ -124,6 +130,6 @@ pub struct Compact {
 impl Compact {
     pub fn run(self, console: &Console) -> Outcome {
         let store = self.mover.store.open()?;
-        self.mover.job("compact").run(console, |maintenance| store.compact(&maintenance))
+        self.mover.job("compact", Aim::Move).run(console, |maintenance| store.compact(&maintenance))
     }
 }

@@ -1,0 +1,13 @@
+//! How to reach an S3 service. It is known even to a build that cannot, which keeps the setting.
+
+/// A `[remote.ALIAS]` table of the settings file.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Remote {
+    pub alias: String,
+    pub endpoint: Option<String>,
+    pub region: Option<String>,
+    pub allow_http: bool,
+    pub capacity: Option<u64>,
+    pub access_key_env: Option<String>,
+    pub secret_key_env: Option<String>,
+}
