@@ -9,7 +9,7 @@ impl View {
     pub fn too_few_to_read(&self, sound: &[SeatId]) -> Error {
         let need = match self.roster.counts(sound.iter().copied()).find(|it| it.present < it.read) {
             Some(Count { present, read, .. }) if self.best.is_some() => format!(
-                "cannot be sure of the store's latest state: that needs {read} sound nodes, and there are {present}"
+                "cannot be sure of the store's latest state: that needs {read} sound nodes, and it has {present}"
             ),
             _ => "no node has a whole catalog".to_owned(),
         };

@@ -7,7 +7,7 @@ use super::Catalog;
 use super::marker::Marking;
 use super::probe::Probe;
 use super::refresh::Look;
-use super::view::View;
+use super::view::{NodeState, View};
 use crate::node::{Answers, Node, Queue, ask_all};
 use crate::pack::StoreId;
 use crate::{Error, Result};
@@ -54,7 +54,9 @@ impl Catalog {
             drop(current);
             for found in view.found.iter().filter(|found| !found.state.is_in_use()) {
                 let is_same = |it: &super::Found| {
-                    Arc::ptr_eq(&it.node, &found.node) && it.state == found.state
+                    // A node that has just been retired is no news to whoever asked for that.
+                    let is_retiring = found.state == NodeState::Retired && it.state.is_in_use();
+                    Arc::ptr_eq(&it.node, &found.node) && (it.state == found.state || is_retiring)
                 };
                 if let Some(remark) =
                     found.remark.as_ref().filter(|_| !previous.found.iter().any(is_same))

@@ -138,7 +138,7 @@ impl Found {
                 return self.set(NodeState::Replacing, "its replace has not finished");
             }
             return self
-                .set(NodeState::Retired, "it was replaced or drained, or never finished joining");
+                .set(NodeState::Retired, "it was replaced or drained, or never finished joining; take it off the list of nodes");
         }
         self.seat = Some(marker.seat);
         // An heir vouches for nothing until its own journal has the record that seated it.

@@ -70,7 +70,7 @@ impl ClientOptions {
             return Err(Error::invalid(format!(
                 "cannot read {key:?} privately: that takes {required} recovery sets, and its layout \
                  has {sets}; ask for fewer colluders or spare sets, or publish it in a layout with \
-                 more, as in `duplet put STORE KEY FILE --pinned --layout simplex:3`"
+                 a higher k, with `duplet put STORE KEY FILE --pinned --layout SPEC`"
             ))
             .with_key(key));
         }

@@ -67,6 +67,22 @@ fn attach_takes_the_nodes_in_any_order() {
 }
 
 #[test]
+fn attach_counts_only_the_nodes_that_it_is_given_and_says_which_domains_lapse() {
+    let vault = Vault::fvy();
+    let nodes = "nodes = [\"../d0\", \"../d1\", \"../d2\", \"../d3\"]\n";
+    vault.write("v/duplet.toml", format!("{nodes}[domains]\n\"../d1\" = \"dock\"\n"));
+    vault.run("attach v d0 d2 d3").exits(0).says("redundancy is short").says("its domain");
+    vault.run("status v").exits(3).says("duplet attach");
+}
+
+#[test]
+fn a_node_under_a_folder_that_does_not_exist_gets_a_warning() {
+    let vault = Vault::fvy();
+    vault.run("add v mistyped/node").exits(0).says("\"mistyped\" does not exist");
+    vault.run("init w a b typo/c").exits(0).says("\"typo\" does not exist");
+}
+
+#[test]
 fn attach_keeps_a_file_that_it_cannot_read() {
     let vault = Vault::fvy();
     vault.write("v/duplet.toml", "[domians]\n");

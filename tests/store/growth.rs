@@ -80,5 +80,5 @@ fn shards_spread_over_declared_domains_but_one_disk_stays_one_domain() {
     assert_eq!([1, 2, 3, 4].map(|at| site.shards(at).len()), [3, 3, 3, 9]);
     let status = store.status().unwrap();
     assert_eq!((status.survives, status.survives_domains), (1, 0));
-    assert!(status.warnings[0].contains("share a disk"));
+    assert!(status.warnings[0].contains("share a disk or host"));
 }

@@ -60,6 +60,10 @@ pub(super) fn node_problems(
         NodeState::Stale | NodeState::Damaged => ("", Some(repair.clone())),
         NodeState::Replacing | NodeState::Unmarked => ("", Some(replace)),
         NodeState::Absent if found.is_some() => ("; reconnect it, or replace it", Some(replace)),
+        _ if found.is_none() => (
+            "; list its disk with `duplet attach`, or replace it",
+            Some(format!("{replace} --with NEW")),
+        ),
         _ => ("; bring its disk back, or replace it", Some(format!("{replace} --with NEW"))),
     };
     let what = format!("{name} at {location:?} is {state} ({remark}){advice}");
@@ -106,7 +110,7 @@ pub(super) fn shared_disks(rooms: &[Room]) -> Vec<String> {
     let shared = by_device.into_iter().filter(|(_, seats)| seats.len() > 1);
     shared
         .map(|(device, seats)| {
-            format!("{} share a disk ({device}), and will fail together", seats.join(", "))
+            format!("{} share a disk or host ({device}), and will fail together", seats.join(", "))
         })
         .collect()
 }

@@ -216,6 +216,13 @@ impl Home {
             settings.id = Some(id);
             settings.nodes.clear();
             nodes.iter().for_each(|node| settings.list(&node.location));
+            for node in settings.domains.keys().filter(|node| !settings.nodes.contains(node)) {
+                tracing::warn!(
+                    target: "duplet",
+                    "{node:?} is not listed, so its domain is now only a comment in {FILE_NAME}; \
+                     declare it again if the node returns"
+                );
+            }
             Ok(settings.to_text(&old))
         })
     }

@@ -100,10 +100,11 @@ impl Options {
             .settings()
             .or_else(|error| if has_buckets { Err(error) } else { Ok(Settings::default()) })?;
         let nodes = home.given_nodes(&settings, &self.nodes)?;
-        let store = self.start(home, nodes.clone(), None)?;
-        let id = store.0.catalog.state().store;
-        store.0.home.write_afresh(id, &nodes)?;
-        Ok(store)
+        // Without the directory at first, or the nodes that the old file lists would count too.
+        let trial = self.clone().start(Home::nowhere(&self), nodes.clone(), None)?;
+        let id = trial.0.catalog.state().store;
+        home.write_afresh(id, &nodes)?;
+        self.start(home, nodes, Some(id))
     }
 
     fn found(self, home: Home, layout: &Layout) -> Result<Store> {

@@ -54,6 +54,8 @@ pub struct Bench {
 
 impl Bench {
     pub fn run(self, console: &Console) -> Outcome {
+        // The nodes that go missing are those that it takes away itself.
+        console.hush_library_warnings();
         if self.size < SMALL_BYTES as u64 {
             return Err(Failure::usage(
                 "the large object is too small; give a --size of 4K or more",

@@ -1,6 +1,7 @@
 //! `init` and `attach`: the two commands that write a STORE directory.
 
 use std::ffi::OsString;
+use std::path::Path;
 
 use clap::ValueHint;
 use duplet::{Layout, Location, Store};
@@ -37,6 +38,7 @@ impl Init {
             (None, 0) => DEFAULT_LAYOUT.parse()?,
             (None, _) => crate::codes::advise(&self.nodes)?,
         };
+        warn_of_missing_mounts(&self.nodes, &self.store, console);
         let options = self.store.options().nodes(self.nodes.iter().map(Location::new));
         report("created", &options.create(self.store.directory(), &layout)?, &self.store, console)
     }
@@ -58,6 +60,19 @@ impl Attach {
         let options = self.read.options().nodes(self.nodes.iter().map(Location::new));
         let flags = &self.read.store;
         report("attached", &options.attach(flags.directory())?, flags, console)
+    }
+}
+
+/// A node's own folder is made for it, but the one above is usually a mount point, and so exists.
+pub fn warn_of_missing_mounts(nodes: &[OsString], flags: &StoreFlags, console: &Console) {
+    let is_bucket = |node: &&OsString| node.to_string_lossy().to_lowercase().starts_with("s3://");
+    let parents = nodes.iter().filter(|it| !is_bucket(it)).filter_map(|it| Path::new(it).parent());
+    for parent in parents.filter(|it| !it.as_os_str().is_empty() && !it.exists()) {
+        if !parent.starts_with(flags.directory()) {
+            console.warn(format_args!(
+                "{parent:?} does not exist; is that disk mounted, and its name right?"
+            ));
+        }
     }
 }
 

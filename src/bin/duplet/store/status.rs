@@ -87,7 +87,7 @@ fn to_text(status: &duplet::Status, flags: &StoreFlags) -> String {
         data += &format!("; {} of deleted data", format_size(status.garbage_bytes));
     }
     if let Some(time) = status.oldest_scrub {
-        data += &format!("; all verified since {}", format_time(time));
+        data += &format!("; all scrubbed since {}", format_time(time));
     }
     let mut text = format!("{}\n{data}\n\n{}\n", verdict(status), node_table(&status.nodes));
     text += &listing("cannot be read", &status.unreadable, MOST_KEYS_SHOWN);

@@ -3,6 +3,7 @@
 //! Invariant: a setting that is not understood is refused by name, never passed over.
 
 mod edit;
+mod list;
 
 use std::collections::BTreeMap;
 

@@ -10,6 +10,7 @@ use crate::console::Console;
 use crate::failure::{Exit, Outcome};
 use crate::store::open::StoreFlags;
 use crate::store::prefix::Prefix;
+use crate::store::setup::warn_of_missing_mounts;
 
 /// The arguments of every command that moves data.
 #[derive(clap::Args)]
@@ -40,6 +41,7 @@ pub struct Add {
 impl Add {
     pub fn run(self, console: &Console) -> Outcome {
         let store = self.store.open()?;
+        warn_of_missing_mounts(&self.nodes, &self.store, console);
         let names = store.add(self.nodes.iter().map(Location::new))?;
         let warnings = store.status()?.warnings;
         warnings.iter().for_each(|warning| console.warn(warning));
