@@ -8,7 +8,6 @@ use std::sync::Barrier;
 use std::time::Duration;
 
 use duplet::Store;
-use tempfile::TempDir;
 
 use super::row::{Measured, Row, Target, Unit, rounded};
 use super::trial::Trial;
@@ -52,21 +51,18 @@ fn put_interval(store: &Store, threads: usize) -> io::Result<Duration> {
     Ok(Duration::from_secs_f64(puts.per_second().recip()))
 }
 
-/// One plain file a node, to append to and sync.
+/// One plain file in each node's directory, to append to and sync.
 struct Logs {
     files: Vec<File>,
     noise: Noise,
-    _scratch: TempDir,
 }
 
 impl Logs {
     const APPENDS: u32 = 100;
 
-    fn new(trial: &Trial) -> io::Result<Self> {
-        let scratch = trial.scratch()?;
-        let create = |node: usize| File::create(scratch.path().join(node.to_string()));
-        let files = (0..trial.layout.nodes()).map(create).collect::<io::Result<_>>()?;
-        Ok(Self { files, noise: Noise::new(), _scratch: scratch })
+    fn on(rig: &Rig) -> io::Result<Self> {
+        let files = rig.nodes.iter().map(|node| File::create(node.join("plain")));
+        Ok(Self { files: files.collect::<io::Result<_>>()?, noise: Noise::new() })
     }
 
     /// The time for an object, if one thread goes from node to node.
@@ -100,8 +96,8 @@ impl Logs {
 
 /// The floor appends to the nodes in turn or all at once, whichever is faster.
 fn put(trial: &mut Trial) -> io::Result<Measured> {
-    let (rig, logs) = (trial.rig()?, Logs::new(trial)?);
-    let store = rig.open()?;
+    let rig = trial.rig()?;
+    let (store, logs) = (rig.open()?, Logs::on(&rig)?);
     trial.settle();
     let [duplet, in_turn, at_once] = median_seconds(
         ROUNDS,
@@ -114,8 +110,8 @@ fn put(trial: &mut Trial) -> io::Result<Measured> {
 /// the same ratio for plain appends, which shows what the disk allows.
 fn put_on_threads(trial: &mut Trial) -> io::Result<Measured> {
     const THREADS: usize = 64;
-    let (rigs, logs) = ([trial.rig()?, trial.rig()?], Logs::new(trial)?);
-    let (many, one) = (rigs[0].open()?, rigs[1].open()?);
+    let rigs = [trial.rig()?, trial.rig()?];
+    let (many, one, logs) = (rigs[0].open()?, rigs[1].open()?, Logs::on(&rigs[1])?);
     trial.settle();
     let [many, one, plain_many, plain_one] = median_seconds(
         ROUNDS,

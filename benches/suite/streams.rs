@@ -12,13 +12,13 @@ use super::probe::{self, Probe};
 use super::row::{Measured, Row, Target};
 use super::trial::Trial;
 use super::turns::median_seconds;
-use super::workloads::rig::files_under;
+use super::workloads::rig::{files_under, forget_pages};
 use super::workloads::{
     Noise, Rig, Watch, check_stream, get_stream, on_threads, put_stream, timed,
 };
 
 const OBJECT_BYTES: u64 = 1 << 30;
-const CACHED_ROUNDS: usize = 7;
+const CACHED_ROUNDS: usize = 31;
 
 pub fn rows() -> Vec<Row> {
     use Target::{AtLeast, AtMost};
@@ -46,6 +46,11 @@ pub fn rows() -> Vec<Row> {
             ["get-mapped", "cached get with `memory_map`", "`pread`"],
             Target::None,
             get_mapped,
+        ),
+        Row::new(
+            ["get-cold", "get of 1 GiB, not cached", "reading a plain file as `cat` does"],
+            Target::None,
+            get_cold,
         ),
         Row::new(
             ["rebuild", "rebuild a node", "copying and syncing its files"],
@@ -132,22 +137,36 @@ fn put(trial: &mut Trial) -> io::Result<Measured> {
     Ok(Measured::rates(bytes, seconds))
 }
 
-fn get(trial: &mut Trial, lost: usize) -> io::Result<Measured> {
+fn cat(path: &Path) -> io::Result<Duration> {
     /// What GNU `cat` reads at a time.
     const CAT_BYTES: usize = 128 << 10;
-    let (object, _) = LargeObject::prepare(trial)?;
     let mut buffer = vec![0; CAT_BYTES];
-    let mut cat = || {
-        timed(|| {
-            let mut file = File::open(&object.plain_file)?;
-            while file.read(&mut buffer)? > 0 {}
-            Ok(())
-        })
-    };
+    timed(|| {
+        let mut file = File::open(path)?;
+        while file.read(&mut buffer)? > 0 {}
+        Ok(())
+    })
+}
+
+fn get(trial: &mut Trial, lost: usize) -> io::Result<Measured> {
+    let (object, _) = LargeObject::prepare(trial)?;
     let seconds = object.rig.without(lost, |store| {
-        median_seconds(CACHED_ROUNDS, [&mut object.getter(store)?, &mut cat])
+        median_seconds(CACHED_ROUNDS, [&mut object.getter(store)?, &mut || cat(&object.plain_file)])
     })?;
     Ok(Measured::rates(object.bytes, seconds))
+}
+
+fn get_cold(trial: &mut Trial) -> io::Result<Measured> {
+    let (LargeObject { rig, bytes, plain_file, .. }, trial) = LargeObject::prepare(trial)?;
+    let mut is_cold = true;
+    let mut by_duplet = || {
+        is_cold &= rig.evict()?;
+        get_stream(&rig.open()?, &rig.watch)
+    };
+    let mut by_cat = || forget_pages(&File::open(plain_file)?).and_then(|_| cat(plain_file));
+    let seconds = median_seconds(trial.settings.rounds.into(), [&mut by_duplet, &mut by_cat])?;
+    let measured = Measured::rates(*bytes, seconds);
+    Ok(if is_cold { measured } else { measured.remark("the cache could not be dropped".into()) })
 }
 
 fn get_mapped(trial: &mut Trial) -> io::Result<Measured> {

@@ -68,7 +68,6 @@ impl Bench {
             self.check(layout, &disks, console)?;
         }
 
-        console.note("nodes are taken away on purpose, so expect warnings that they are absent");
         let interrupted = catch_interrupts();
         let mut columns = Vec::new();
         for layout in layouts {

@@ -112,7 +112,7 @@ impl Rig {
 }
 
 #[cfg(target_os = "linux")]
-fn forget_pages(file: &File) -> io::Result<bool> {
+pub fn forget_pages(file: &File) -> io::Result<bool> {
     /// A file system whose only copy is the cache.
     const TMPFS: rustix::fs::FsWord = 0x0102_1994;
     rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed)?;
@@ -120,7 +120,7 @@ fn forget_pages(file: &File) -> io::Result<bool> {
 }
 
 #[cfg(not(target_os = "linux"))]
-fn forget_pages(_: &File) -> io::Result<bool> {
+pub fn forget_pages(_: &File) -> io::Result<bool> {
     Ok(false)
 }
 
