@@ -195,3 +195,13 @@ fn shards_that_an_unseen_commit_has_moved_are_unavailable_and_not_corrupt() {
     });
     assert!(behind.get("moved").unwrap() == bytes);
 }
+
+#[test]
+fn a_rebuild_that_fails_is_reported_once() {
+    let (rig, store) = Rig::new("fvy");
+    rig.without(&[1], || fill(&store, 1, 100_000));
+    rig.nodes[1].make_read_only();
+    let report = repair(&store);
+    let rebuilds = report.failures.iter().filter(|it| it.to_string().contains("cannot rebuild"));
+    assert_eq!((rebuilds.count(), report.damage.len()), (1, 1), "{report:?}");
+}

@@ -1,7 +1,7 @@
 //! One run of a maintenance operation: its pace, its progress and its report.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -118,6 +118,10 @@ impl<'a> Job<'a> {
         }
         let (status, unavailable, lost) = self.store.assess(self.holes.into_inner())?;
         let mut report = Report { unavailable, lost, ..self.report.into_inner() };
+        // A repair comes to a pack twice if it could not mend it the first time.
+        let mut seen = BTreeSet::new();
+        report.failures.retain(|failure| seen.insert(failure.to_string()));
+        report.damage.retain(|damage| damage.mended || seen.insert(damage.to_string()));
         report.healthy = status.healthy
             && !self.has_unverified.get()
             && report.damage.iter().all(|damage| damage.mended);
