@@ -97,12 +97,15 @@ impl Sample {
         let listing: String = store.list("", None).map(|info| line(info.unwrap())).collect();
         fs::write(directory.join("listing.txt"), listing).unwrap();
         drop(store);
-        // The reserve is noise, which the next writer makes again.
-        let files = walkdir::WalkDir::new(directory).into_iter().flatten();
-        let reserves =
-            files.filter(|file| file.file_name().to_string_lossy().starts_with("reserve-"));
-        reserves.for_each(|file| fs::remove_file(file.path()).unwrap());
+        remove_reserves(directory);
     }
+}
+
+/// The reserve is noise, which the next writer makes again.
+pub fn remove_reserves(directory: &Path) {
+    let files = walkdir::WalkDir::new(directory).into_iter().flatten();
+    let reserves = files.filter(|file| file.file_name().to_string_lossy().starts_with("reserve-"));
+    reserves.for_each(|file| fs::remove_file(file.path()).unwrap());
 }
 
 #[test]
@@ -111,4 +114,6 @@ fn write_the_stores_of_a_new_format() {
     let directory = std::env::var_os("DUPLET_NEW_FORMAT").expect("DUPLET_NEW_FORMAT is not set");
     fs::create_dir(&directory).expect("the stores of a format are written only once");
     STORES.iter().for_each(|sample| sample.write(&Path::new(&directory).join(sample.name)));
+    #[cfg(feature = "pir")]
+    super::published::write(Path::new(&directory));
 }

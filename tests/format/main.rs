@@ -3,6 +3,8 @@
 //! The stores under `1/` are never written again. A test that misses one fails.
 
 mod contents;
+#[cfg(feature = "pir")]
+mod published;
 mod reader;
 
 use std::fs;
@@ -14,8 +16,8 @@ use tempfile::TempDir;
 use self::contents::{STORES, Sample, bytes_of};
 
 /// Opening writes nothing, but the rest does, so each test takes a copy.
-fn copy_of(sample: &Sample) -> TempDir {
-    let original = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format/1").join(sample.name);
+fn copy_of(name: &str) -> TempDir {
+    let original = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format/1").join(name);
     assert!(original.join("duplet.toml").is_file(), "{original:?} is missing; restore it from git");
     let copy = tempfile::tempdir().unwrap();
     for entry in walkdir::WalkDir::new(&original).min_depth(1) {
@@ -47,7 +49,7 @@ fn assert_holds_its_objects(store: &Store, sample: &Sample) {
 #[test]
 fn each_store_lists_reads_and_scrubs_clean() {
     for sample in &STORES {
-        let copy = copy_of(sample);
+        let copy = copy_of(sample.name);
         let store = Store::open(copy.path()).unwrap();
         let line =
             |info: duplet::Info| format!("{} {} {}\n", info.version(), info.size(), info.key());
@@ -64,7 +66,7 @@ fn each_store_lists_reads_and_scrubs_clean() {
 #[test]
 fn a_repair_writes_each_shard_again_byte_for_byte() {
     for sample in &STORES {
-        let copy = copy_of(sample);
+        let copy = copy_of(sample.name);
         let store = Store::open(copy.path()).unwrap();
         for node in store.status().unwrap().nodes {
             let shards = fs::read_dir(Path::new(&node.location).join("shards")).unwrap();
@@ -84,7 +86,7 @@ fn a_repair_writes_each_shard_again_byte_for_byte() {
 #[test]
 fn each_store_survives_its_losses_and_goes_on_growing() {
     for sample in &STORES {
-        let copy = copy_of(sample);
+        let copy = copy_of(sample.name);
         let status = Store::open(copy.path()).unwrap().status().unwrap();
         assert_eq!(status.survives, status.layout.survives());
         let lost = &status.nodes[status.nodes.len() - status.survives..];
