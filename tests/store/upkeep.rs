@@ -82,10 +82,16 @@ fn small_objects_move_from_the_journal_into_packs() {
 fn a_prefix_converts_and_a_pinned_object_does_not() {
     let (_site, store) = Site::new("simplex:3");
     let (cold, mut batch) = ("rs:4+3".parse::<duplet::Layout>().unwrap(), Batch::new());
-    let objects: Vec<_> =
-        [("cold/large", 1_100_000), ("cold", 9), ("cold/pinned", 5000), ("colder", 50_000)]
-            .map(|(key, size)| (key.to_owned(), noise(size as u64, size)))
-            .into();
+    let objects: Vec<_> = [
+        ("cold/large", 1_100_000),
+        ("cold", 9),
+        ("cold/pinned", 5000),
+        ("colder", 50_000),
+        ("cold/tiny", 9),
+        ("hot", 50_000),
+    ]
+    .map(|(key, size)| (key.to_owned(), noise(size as u64, size)))
+    .into();
     for (key, bytes) in &objects {
         add_put(&store, &mut batch, key, bytes, PutOptions::new().pinned(key == "cold/pinned"));
     }
@@ -93,7 +99,7 @@ fn a_prefix_converts_and_a_pinned_object_does_not() {
     assert!(store.convert(&cold, Some("cold/"), &Maintenance::new()).unwrap().healthy);
     let layouts: Vec<_> =
         objects.iter().map(|(key, _)| store.object(key).unwrap().layout().to_string()).collect();
-    assert_eq!(layouts, ["rs:4+3", "rs:4+3", "simplex:3", "simplex:3"]);
+    assert_eq!(layouts, ["rs:4+3", "rs:4+3", "simplex:3", "simplex:3", "rs:4+3", "simplex:3"]);
     assert!(before.iter().all(|info| store.info(info.key()).unwrap() == *info));
     assert_eq!(store.convert(&cold, Some("cold/"), &Maintenance::new()).unwrap().bytes_written, 0);
     assert_eq!(store.layout().to_string(), "simplex:3");
