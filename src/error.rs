@@ -110,8 +110,9 @@ impl Error {
 
     /// Says whether a lack of space was among the causes.
     pub(crate) fn for_lack_of_space(mut self, is_full: bool) -> Self {
-        self.0.cause =
-            self.0.cause.or_else(|| is_full.then(|| Arc::new(io::ErrorKind::StorageFull.into())));
+        if is_full {
+            self.0.cause = Some(Arc::new(io::ErrorKind::StorageFull.into()));
+        }
         self
     }
 

@@ -9,6 +9,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 
 use super::view::{NodeState, View};
+use super::write::GRACE;
 use super::{Catalog, Config, Found, Relist, State};
 use crate::node::{Lock, Node, Queue, ask};
 use crate::pack::StoreId;
@@ -21,8 +22,6 @@ const RECHECK: Duration = Duration::from_secs(1);
 
 /// About how long a commit takes to reach every node.
 const COMMIT_TIME: Duration = Duration::from_millis(100);
-/// After this long, a writer gives up on a node that it can do without.
-const SLOW_COMMIT_TIME: Duration = Duration::from_secs(2);
 
 /// How hard a survey looks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,7 +83,7 @@ impl Catalog {
         }
         // A commit under way reaches the nodes one by one, which does not make the last stale.
         let environment = &self.config.environment;
-        let deadline = environment.elapsed() + SLOW_COMMIT_TIME;
+        let deadline = environment.elapsed() + GRACE;
         loop {
             // Asked before the look, so that a commit which ends in between is in it.
             let is_under_way = stale(&first).any(|found| self.is_being_written(&found.node));
@@ -99,7 +98,7 @@ impl Catalog {
     /// Whether some writer has a directory's lock. Ours is held for no longer than it takes to ask.
     fn is_being_written(&self, node: &Arc<Node>) -> bool {
         let is_locked = |node: &Node| Ok(node.io.try_lock(Lock::Write)?.is_none());
-        !node.is_bucket() && ask(node, Queue::Catalog, SLOW_COMMIT_TIME, is_locked).unwrap_or(false)
+        !node.is_bucket() && ask(node, Queue::Catalog, GRACE, is_locked).unwrap_or(false)
     }
 
     /// Like `refresh`, but free when there can be no new commit.

@@ -1,4 +1,4 @@
-//! How to reach an S3 service. It is known even to a build that cannot, which keeps the setting.
+//! How to reach an S3 service. Even a build that cannot reads the setting, to check it.
 
 /// A `[remote.ALIAS]` table of the settings file.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

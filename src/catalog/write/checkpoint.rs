@@ -3,6 +3,7 @@
 //! Invariant: a checkpoint is a commit, with a rank of its own. The runs that it merged are
 //! removed only once it has its quorum, when no later writer can adopt a journal that names them.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -66,22 +67,21 @@ fn size_of_all(entries: &Entries) -> u64 {
     sizes.sum::<usize>() as u64
 }
 
-/// The recent entries that stay in the journal, and those that go into a run.
+/// The recent entries that stay in the journal instead of going into a run.
 ///
 /// Objects that were put while the others were being packed stay, unless they pass `limit_bytes`.
 /// They are then packed with the next, whereas every merge of runs would copy them to every node.
-fn split_recent(state: &State, limit_bytes: u64) -> (Entries, Entries) {
-    let is_bulky = |(_, stored): &(String, Stored)| {
+fn to_carry(state: &State, limit_bytes: u64) -> BTreeMap<String, Stored> {
+    let is_bulky = |(_, stored): &(&String, &Stored)| {
         let entry = stored.as_deref().filter(|it| it.len() as u64 >= limit_bytes / BULKY_SHARE);
         entry.and_then(wire::decode_entry).is_some_and(|entry| entry.body.inline_bytes() > 0)
     };
-    let recent = || state.recent.iter().map(|(key, stored)| (key.clone(), stored.clone()));
-    let (bulky, others) = recent().partition(is_bulky);
-    if size_of_all(&bulky) <= limit_bytes {
-        (bulky, others)
-    } else {
-        (Vec::new(), recent().collect())
-    }
+    let bulky: Entries = state.recent.iter().filter(is_bulky).map(owned).collect();
+    if size_of_all(&bulky) <= limit_bytes { bulky.into_iter().collect() } else { BTreeMap::new() }
+}
+
+fn owned((key, stored): (&String, &Stored)) -> (String, Stored) {
+    (key.clone(), stored.clone())
 }
 
 /// How many of the newest runs to merge with the recent entries. Each run that is left is over
@@ -106,8 +106,13 @@ impl Pen<'_> {
         let (catalog, epoch) = (self.catalog, self.tenure.epoch);
         let mut journal = self.journal(catalog)?;
         let state = catalog.state();
-        let limit_bytes = if is_full { 0 } else { catalog.journal_limit(&state) / 2 };
-        let (carried, recent) = split_recent(&state, limit_bytes);
+        let carried = if is_full {
+            BTreeMap::new()
+        } else {
+            to_carry(&state, catalog.journal_limit(&state) / 2)
+        };
+        let recent = state.recent.iter().filter(|(key, _)| !carried.contains_key(*key));
+        let recent: Entries = recent.map(owned).collect();
         let to_merge = if is_full { state.runs.len() } else { runs_to_merge(&state, &recent) };
         let (merged, kept) = state.runs.split_at(to_merge);
         let mut runs: Vec<RunRef> = kept.iter().map(|run| run.at).collect();
@@ -119,7 +124,7 @@ impl Pen<'_> {
         let rank = Rank { epoch, sequence: state.rank.sequence + 1 };
         let (roster, store) = (state.roster.clone(), state.store);
         let head = CheckpointHead { store, rank, roster: roster.clone(), runs };
-        let delta = Delta { entries: carried.into_iter().collect(), ..state.as_delta() };
+        let delta = Delta { entries: carried, ..state.as_delta() };
         let bytes = Arc::new(journal::checkpoint(&head, &delta));
         drop(state);
 

@@ -33,7 +33,7 @@ use crate::Result;
 use crate::node::{Answers, Epoch, FileName, Node, Queue, Session, Workers, ask_all, successes};
 
 /// How long a commit waits for the last nodes once it has its quorum.
-const GRACE: Duration = Duration::from_secs(2);
+pub(super) const GRACE: Duration = Duration::from_secs(2);
 /// How often a busy writer starts afresh to take back nodes that have dropped out.
 const REJOIN: Duration = Duration::from_secs(5);
 

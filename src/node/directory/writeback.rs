@@ -11,18 +11,18 @@ const STEP_BYTES: u64 = 4 << 20;
 #[derive(Default)]
 pub(super) struct Writeback {
     written_bytes: u64,
-    started_bytes: u64,
 }
 
 impl Writeback {
     /// Notes that the file, which began empty, has grown by `bytes`.
     pub fn advance(&mut self, file: &File, bytes: usize) {
-        self.written_bytes += bytes as u64;
         // Only whole steps, or the next write would have to wait for a page that is on its way.
-        let end = self.written_bytes / STEP_BYTES * STEP_BYTES;
-        if end > self.started_bytes {
-            start(file, self.started_bytes, end - self.started_bytes);
-            self.started_bytes = end;
+        let whole_steps = |bytes: u64| bytes / STEP_BYTES * STEP_BYTES;
+        let started = whole_steps(self.written_bytes);
+        self.written_bytes += bytes as u64;
+        let end = whole_steps(self.written_bytes);
+        if end > started {
+            start(file, started, end - started);
         }
     }
 }

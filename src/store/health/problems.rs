@@ -130,5 +130,5 @@ pub(super) fn read_only(rooms: &[Room]) -> Option<String> {
 pub(super) fn is_writable(view: &View, rooms: &[Room]) -> bool {
     let is_read_only = |seat| rooms.iter().any(|room| room.seat == seat && room.site.is_read_only);
     let seats = view.holders().map(|(seat, _)| seat).filter(|&seat| !is_read_only(seat));
-    view.is_current && view.roster.is_write_quorum(seats.collect::<Vec<_>>().iter().copied())
+    view.is_current && view.roster.is_write_quorum(seats)
 }

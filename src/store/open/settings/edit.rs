@@ -5,7 +5,8 @@
 use toml_edit::{Array, DocumentMut, Item, TableLike, Value, table, value};
 
 use super::list::{relist, text_of};
-use super::{Settings, proper_name, size, unpasted};
+use super::{Settings, proper_name, unpasted};
+use crate::size::parse_size;
 
 const HEADING: &str =
     "# The nodes of a duplet store, in any order. Relative paths start at this directory.\n";
@@ -30,7 +31,7 @@ impl Settings {
         let number = |bytes: u64| Value::from(bytes.try_into().unwrap_or(i64::MAX));
         let capacities = self.capacities.iter().map(|(node, &bytes)| (node, number(bytes)));
         gone.extend(self.describe(&mut document, "capacity", capacities, |old, new| {
-            let old = old.as_str().and_then(|text| size("", &text.into()).ok());
+            let old = old.as_str().and_then(|text| parse_size(text).ok());
             old.map(number).and_then(|old| old.as_integer()) == new.as_integer()
         }));
         let mut text = format!("{}{document}", if old.trim().is_empty() { HEADING } else { "" });
