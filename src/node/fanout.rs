@@ -1,15 +1,16 @@
 //! Asks many nodes at once, and decides how long to wait for the last of them.
 //!
 //! Invariant: a node is left behind only once enough others have answered, or at the timeout.
-//! When every disk is slow, they are all waited for.
+//! When every disk is slow, they are all waited for, and so is a job that reports its progress.
 
 use std::io;
 use std::sync::Arc;
+use std::sync::mpsc::RecvTimeoutError;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::{Node, Queue, hung};
+use super::{Heartbeat, Node, Queue, hung};
 
 /// How often a waiter looks at the clock.
 pub(crate) const TICK: Duration = Duration::from_millis(20);
@@ -70,10 +71,12 @@ pub(crate) fn ask_all<T: Send + 'static>(
     let awaited = nodes.len() - nodes.iter().filter(is_stalled).count();
     let board = Board { answers: nodes.iter().map(|_| None).collect(), awaited, latest: started };
     let shared = Arc::new((Mutex::new(board), Condvar::new(), job));
+    let heartbeats: Vec<_> = nodes.iter().map(|node| Heartbeat::new(node, queue)).collect();
     for (index, node) in nodes.iter().enumerate() {
         let (theirs, their_node) = (shared.clone(), node.clone());
+        let heartbeat = heartbeats[index].clone();
         let submitted = node.queue(queue).submit(move || {
-            let answer = (theirs.2)(index, &their_node);
+            let answer = heartbeat.during(|| (theirs.2)(index, &their_node));
             post(&theirs.0, &theirs.1, index, answer);
         });
         if let Err(error) = submitted {
@@ -88,8 +91,11 @@ pub(crate) fn ask_all<T: Send + 'static>(
             break;
         }
         let others_took = is_enough(&board.answers).then(|| board.latest - started);
-        let stalled = |index: usize| nodes[index].queue(queue).stalled_for();
-        if silent.all(|index| patience.is_spent(started.elapsed(), stalled(index), others_took)) {
+        let is_given_up = |index: usize| {
+            let stalled = nodes[index].queue(queue).stalled_for();
+            patience.is_spent(heartbeats[index].silent_for(), stalled, others_took)
+        };
+        if silent.all(is_given_up) {
             break;
         }
         let nap = others_took.filter(|_| board.awaited == 0).map_or(TICK, |took| took.min(TICK));
@@ -112,7 +118,7 @@ fn post<T>(board: &Mutex<Board<T>>, wake: &Condvar, index: usize, answer: io::Re
     }
 }
 
-/// Runs `job` on one node's `queue`, and waits for it until `timeout`.
+/// Runs `job` on one node's `queue`, and waits until it has been silent for `timeout`.
 pub(crate) fn ask<T: Send + 'static>(
     node: &Arc<Node>,
     queue: Queue,
@@ -123,7 +129,15 @@ pub(crate) fn ask<T: Send + 'static>(
         return Err(hung());
     }
     let (sender, receiver) = std::sync::mpsc::sync_channel(1);
-    let theirs = node.clone();
-    node.queue(queue).submit(move || drop(sender.send(job(&theirs))))?;
-    receiver.recv_timeout(timeout).unwrap_or_else(|_| Err(hung()))
+    let heartbeat = Heartbeat::new(node, queue);
+    let (their_node, their_heartbeat) = (node.clone(), heartbeat.clone());
+    let run = move || drop(sender.send(their_heartbeat.during(|| job(&their_node))));
+    node.queue(queue).submit(run)?;
+    loop {
+        match receiver.recv_timeout(timeout.saturating_sub(heartbeat.silent_for())) {
+            Ok(answer) => return answer,
+            Err(RecvTimeoutError::Timeout) if heartbeat.silent_for() < timeout => {}
+            Err(_) => return Err(hung()),
+        }
+    }
 }

@@ -12,6 +12,13 @@ pub(crate) trait NodeIo: Send + Sync + 'static {
     /// What kind of storage this is. Does no I/O.
     fn medium(&self) -> Medium;
 
+    /// Whether [`Lock::Write`] is known to shut out every other writer, on any machine. If not, it
+    /// is only a lease, and the catalog checks its claim after each write. The answer holds from
+    /// the time that lock is taken. Does no I/O.
+    fn locks_exclude(&self) -> bool {
+        self.medium() == Medium::Directory
+    }
+
     /// Where the node is, and how much room it has.
     fn site(&self) -> io::Result<Site>;
 

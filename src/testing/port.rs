@@ -279,7 +279,7 @@ impl NodeIo for Port {
             free_bytes: capacity.map(|bytes| bytes.saturating_sub(state.disk.used_bytes())),
             is_read_only: state.faults.is_read_only,
             real_path: format!("simulated:{name}").into(),
-            mount_depth: None,
+            ..Site::default()
         })
     }
 

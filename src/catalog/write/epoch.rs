@@ -86,7 +86,7 @@ impl Catalog {
 
         let mut journal = self.journal.lock();
         match self.adopt(&mut journal, &view) {
-            Err(error) if error.kind() == ErrorKind::Unavailable && turn.has_buckets() => {
+            Err(error) if error.kind() == ErrorKind::Unavailable && turn.has_leases() => {
                 return Ok(None);
             }
             outcome => outcome?,

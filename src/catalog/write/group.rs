@@ -174,7 +174,7 @@ impl Pen<'_> {
         }
         drop(state);
         // Under a lease, only a commit shows that the state which refused them was the latest.
-        if outcomes.iter().all(Result::is_err) && !self.turn.has_buckets() {
+        if outcomes.iter().all(Result::is_err) && !self.turn.has_leases() {
             return Ok(());
         }
         self.commit(&mut journal, None, delta, !has_grown)

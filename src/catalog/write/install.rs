@@ -44,8 +44,8 @@ impl Update<'_> {
         let tips = &self.journal.tips;
         let at = tips.iter().position(|&tip| tip == replica.tip)?;
         let record = |pair: &[Tip]| pair[0].bytes as usize..pair[1].bytes as usize;
-        // On a bucket an earlier writer may still be appending, so each epoch has its own file.
-        let will_do = tips.len() - at <= 1 + MAX_RECORDS_BEHIND && !member.node.is_bucket();
+        // Under a lease an earlier writer may still be appending, so each epoch has its own file.
+        let will_do = tips.len() - at <= 1 + MAX_RECORDS_BEHIND && member.node.io.locks_exclude();
         will_do.then(|| {
             let last = tips[..=at].windows(2).next_back().map(record);
             (replica.file, CatchUp { last, lacking: tips[at..].windows(2).map(record).collect() })

@@ -217,7 +217,7 @@ impl Catalog {
             let Desk { turn: Some(turn), tenure: Some(tenure), distrusted, .. } = &mut *desk else {
                 unreachable!("the pen was taken")
             };
-            shared.excludes_others.store(!turn.has_buckets(), SeqCst);
+            shared.excludes_others.store(!turn.has_leases(), SeqCst);
             let mut pen = Pen { catalog: self, turn, tenure, distrusted, is_broken: false };
             let outcome = pen.settle().and_then(|()| work(&mut pen));
             pen.turn.touch();

@@ -30,9 +30,9 @@ pub(super) fn casts_doubt(error: &io::Error) -> bool {
     !is_full(error) && !is_outranked(error)
 }
 
-/// A bucket has no lock, so a write there counts only if our claim is the highest *after* it.
+/// Two writers may hold a lease at once, so a write under one counts only if our claim is the highest *after* it.
 pub(super) fn check_claim(node: &Node, epoch: Epoch) -> io::Result<()> {
-    if node.is_bucket() && highest_claim(node)? != Some(epoch) {
+    if !node.io.locks_exclude() && highest_claim(node)? != Some(epoch) {
         return Defence::ClaimCheck.run(|| Err(io::Error::other(Outranked)));
     }
     Ok(())

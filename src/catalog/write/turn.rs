@@ -59,8 +59,9 @@ impl Turn {
         self.locks.push((node, Arc::new(lock)));
     }
 
-    pub fn has_buckets(&self) -> bool {
-        self.locks.iter().any(|(node, _)| node.is_bucket())
+    /// Whether any of the locks is only a lease, which another writer may hold as well.
+    pub fn has_leases(&self) -> bool {
+        self.locks.iter().any(|(node, _)| !node.io.locks_exclude())
     }
 
     pub fn touch(&mut self) {

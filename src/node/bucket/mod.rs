@@ -32,7 +32,9 @@ use self::failure::{explain, is_missing};
 use self::names::{ObjectName, Piece};
 #[cfg(feature = "s3")]
 pub(crate) use self::s3::open_s3;
-use super::{Area, FileName, Listed, Lock, LockGuard, Medium, NodeIo, Session, Sink, Site};
+use super::{
+    Area, FileName, Heartbeat, Listed, Lock, LockGuard, Medium, NodeIo, Session, Sink, Site,
+};
 
 #[cfg(any(test, feature = "object-store"))]
 impl super::Location {
@@ -67,6 +69,20 @@ impl super::Location {
 /// A bucket has no free space to report, and shares none with another.
 fn site(host: &str, address: String) -> Site {
     Site { device: host.into(), real_path: (&address).into(), volume: address, ..Site::default() }
+}
+
+/// The files that `objects`, which are sorted, make up.
+fn listing_of(objects: &[(ObjectName, u64)]) -> Vec<Listed> {
+    let mut files = Vec::new();
+    for pieces in objects.chunk_by(|(a, _), (b, _)| a.file == b.file) {
+        let file = pieces[0].0.file;
+        files.extend(journal::Chain::of(pieces).listed(file));
+        files.extend(pieces.iter().filter_map(|(name, _)| match name.piece {
+            Piece::Upload(owner) => Some(Listed { file, bytes: 0, unfinished: Some(owner) }),
+            _ => None,
+        }));
+    }
+    files
 }
 
 /// The synchronous face of a [`Bucket`].
@@ -112,7 +128,11 @@ impl NodeIo for BucketNode {
     }
 
     fn list(&self, area: Area) -> io::Result<Vec<Listed>> {
-        self.bucket.run(async move |bucket| bucket.files(area).await)
+        let heartbeat = Heartbeat::current();
+        self.bucket.run(async move |bucket| match area {
+            Area::Shards => Ok(listing_of(&bucket.shard_objects(heartbeat).await?)),
+            _ => Ok(listing_of(&bucket.objects_in(area).await?)),
+        })
     }
 
     fn read_at(&self, file: FileName, offset: u64, out: &mut [u8]) -> io::Result<usize> {
@@ -227,18 +247,26 @@ impl Bucket {
         Ok(named)
     }
 
-    async fn files(&self, area: Area) -> io::Result<Vec<Listed>> {
-        let objects = self.objects_in(area).await?;
-        let mut files = Vec::new();
-        for pieces in objects.chunk_by(|(a, _), (b, _)| a.file == b.file) {
-            let file = pieces[0].0.file;
-            files.extend(journal::Chain::of(pieces).listed(file));
-            files.extend(pieces.iter().filter_map(|(name, _)| match name.piece {
-                Piece::Upload(owner) => Some(Listed { file, bytes: 0, unfinished: Some(owner) }),
-                _ => None,
-            }));
+    /// Like [`Self::objects_in`], for the one folder that may take many requests to list.
+    async fn shard_objects(
+        &self,
+        heartbeat: Option<Heartbeat>,
+    ) -> io::Result<Vec<(ObjectName, u64)>> {
+        let folder = self.folder(Area::Shards);
+        let (mut found, mut named) = (self.objects.list(Some(&folder)), Vec::new());
+        while let Some(meta) = found.next().await {
+            let meta = meta.map_err(explain)?;
+            if let Some(heartbeat) = &heartbeat {
+                heartbeat.beat();
+            }
+            let name = meta.location.filename().and_then(|it| ObjectName::parse(Area::Shards, it));
+            // This listing also goes into folders below, which are not duplet's.
+            if let Some(name) = name.filter(|&name| self.path(name) == meta.location) {
+                named.push((name, meta.size));
+            }
         }
-        Ok(files)
+        named.sort_unstable();
+        Ok(named)
     }
 
     /// Deletes in bulk where the service can. A missing object is no error.

@@ -65,6 +65,7 @@ impl NodeIo for Directory {
         let mut listing = Vec::new();
         for entry in entries {
             let entry = entry?;
+            super::note_progress();
             let name = entry.file_name();
             let Some((file, unfinished)) = name.to_str().and_then(|name| parse(area, name)) else {
                 continue;
