@@ -132,6 +132,8 @@ pub(crate) struct Site {
     pub free_bytes: Option<u64>,
     /// Whether the volume is known to refuse every change.
     pub is_read_only: bool,
+    /// Whether owners and permissions keep this process from writing shards or commits there.
+    pub is_denied: bool,
     /// The location with links resolved, to find nodes given twice or inside one another.
     pub real_path: std::path::PathBuf,
     /// How many folders above the node a file system other than the root one is mounted.

@@ -4,7 +4,10 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::{fs, io};
 
-use crate::node::Site;
+use rustix::fs::{Access, AtFlags, CWD, accessat};
+use rustix::io::Errno;
+
+use crate::node::{Area, Site};
 
 /// Answers for a directory that does not exist yet too, from the nearest one above it.
 pub(super) fn of(root: &Path) -> io::Result<Site> {
@@ -25,8 +28,22 @@ pub(super) fn of(root: &Path) -> io::Result<Site> {
         // Some file systems report no size at all, which is not the same as being full.
         free_bytes: (space.f_blocks > 0).then(|| space.f_bavail.saturating_mul(space.f_frsize)),
         is_read_only: space.f_flag.contains(rustix::fs::StatVfsMountFlags::RDONLY),
+        is_denied: is_denied(root, existing),
         real_path,
         mount_depth: mount_depth.and_then(|depth| depth.try_into().ok()),
+    })
+}
+
+/// `existing` is `root`, or else the nearest directory above it.
+fn is_denied(root: &Path, existing: &Path) -> bool {
+    let all = Access::READ_OK | Access::WRITE_OK | Access::EXEC_OK;
+    let is_shut = |path: &Path| match accessat(CWD, path, all, AtFlags::EACCESS) {
+        Err(Errno::NOENT) => None,
+        outcome => Some(matches!(outcome, Err(Errno::ACCESS | Errno::PERM))),
+    };
+    // A folder that is missing would have to be made.
+    [Area::Claims, Area::Catalog, Area::Shards].iter().any(|area| {
+        is_shut(&root.join(area.folder())).or_else(|| is_shut(existing)).unwrap_or(false)
     })
 }
 
