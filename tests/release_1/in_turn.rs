@@ -1,0 +1,157 @@
+//! One build writes or maintains, and then the other must read and go on writing.
+
+use std::collections::BTreeMap;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{PermissionsExt, symlink};
+
+use crate::builds::{BOTH, Build};
+use crate::vault::{Vault, column, flip, noise};
+
+/// Inline, in a shared pack, and in a pack of its own.
+const SIZES: [usize; 3] = [900, 40_000, 1_100_000];
+
+/// A store, and what it must hold. The tree `tree` mirrors the directory `source`.
+struct Shared {
+    vault: Vault,
+    objects: BTreeMap<String, Vec<u8>>,
+    writes: u64,
+}
+
+impl Shared {
+    fn created_by(build: Build) -> Self {
+        let mut shared = Self { vault: build.create_store(), objects: BTreeMap::new(), writes: 0 };
+        let vault = &shared.vault;
+        for number in 0..6 {
+            vault.write(format!("source/kept/{number}"), noise(number, 50_000));
+        }
+        fs::create_dir(vault.path("source/empty")).unwrap();
+        symlink("kept/0", vault.path("source/link")).unwrap();
+        fs::set_permissions(vault.path("source/kept/1"), Permissions::from_mode(0o755)).unwrap();
+        for writer in [build, build.other(), build] {
+            shared.write(writer);
+        }
+        shared
+    }
+
+    fn run(&self, build: Build, line: &str, code: i32) {
+        build.run(&self.vault, line).exits(code);
+    }
+
+    /// Puts, overwrites and deletes objects and files, which leaves garbage in shared packs.
+    fn write(&mut self, build: Build) {
+        self.writes += 1;
+        let (turn, vault) = (self.writes, &self.vault);
+        for (slot, size) in (turn..).zip(SIZES) {
+            let (key, bytes) = (format!("objects/{}", slot % 5), noise(turn * 100 + slot, size));
+            vault.write("input", &bytes);
+            self.run(build, &format!("put v {key} input"), 0);
+            self.objects.insert(key, bytes);
+        }
+        let key = format!("objects/{}", (turn + 3) % 5);
+        self.run(
+            build,
+            &format!("rm v {key}"),
+            if self.objects.contains_key(&key) { 0 } else { 4 },
+        );
+        self.objects.remove(&key);
+
+        for number in 0..3 {
+            vault.write(format!("source/{turn}/{number}"), noise(turn * 10 + number, 45_000));
+        }
+        let _ = fs::remove_file(vault.path(format!("source/{}/0", turn - 1)));
+        let _ = fs::remove_dir_all(vault.path(format!("source/{}", turn.wrapping_sub(3))));
+        let saved = build.run(vault, "put -r v tree source --delete --json").exits(0);
+        if turn > 1 {
+            assert_eq!(saved.json()["files"], 3, "only the new files are to be stored: {saved}");
+        }
+    }
+
+    fn check(&self, build: Build) {
+        let vault = &self.vault;
+        let listing = build.run(vault, "ls v objects --json").exits(0).json();
+        assert_eq!(column(&listing["objects"], "key"), Vec::from_iter(self.objects.keys()));
+        for (key, bytes) in &self.objects {
+            build.run(vault, &format!("get v {key}")).exits(0).prints(bytes);
+        }
+        let _ = fs::remove_dir_all(vault.path("restored"));
+        self.run(build, "get -r v tree restored", 0);
+        assert_eq!(vault.snapshot("restored"), vault.snapshot("source"));
+    }
+
+    /// The other build finds the store whole and writes to it, and `build` reads that.
+    fn hand_over_from(&mut self, build: Build) {
+        self.run(build.other(), "scrub v", 0);
+        self.check(build.other());
+        self.write(build.other());
+        self.check(build);
+    }
+}
+
+fn each_kind_of_maintenance_by(build: Build) {
+    let mut shared = Shared::created_by(build.other());
+    for line in [
+        "scrub v",
+        "compact v",
+        "add v d5",
+        "rebalance v",
+        "drain v node-0",
+        "replace v node-1 --with d6",
+        "convert v --layout rs:2+2 --prefix tree",
+        "convert v --layout copies:3",
+        "attach v d2 d3 d4 d5 d6",
+    ] {
+        shared.run(build, line, 0);
+        shared.hand_over_from(build);
+    }
+    shared.vault.wipe(&[0, 1]);
+
+    // What one build notes as damaged, the other mends.
+    for shard in shared.vault.shards(2) {
+        flip(&shard, 9000);
+    }
+    shared.run(build.other(), "scrub v", 3);
+    shared.run(build, "repair v --known", 0);
+    shared.hand_over_from(build);
+
+    shared.vault.wipe(&[3, 4]);
+    shared.check(build.other());
+    shared.run(build, "replace v node-3 node-4", 0);
+    shared.hand_over_from(build);
+
+    shared.vault.unplug(&[2, 5]);
+    for reader in BOTH {
+        shared.check(reader);
+    }
+}
+
+#[test]
+#[ignore = "builds release 1"]
+fn release_1_carries_on_after_each_kind_of_maintenance_by_this_build() {
+    each_kind_of_maintenance_by(Build::Current);
+}
+
+#[test]
+#[ignore = "builds release 1"]
+fn this_build_carries_on_after_each_kind_of_maintenance_by_release_1() {
+    each_kind_of_maintenance_by(Build::Release1);
+}
+
+#[test]
+#[ignore = "builds release 1"]
+fn either_build_finishes_a_job_that_the_other_began() {
+    for build in BOTH {
+        let mut shared = Shared::created_by(build);
+        for line in ["replace v node-1 --with d5", "drain v node-0", "convert v --layout simplex:2"]
+        {
+            let begun =
+                build.run(&shared.vault, &format!("{line} --max-time 1ms --bwlimit 2M --json"));
+            assert_eq!(begun.json()["finished"], false, "{begun}");
+            shared.check(build.other());
+            shared.write(build.other());
+            shared.run(build.other(), line, 0);
+            shared.hand_over_from(build.other());
+        }
+        shared.vault.wipe(&[0, 1]);
+        shared.run(build, "scrub v", 0);
+    }
+}
