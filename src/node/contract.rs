@@ -113,6 +113,8 @@ fn each_file_is_listed_in_its_area_with_its_length(node: &dyn NodeIo) -> io::Res
         assert_eq!(published(node, area)?, wanted);
         assert_eq!(node.list(area)?.len(), wanted.len(), "left an unfinished file in {area:?}");
     }
+    let shards = node.list_shards()?;
+    assert_eq!((shards.files.len(), shards.denied), (2, Vec::new()));
     Ok(())
 }
 

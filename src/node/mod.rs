@@ -31,6 +31,6 @@ pub(crate) use load::{Forecast, Load};
 pub use location::Location;
 pub(crate) use progress::{Heartbeat, note_progress};
 pub(crate) use remote::Remote;
-pub(crate) use seam::{Listed, Lock, LockGuard, Medium, NodeIo, Sink, Site};
+pub(crate) use seam::{Listed, Lock, LockGuard, Medium, NodeIo, ShardListing, Sink, Site};
 pub(crate) use workers::{Workers, hung};
 pub(crate) use writers::Writers;

@@ -4,7 +4,9 @@
 //! this seam, so a simulated disk that drops unsynced writes tests the real order of them.
 
 use std::io;
+use std::path::PathBuf;
 
+use super::directory::Access;
 use super::{Area, FileName, Session};
 
 /// Storage for one node. Any call may block for ever, except where it says otherwise.
@@ -14,7 +16,8 @@ pub(crate) trait NodeIo: Send + Sync + 'static {
 
     /// Whether [`Lock::Write`] is known to shut out every other writer, on any machine. If not, it
     /// is only a lease, and the catalog checks its claim after each write. The answer holds from
-    /// the time that lock is taken. Does no I/O.
+    /// the time that lock is taken, but may turn false with any write that is published, so ask
+    /// after the write. Does no I/O.
     fn locks_exclude(&self) -> bool {
         self.medium() == Medium::Directory
     }
@@ -22,12 +25,25 @@ pub(crate) trait NodeIo: Send + Sync + 'static {
     /// Where the node is, and how much room it has.
     fn site(&self) -> io::Result<Site>;
 
+    /// Says that the node is about to be marked for a store whose nodes in use are `others`, so that
+    /// the next `prepare` gives it their owner and permissions. Does no I/O.
+    fn expect_to_join(&self, _others: &[&Site]) {}
+
+    /// Says that the next `prepare` must leave the node for its owner alone to read. Does no I/O.
+    fn expect_to_be_private(&self) {}
+
     /// Creates the node's root and folders where they are missing, durably. No other call does,
-    /// so nothing is written to the empty mount point of a disk that has gone.
+    /// so nothing is written to the empty mount point of a disk that has gone. This one may refuse
+    /// a node that has lost its marker, until `expect_to_join`.
     fn prepare(&self) -> io::Result<()>;
 
     /// Duplet's own files in `area`, in any order. A folder that is missing is empty.
     fn list(&self, area: Area) -> io::Result<Vec<Listed>>;
+
+    /// Lists [`Area::Shards`], and says which of the shards this process may not open.
+    fn list_shards(&self) -> io::Result<ShardListing> {
+        Ok(ShardListing { files: self.list(Area::Shards)?, denied: Vec::new() })
+    }
 
     /// Reads at most `out.len()` bytes. It may read fewer; 0 means the end of the file.
     /// Not for journals.
@@ -115,7 +131,7 @@ pub(crate) trait Sink: Send {
 /// The kinds of storage that the layers above must tell apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Medium {
-    /// Reads are cheap, and a lock shuts other writers out.
+    /// Reads are cheap, and a lock usually shuts other writers out.
     Directory,
     /// Each request is dear, and a lock is only a lease, which two writers may hold at once.
     Bucket,
@@ -134,10 +150,28 @@ pub(crate) struct Site {
     pub is_read_only: bool,
     /// Whether owners and permissions keep this process from writing shards or commits there.
     pub is_denied: bool,
-    /// The location with links resolved, to find nodes given twice or inside one another.
-    pub real_path: std::path::PathBuf,
+    /// The owner and permissions that new files take, for a directory that exists.
+    pub access: Option<Access>,
+    /// The location with links resolved.
+    pub real_path: PathBuf,
+    /// Other paths to the same place, which no mount disguises: from an inode, or from the top of a
+    /// file system.
+    pub aliases: Vec<PathBuf>,
     /// How many folders above the node a file system other than the root one is mounted.
     pub mount_depth: Option<u8>,
+    /// Like `mount_depth`, with a btrfs subvolume taken for a mount, as release 1 recorded it.
+    pub subvolume_depth: Option<u8>,
+}
+
+impl Site {
+    /// Whether this is `other`, or lies inside it, by whatever paths the two were reached.
+    pub fn is_within(&self, other: &Self) -> bool {
+        self.paths().any(|ours| other.paths().any(|theirs| ours.starts_with(theirs)))
+    }
+
+    fn paths(&self) -> impl Iterator<Item = &PathBuf> {
+        self.aliases.iter().chain([&self.real_path])
+    }
 }
 
 /// One file of a listing.
@@ -147,6 +181,14 @@ pub(crate) struct Listed {
     pub bytes: u64,
     /// The owner, if the file was never published.
     pub unfinished: Option<Session>,
+}
+
+/// The shards of a node.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct ShardListing {
+    pub files: Vec<Listed>,
+    /// Those of `files` that permissions keep this process from reading.
+    pub denied: Vec<FileName>,
 }
 
 /// The locks of a node.

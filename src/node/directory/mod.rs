@@ -1,34 +1,108 @@
-//! A node in a directory of a local file system.
+//! A node in a directory.
 //!
 //! Invariant: every write goes into a folder that only `prepare` makes. The empty mount point of
 //! a disk that has gone has no such folder, so the write fails instead of filling the wrong disk.
 
+mod access;
 mod cached;
+mod folders;
 mod locks;
+mod mounts;
 mod open_files;
+mod sessions;
+mod sharing;
 mod sink;
 mod site;
+#[cfg(test)]
+mod tests;
+mod uncache;
 mod writeback;
 
 use std::fs::{self, File};
-use std::io::{self, Read, Seek, SeekFrom};
+use std::io::{self, ErrorKind, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+use parking_lot::Mutex;
+
+pub(crate) use self::access::Access;
+use self::folders::Wanted;
+pub(crate) use self::folders::create_dir_durably;
 use self::open_files::OpenFiles;
+use self::sharing::Sharing;
 use self::sink::FileSink;
-use super::{Area, FileName, Listed, Lock, LockGuard, Medium, NodeIo, Session, Sink, Site};
+use super::errors::Step;
+use super::{
+    Area, FileName, Listed, Lock, LockGuard, Medium, NodeIo, Session, ShardListing, Sink, Site,
+};
 
 const UNFINISHED_SUFFIX: &str = ".tmp";
 
 pub(crate) struct Directory {
     root: PathBuf,
     open_files: OpenFiles,
+    sharing: Arc<Sharing>,
+    /// What the next `prepare` is to make of the directory, if it is about to become a node.
+    wanted: Mutex<Option<Wanted>>,
+    /// Whether a marker has been read here, so that its absence means that the disk has gone.
+    was_marked: AtomicBool,
 }
 
 impl Directory {
     /// With `memory_map`, shards are read through maps instead of `pread`.
     pub fn new(root: PathBuf, memory_map: bool) -> Self {
-        Self { root, open_files: OpenFiles::new(memory_map) }
+        Self {
+            sharing: Arc::new(Sharing::new(root.clone())),
+            root,
+            open_files: OpenFiles::new(memory_map),
+            wanted: Mutex::new(None),
+            was_marked: AtomicBool::new(false),
+        }
+    }
+
+    /// Waits until no other process edits a file in `directory`, which need not be a node. On a
+    /// network file system that takes a file there, which is called `lock_file`.
+    pub fn lock_for_editing(directory: &Path, lock_file: &str) -> io::Result<LockGuard> {
+        locks::wait_for(directory, lock_file)
+    }
+
+    /// Gives `new`, which is to replace the file at `path`, that file's owner and permissions.
+    /// Without such a file they are its directory's, as is the owner in place of root.
+    pub fn pass_access_on(path: &Path, new: &File) -> io::Result<()> {
+        let fresh = Access::within(path.parent().unwrap_or(path))?.for_file();
+        let access = match fs::metadata(path).map(|old| Access::of(&old)) {
+            Ok(old) if old.user == access::ROOT_USER && fresh.user != old.user => {
+                Access { mode: old.mode, ..fresh }
+            }
+            Ok(old) => old,
+            Err(_) => fresh,
+        };
+        access.give_to(new, path)
+    }
+
+    /// Opens a journal with `open`. If the journal is another user's, as one is that release 1 wrote
+    /// as root, a copy first takes its place. The caller holds the write lock.
+    fn open_journal(
+        &self,
+        journal: FileName,
+        open: impl Fn(&Path) -> io::Result<FileSink>,
+    ) -> io::Result<Box<dyn Sink>> {
+        let path = self.path(journal, None);
+        let sink = match open(&path) {
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                let bytes = fs::read(&path).map_err(|_| error)?;
+                let mut copy = self.create(journal, Session { begun: 0, nonce: 0 })?;
+                copy.write(&[&bytes])?;
+                copy.sync()?;
+                copy.publish()?;
+                // Or a crash could bring the old file back, without what is appended to the copy.
+                self.sync_area(journal.area())?;
+                open(&path)?
+            }
+            outcome => outcome?,
+        };
+        Ok(Box::new(sink.watching(&self.sharing)))
     }
 
     fn path(&self, file: FileName, unfinished: Option<Session>) -> PathBuf {
@@ -45,40 +119,87 @@ impl NodeIo for Directory {
         Medium::Directory
     }
 
+    fn locks_exclude(&self) -> bool {
+        self.sharing.locks_exclude()
+    }
+
     fn site(&self) -> io::Result<Site> {
         site::of(&self.root)
     }
 
+    fn expect_to_join(&self, others: &[&Site]) {
+        *self.wanted.lock() = Wanted::like_most_of(others);
+        self.was_marked.store(false, SeqCst);
+    }
+
+    fn expect_to_be_private(&self) {
+        *self.wanted.lock() = Some(Wanted::Private);
+    }
+
     fn prepare(&self) -> io::Result<()> {
-        create_dir_durably(&self.root)?;
-        for folder in Area::FOLDERS.map(Area::folder).into_iter().chain([locks::FOLDER]) {
-            create_dir_durably(&self.root.join(folder))?;
+        if self.was_marked.load(SeqCst) {
+            let marker = self.path(FileName::Marker, None);
+            fs::metadata(&marker).step("find the node's marker", &marker)?;
         }
-        locks::sweep(&self.root);
+        let wanted = *self.wanted.lock();
+        folders::prepare(&self.root, wanted)?;
+        *self.wanted.lock() = None;
+        self.sharing.look_at_file_system();
+        if !self.sharing.is_local() {
+            locks::announce_remote_writer(&self.root)?;
+        }
+        self.sharing.look_for_remote_writers();
+        sessions::sweep(&self.root, &self.sharing);
         Ok(())
     }
 
     fn list(&self, area: Area) -> io::Result<Vec<Listed>> {
-        let Some(entries) = unless_missing(fs::read_dir(self.root.join(area.folder())))? else {
-            return Ok(Vec::new());
-        };
-        let mut listing = Vec::new();
-        for entry in entries {
-            let entry = entry?;
-            super::note_progress();
-            let name = entry.file_name();
-            let Some((file, unfinished)) = name.to_str().and_then(|name| parse(area, name)) else {
-                continue;
-            };
-            if let Some(metadata) = unless_missing(entry.metadata())? {
-                listing.push(Listed { file, bytes: metadata.len(), unfinished });
-            }
+        if area == Area::Catalog {
+            self.sharing.look_at_file_system();
         }
+        let (folder, mut listing) = (self.root.join(area.folder()), Vec::new());
+        // Commits rest on these two listings. The files of the others never change in length.
+        let must_ask = matches!(area, Area::Claims | Area::Catalog) && !self.sharing.is_local();
+        for_each_file(&folder, area, |entry, file, unfinished| {
+            let bytes = match must_ask {
+                true => sharing::fresh_length_of_listed(&entry.path())?,
+                false => entry.metadata()?.len(),
+            };
+            listing.push(Listed { file, bytes, unfinished });
+            Ok(())
+        })?;
+        Ok(listing)
+    }
+
+    fn list_shards(&self) -> io::Result<ShardListing> {
+        let (folder, mut listing) =
+            (self.root.join(Area::Shards.folder()), ShardListing::default());
+        let user = rustix::process::geteuid().as_raw();
+        for_each_file(&folder, Area::Shards, |entry, file, unfinished| {
+            let metadata = entry.metadata()?;
+            listing.files.push(Listed { file, bytes: metadata.len(), unfinished });
+            if unfinished.is_none()
+                && !Access::of(&metadata).plainly_lets_read(user)
+                && site::is_unreadable(&entry.path())
+            {
+                listing.denied.push(file);
+            }
+            Ok(())
+        })?;
         Ok(listing)
     }
 
     fn read_at(&self, file: FileName, offset: u64, out: &mut [u8]) -> io::Result<usize> {
-        self.open_files.get(file, || File::open(self.path(file, None)))?.read_at(offset, out)
+        let open = || {
+            let path = self.path(file, None);
+            let opened = File::open(&path).step("open", &path)?;
+            if file == FileName::Marker {
+                self.was_marked.store(true, SeqCst);
+            }
+            Ok(opened)
+        };
+        let outcome = self.open_files.get(file, open)?.read_at(offset, out);
+        outcome.or_else(|error| Err(error).step("read", &self.path(file, None)))
     }
 
     fn read_cached(&self, file: FileName, offset: u64, out: &mut [u8]) -> bool {
@@ -87,6 +208,9 @@ impl NodeIo for Directory {
     }
 
     fn cached_length(&self, file: FileName) -> Option<u64> {
+        if !self.sharing.is_local() {
+            return None;
+        }
         Some(cached::open(&self.path(file, None)).ok()?.metadata().ok()?.len())
     }
 
@@ -96,48 +220,95 @@ impl NodeIo for Directory {
 
     fn drop_cache(&self, file: FileName) {
         self.forget(file);
-        #[cfg(target_os = "linux")]
-        if let Ok(opened) = File::open(self.path(file, None)) {
-            let _ = rustix::fs::fadvise(opened, 0, None, rustix::fs::Advice::DontNeed);
-        }
+        uncache::drop_all_caches(&self.path(file, None));
     }
 
     fn read_journal(&self, file: FileName, offset: u64, limit_bytes: u64) -> io::Result<Vec<u8>> {
-        let mut journal = File::open(self.path(file, None))?;
-        let bytes = journal.metadata()?.len().saturating_sub(offset);
+        let path = self.path(file, None);
+        let mut journal = File::open(&path).step("open", &path)?;
+        let length = if self.sharing.is_local() {
+            journal.metadata().map(|metadata| metadata.len())
+        } else {
+            uncache::drop_pages(&journal);
+            sharing::fresh_length(&path)
+        };
+        let bytes = length.step("look at", &path)?.saturating_sub(offset);
         if bytes > limit_bytes {
-            return Err(io::Error::new(io::ErrorKind::FileTooLarge, "the journal is too long"));
+            let why = format!("the journal is too long: {bytes} bytes, of at most {limit_bytes}");
+            return Err(io::Error::new(ErrorKind::FileTooLarge, why)).step("read", &path);
         }
-        journal.seek(SeekFrom::Start(offset))?;
+        journal.seek(SeekFrom::Start(offset)).step("read", &path)?;
         let mut out = Vec::with_capacity(bytes as usize);
-        journal.take(bytes).read_to_end(&mut out)?;
+        journal.take(bytes).read_to_end(&mut out).step("read", &path)?;
         Ok(out)
     }
 
     fn create(&self, file: FileName, owner: Session) -> io::Result<Box<dyn Sink>> {
-        Ok(Box::new(FileSink::create(self.path(file, Some(owner)), self.path(file, None))?))
+        let (unfinished, finished) = (self.path(file, Some(owner)), self.path(file, None));
+        let sink = FileSink::create(unfinished, finished, Access::within(&self.root)?)?;
+        if file.area() == Area::Shards && !self.sharing.locks_exclude() {
+            sessions::renew(&self.root, owner);
+        }
+        Ok(Box::new(match file.area() {
+            Area::Claims | Area::Catalog => sink.watching(&self.sharing),
+            _ => sink,
+        }))
     }
 
     fn append(&self, file: FileName, offset: u64) -> io::Result<Box<dyn Sink>> {
-        Ok(Box::new(FileSink::append(&self.path(file, None), offset)?))
+        self.open_journal(file, |path| FileSink::append(path, offset))
     }
 
     fn rewrite(&self, file: FileName, offset: u64) -> io::Result<Box<dyn Sink>> {
-        Ok(Box::new(FileSink::rewrite(&self.path(file, None), offset)?))
+        self.open_journal(file, |path| FileSink::rewrite(path, offset))
     }
 
     fn sync_area(&self, area: Area) -> io::Result<()> {
-        File::open(self.root.join(area.folder()))?.sync_all()
+        folders::sync(&self.root.join(area.folder()))
     }
 
     fn remove(&self, file: FileName, unfinished: Option<Session>) -> io::Result<()> {
         self.forget(file);
-        unless_missing(fs::remove_file(self.path(file, unfinished))).map(drop)
+        let path = self.path(file, unfinished);
+        unless_missing(fs::remove_file(&path)).step("remove", &path).map(drop)
     }
 
     fn try_lock(&self, lock: Lock) -> io::Result<Option<LockGuard>> {
-        locks::try_lock(&self.root, lock)
+        self.sharing.look_at_file_system();
+        self.sharing.look_for_remote_writers();
+        match lock {
+            Lock::Write => locks::try_write(&self.root, &self.sharing),
+            Lock::Next => locks::try_next(&self.root, &self.sharing),
+            Lock::Session(session) => sessions::try_lock(&self.root, session, &self.sharing),
+        }
     }
+}
+
+/// Visits duplet's own files in the `folder` of `area`, with the owner of each that is unfinished.
+fn for_each_file(
+    folder: &Path,
+    area: Area,
+    mut visit: impl FnMut(&fs::DirEntry, FileName, Option<Session>) -> io::Result<()>,
+) -> io::Result<()> {
+    let Some(entries) = unless_missing(fs::read_dir(folder)).step("list", folder)? else {
+        return Ok(());
+    };
+    for entry in entries {
+        let entry = entry.step("list", folder)?;
+        super::note_progress();
+        let name = entry.file_name();
+        let Some((file, unfinished)) = name.to_str().and_then(|name| parse(area, name)) else {
+            continue;
+        };
+        match visit(&entry, file, unfinished) {
+            Ok(()) => {}
+            // It was removed since it was listed, here or by another client of the server.
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            Err(error) if error.kind() == ErrorKind::StaleNetworkFileHandle => {}
+            Err(error) => return Err(error).step("look at", &entry.path()),
+        }
+    }
+    Ok(())
 }
 
 fn parse(area: Area, name: &str) -> Option<(FileName, Option<Session>)> {
@@ -152,23 +323,7 @@ fn parse(area: Area, name: &str) -> Option<(FileName, Option<Session>)> {
 
 fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
         other => other.map(Some),
-    }
-}
-
-/// Creates a directory and those above it, and syncs each one's name into its parent.
-pub(crate) fn create_dir_durably(path: &Path) -> io::Result<()> {
-    if path.is_dir() {
-        return Ok(());
-    }
-    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
-    let parent = parent.unwrap_or(Path::new("."));
-    if !parent.exists() {
-        create_dir_durably(parent)?;
-    }
-    match fs::create_dir(path) {
-        Err(error) if !path.is_dir() => Err(error),
-        _ => File::open(parent)?.sync_all(),
     }
 }
