@@ -1,8 +1,10 @@
 //! `init`, `attach`, usage and help.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
 
-use crate::vault::{Vault, column};
+use crate::vault::{Vault, column, noise};
 
 #[test]
 fn init_without_nodes_makes_seven_and_says_that_they_share_a_disk() {
@@ -117,4 +119,86 @@ fn help_and_completions() {
     for shell in ["bash", "zsh", "fish"] {
         vault.run(&format!("completions {shell}")).exits(0).says("rebalance").says("bwlimit");
     }
+}
+
+/// The paths at and below `name` whose permissions are not these.
+fn with_other_modes(vault: &Vault, name: &str, folders: u32, files: u32) -> Vec<PathBuf> {
+    let mut found = Vec::new();
+    for entry in walkdir::WalkDir::new(vault.path(name)) {
+        let entry = entry.unwrap();
+        let wanted = if entry.file_type().is_dir() { folders } else { files };
+        if entry.metadata().unwrap().permissions().mode() & 0o777 != wanted {
+            found.push(entry.into_path());
+        }
+    }
+    found
+}
+
+#[test]
+fn a_private_store_stays_private_as_nodes_come_and_go() {
+    let vault = Vault::empty();
+    vault.write("input", noise(1, 100_000));
+    let script = "umask 0 && mkdir a e && duplet init v a b c --private && duplet put v k input \
+                  && duplet add v d e && rm -r b && duplet replace v node-1 \
+                  && duplet replace v node-2 --with f";
+    vault.shell(script).exits(0);
+    for node in ["a", "b", "d", "e", "f"] {
+        assert_eq!(with_other_modes(&vault, node, 0o700, 0o600), Vec::<PathBuf>::new());
+    }
+}
+
+#[test]
+fn a_strict_umask_does_not_shut_others_out_of_a_store_that_they_could_read() {
+    let vault = Vault::empty();
+    vault.write("input", noise(1, 100_000));
+    let script = "umask 022 && duplet init v && umask 077 && duplet put v k input \
+                  && duplet add v v/more/node && duplet compact v";
+    vault.shell(script).exits(0);
+    assert_eq!(with_other_modes(&vault, "v", 0o755, 0o644), Vec::<PathBuf>::new());
+}
+
+#[test]
+fn a_folder_that_is_everyones_is_not_made_private() {
+    let vault = Vault::empty();
+    vault.write("a/notes.txt", "someone's");
+    vault.shell("chmod 1777 a && duplet init v a b c --private").exits(1).says("of its own");
+    assert_eq!(vault.path("a").metadata().unwrap().permissions().mode() & 0o7777, 0o1777);
+}
+
+#[test]
+fn a_node_is_known_again_behind_a_folder_that_does_not_exist() {
+    Vault::empty().run("init v a b missing/../a").exits(2).says("same place");
+}
+
+#[test]
+fn attach_overwrites_neither_another_stores_list_nor_one_that_was_put_aside() {
+    let vault = Vault::fvy();
+    vault.run("init w a b c").exits(0);
+    let list = vault.read("w/duplet.toml");
+    vault.write("w/duplet.toml.old", "from last year");
+    vault.run("attach w d0 d1 d2 d3").exits(0).says("another store").says("duplet.toml.old.2");
+    assert_eq!(vault.read("w/duplet.toml.old"), b"from last year");
+    assert_eq!(vault.read("w/duplet.toml.old.2"), list);
+}
+
+#[test]
+fn attach_lists_a_disk_that_was_replaced() {
+    let vault = Vault::fvy();
+    vault.put("k", noise(1, 100_000));
+    vault.run("replace v node-1 --with new").exits(0);
+    vault.run("attach v d1 d0 new d2 d3").exits(0).says("4 nodes");
+    assert!(String::from_utf8(vault.read("v/duplet.toml")).unwrap().contains("d1\""));
+    vault.holds("k", noise(1, 100_000));
+}
+
+#[test]
+fn init_leaves_a_node_to_the_process_that_has_it() {
+    let vault = Vault::empty();
+    fs::create_dir(vault.path("b")).unwrap();
+    let other = fs::File::open(vault.path("b")).unwrap();
+    other.lock().unwrap();
+    assert_eq!(vault.run("init v a b c --json").json()["error"]["kind"], "busy");
+    assert!(!vault.path("a/duplet.node").exists());
+    other.unlock().unwrap();
+    vault.run("init v a b c").exits(0);
 }

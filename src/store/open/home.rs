@@ -3,30 +3,24 @@
 //! Invariant: `duplet.toml` lists a node before the catalog counts on it, and goes on listing it
 //! until the catalog no longer does. It is only ever replaced whole.
 
-use std::fs::{File, Permissions};
-use std::io::{self, Write};
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::Options;
 use super::settings::Settings;
+use super::settings::file::{self, FILE_NAME, Old};
 use crate::catalog::{MAX_SEATS, Relist, cannot};
-use crate::node::{
-    Directory, Environment, Location, Node, NodeIo, Queue, Site, ask, create_dir_durably,
-};
+use crate::node::{Directory, Environment, Location, Node, NodeIo, Queue, Site, ask};
 use crate::pack::StoreId;
-use crate::text::read_text;
-use crate::{Error, ErrorKind, Result};
-
-const FILE_NAME: &str = "duplet.toml";
-const MAX_FILE_BYTES: u64 = 1 << 20;
+use crate::{Error, Result};
 
 #[derive(Clone)]
 pub(crate) struct Home {
     /// `None` for a store whose program keeps the list of nodes.
     directory: Option<PathBuf>,
+    /// The store that was opened from the directory, which may since have been given to another.
+    store: Option<StoreId>,
     environment: Arc<dyn Environment>,
     memory_map: bool,
     timeout: Duration,
@@ -51,26 +45,24 @@ impl Home {
         let environment = options.environment.clone();
         Self {
             directory: None,
+            store: None,
             environment,
             memory_map: options.memory_map,
             timeout: options.io_timeout,
         }
     }
 
-    /// What the file says; nothing if there is none.
-    pub fn settings(&self) -> Result<Settings> {
-        self.read().map(|(settings, _)| settings)
+    /// This home, as that of `store` if it is known which is meant.
+    pub fn of_store(self, store: Option<StoreId>) -> Self {
+        Self { store, ..self }
     }
 
-    fn read(&self) -> Result<(Settings, String)> {
-        let path = self.directory.as_ref().map(|directory| directory.join(FILE_NAME));
-        let Some(path) = path.filter(|path| path.try_exists().unwrap_or(true)) else {
-            return Ok(Default::default());
-        };
-        let text = read_text(&path, MAX_FILE_BYTES, "settings file")?;
-        let settings =
-            Settings::parse(&text).map_err(|error| error.within(format_args!("{path:?}")))?;
-        Ok((settings, text))
+    /// What the file says; nothing if there is none.
+    pub fn settings(&self) -> Result<Settings> {
+        match &self.directory {
+            Some(directory) => file::read(directory).map(|(settings, _)| settings),
+            None => Ok(Settings::default()),
+        }
     }
 
     pub fn already_a_store(&self) -> Error {
@@ -170,21 +162,23 @@ impl Home {
             || location.path().is_some_and(|ours| paths.any(|path| path == ours))
     }
 
+    /// Where a node is, and how much room it has.
+    pub fn site_of(&self, node: &Arc<Node>) -> Result<Site> {
+        let site = ask(node, Queue::Catalog, self.timeout, |node| node.io.site());
+        site.map_err(|cause| cannot("look at", node, cause))
+    }
+
     /// Refuses a new node that is, holds or lies in another, and returns the new nodes' sites.
+    /// When they are marked, the new nodes will take the owner and permissions of the `old`.
     pub fn check_apart(&self, new: &[Arc<Node>], old: &[(Arc<Node>, Site)]) -> Result<Vec<Site>> {
         let mut all = old.to_vec();
         for node in new {
-            let site = ask(node, Queue::Catalog, self.timeout, |node| node.io.site());
-            let site = site.map_err(|cause| cannot("look at", node, cause))?;
-            let overlaps = |(_, other): &&(Arc<Node>, Site)| {
-                other.real_path.starts_with(&site.real_path)
-                    || site.real_path.starts_with(&other.real_path)
-            };
-            if let Some((other, its_site)) = all.iter().find(overlaps) {
-                let how = if its_site.real_path == site.real_path {
-                    "are the same place"
-                } else {
-                    "lie one inside the other"
+            let site = self.site_of(node)?;
+            for (other, its_site) in &all {
+                let how = match (site.is_within(its_site), its_site.is_within(&site)) {
+                    (false, false) => continue,
+                    (true, true) => "are the same place",
+                    _ => "lie one inside the other",
                 };
                 return Err(Error::invalid(format!(
                     "the nodes {:?} and {:?} {how}; give each node a place of its own",
@@ -192,6 +186,10 @@ impl Home {
                 )));
             }
             all.push((node.clone(), site));
+        }
+        let in_use: Vec<_> = old.iter().map(|(_, site)| site).collect();
+        for node in new {
+            node.io.expect_to_join(&in_use);
         }
         Ok(all.into_iter().skip(old.len()).map(|(_, site)| site).collect())
     }
@@ -201,7 +199,7 @@ impl Home {
         self.directory.as_ref()?;
         let home = self.clone();
         Some(Box::new(move |known| {
-            let settings = home.settings().ok()?;
+            let settings = home.settings().ok().filter(|it| !it.is_for_another(home.store))?;
             let is_known =
                 |label: &String| known.iter().any(|node| node.location.label() == *label);
             (!settings.nodes.iter().all(is_known))
@@ -209,70 +207,88 @@ impl Home {
         }))
     }
 
-    /// Lists exactly `nodes`, and keeps the other settings. A garbled file is put aside.
-    pub fn write_afresh(&self, id: StoreId, nodes: &[Arc<Node>]) -> Result<()> {
-        self.rewrite(|| {
-            let (mut settings, old) = self.read().or_else(|error| self.put_aside(error))?;
-            settings.id = Some(id);
-            settings.nodes.clear();
-            nodes.iter().for_each(|node| settings.list(&node.location));
-            for node in settings.domains.keys().filter(|node| !settings.nodes.contains(node)) {
-                tracing::warn!(
-                    target: "duplet",
-                    "{node:?} is not listed, so its domain is now only a comment in {FILE_NAME}; \
-                     declare it again if the node returns"
-                );
-            }
-            Ok(settings.to_text(&old))
-        })
+    /// Lists the `nodes` of a new store, unless another store has taken the directory meanwhile.
+    pub fn list_founded(&self, id: StoreId, nodes: &[Arc<Node>]) -> Result<()> {
+        let Some(directory) = &self.directory else { return Ok(()) };
+        let editor = file::Editor::creating(directory)?;
+        let (settings, text) = file::read(directory)?;
+        if !settings.nodes.is_empty() && settings.id != Some(id) {
+            return Err(self.already_a_store());
+        }
+        editor.replace(&listing_only(settings, id, nodes).to_text(&text), Old::Discard)
     }
 
-    fn put_aside(&self, why: Error) -> Result<(Settings, String)> {
-        if why.kind() != ErrorKind::InvalidInput {
-            return Err(why);
+    /// Lists `nodes` in place of those that `earlier` did, and keeps the other settings. A file that
+    /// cannot be read, or that is another store's, is kept under another name.
+    pub fn list_attached(
+        &self,
+        id: StoreId,
+        nodes: &[Arc<Node>],
+        earlier: &Settings,
+    ) -> Result<()> {
+        let Some(directory) = &self.directory else { return Ok(()) };
+        let editor = file::Editor::creating(directory)?;
+        let ((now, text), old) = match file::read(directory) {
+            Ok(read) if read.0.is_for_another(Some(id)) => {
+                (read, Old::Keep(format!("{FILE_NAME} listed the nodes of another store")))
+            }
+            Ok(read) => (read, Old::Discard),
+            Err(error) if file::is_unusable(&error) => {
+                (Default::default(), Old::Keep(format!("{error}; its settings no longer apply")))
+            }
+            Err(error) => return Err(error),
+        };
+        let mut nodes = nodes.to_vec();
+        if matches!(old, Old::Discard) {
+            // An `add` or a `replace` may have listed a node since, which the catalog now counts on.
+            let mut added = now.clone();
+            added.nodes.retain(|label| !earlier.nodes.contains(label));
+            for node in self.listed_nodes(&added, &[])? {
+                if nodes.iter().all(|given| given.location.text != node.location.text) {
+                    nodes.push(node);
+                }
+            }
         }
-        let path = self.directory.clone().unwrap_or_default().join(FILE_NAME);
-        let aside = path.with_extension("toml.old");
-        std::fs::rename(&path, &aside)
-            .map_err(|cause| Error::io(format_args!("put {path:?} aside"), cause))?;
-        tracing::warn!(target: "duplet", "{why}; that file is now {aside:?}, and its settings no longer apply");
-        Ok(Default::default())
+        editor.replace(&listing_only(now, id, &nodes).to_text(&text), old)
     }
 
     /// Lists some nodes more, and others no longer.
     pub fn edit(&self, add: &[Arc<Node>], remove: &[Arc<Node>]) -> Result<()> {
-        self.rewrite(|| {
-            let (mut settings, old) = self.read()?;
-            settings
-                .nodes
-                .retain(|label| remove.iter().all(|node| node.location.label() != *label));
-            add.iter().for_each(|node| settings.list(&node.location));
-            Ok(settings.to_text(&old))
-        })
-    }
-
-    fn rewrite(&self, make: impl FnOnce() -> Result<String>) -> Result<()> {
         let Some(directory) = &self.directory else { return Ok(()) };
-        let path = directory.join(FILE_NAME);
-        let failed = |cause| Error::io(format_args!("write {path:?}"), cause);
-        let folder =
-            create_dir_durably(directory).and_then(|()| File::open(directory)).map_err(failed)?;
-        // Two commands that edit at once must not undo each other.
-        folder.lock().map_err(failed)?;
-        let write = |text: String| -> io::Result<()> {
-            let permissions =
-                path.metadata().map_or(Permissions::from_mode(0o666), |old| old.permissions());
-            let mut file =
-                tempfile::Builder::new().permissions(permissions).tempfile_in(directory)?;
-            file.write_all(text.as_bytes())?;
-            file.as_file().sync_all()?;
-            file.persist(&path)?;
-            folder.sync_all()
-        };
-        let outcome = make().and_then(|text| write(text).map_err(failed));
-        let _ = folder.unlock();
-        outcome
+        let editor = file::Editor::of(directory)?;
+        let (old, text) = file::read(directory)?;
+        // A list of only the new nodes, or of the nodes of two stores, would open nothing.
+        if old.nodes.is_empty() || old.is_for_another(self.store) {
+            return Err(Error::invalid(format!(
+                "{:?} no longer lists this store's nodes; list them with `duplet attach`, and then \
+                 run this again",
+                directory.join(FILE_NAME)
+            )));
+        }
+        let mut new = old.clone();
+        new.nodes.retain(|label| remove.iter().all(|node| node.location.label() != *label));
+        for node in add {
+            new.list(&node.location);
+        }
+        if new == old { Ok(()) } else { editor.replace(&new.to_text(&text), Old::Discard) }
     }
+}
+
+/// `settings`, for the store `id` on exactly `nodes`.
+fn listing_only(mut settings: Settings, id: StoreId, nodes: &[Arc<Node>]) -> Settings {
+    settings.id = Some(id);
+    settings.nodes.clear();
+    for node in nodes {
+        settings.list(&node.location);
+    }
+    for node in settings.domains.keys().filter(|node| !settings.nodes.contains(node)) {
+        tracing::warn!(
+            target: "duplet",
+            "{node:?} is not listed, so its domain is now only a comment in {FILE_NAME}; \
+             declare it again if the node returns"
+        );
+    }
+    settings
 }
 
 fn check_count(nodes: usize) -> Result<()> {
@@ -294,4 +310,53 @@ fn open_bucket(remote: &crate::node::Remote, _: &str, _: &str) -> Result<Arc<dyn
         "the remote {:?} needs a build of duplet with the feature `s3`",
         remote.alias
     )))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const OURS: StoreId = StoreId([1; 16]);
+    const THEIRS: StoreId = StoreId([2; 16]);
+
+    fn nodes(home: &Home, labels: &[&str]) -> Vec<Arc<Node>> {
+        let nodes = labels.iter().map(|label| label.to_string()).collect();
+        home.listed_nodes(&Settings { nodes, ..Settings::default() }, &[]).unwrap()
+    }
+
+    fn founded() -> (tempfile::TempDir, Home) {
+        let directory = tempfile::tempdir().unwrap();
+        let home = Home::at(directory.path(), &Options::new()).unwrap().of_store(Some(OURS));
+        home.list_founded(OURS, &nodes(&home, &["a", "b"])).unwrap();
+        (directory, home)
+    }
+
+    #[test]
+    fn the_slower_of_two_inits_leaves_the_others_list_alone() {
+        let (_directory, home) = founded();
+        let refusal = home.list_founded(THEIRS, &nodes(&home, &["x", "y"])).unwrap_err();
+        assert!(refusal.to_string().contains("already holds a store"), "{refusal}");
+        assert_eq!(home.settings().unwrap().nodes, ["a", "b"]);
+    }
+
+    #[test]
+    fn attach_keeps_a_node_that_was_added_while_it_ran() {
+        let (_directory, home) = founded();
+        let earlier = home.settings().unwrap();
+        home.edit(&nodes(&home, &["added"]), &[]).unwrap();
+        home.list_attached(OURS, &nodes(&home, &["a", "moved"]), &earlier).unwrap();
+        assert_eq!(home.settings().unwrap().nodes, ["a", "moved", "added"]);
+    }
+
+    #[test]
+    fn a_list_that_has_gone_or_become_another_stores_is_neither_edited_nor_followed() {
+        let (directory, home) = founded();
+        std::fs::remove_file(directory.path().join(FILE_NAME)).unwrap();
+        let add = || home.edit(&nodes(&home, &["added"]), &[]).unwrap_err().to_string();
+        assert!(add().contains("duplet attach"));
+        home.list_founded(THEIRS, &nodes(&home, &["x", "y"])).unwrap();
+        assert!(add().contains("duplet attach"));
+        assert_eq!(home.settings().unwrap().nodes, ["x", "y"]);
+        assert!(home.relist().unwrap()(&nodes(&home, &["a", "b"])).is_none());
+    }
 }

@@ -1,11 +1,13 @@
 //! Creating, opening and attaching a store.
 
 mod home;
+mod measure;
 mod options;
 mod settings;
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub(super) use self::home::Home;
 pub use self::options::Options;
@@ -13,8 +15,8 @@ pub use self::options::Options;
 pub(crate) use self::options::Tuning;
 pub(crate) use self::settings::Settings;
 use super::{Inner, Store};
-use crate::catalog::{Catalog, Founding, MAX_SEATS};
-use crate::node::{Location, Node, Workers};
+use crate::catalog::{Catalog, Founding, MAX_SEATS, cannot};
+use crate::node::{Location, Lock, LockGuard, Node, Queue, Workers, ask_all};
 use crate::pack::StoreId;
 use crate::{Error, ErrorKind, Layout, Result};
 
@@ -29,7 +31,8 @@ impl Options {
     /// # Errors
     /// [`InvalidInput`](ErrorKind::InvalidInput), with nothing changed, if there are too few or
     /// too many nodes, if one is inside another, or if one already holds a store;
-    /// [`Io`](ErrorKind::Io) if a node cannot be written.
+    /// [`Busy`](ErrorKind::Busy) if another process is creating a store on one of them;
+    /// [`Io`](ErrorKind::Io) if a node cannot be written, or made [private](Self::private).
     pub fn create(mut self, directory: impl AsRef<Path>, layout: &Layout) -> Result<Store> {
         let home = Home::at(directory.as_ref(), &self)?;
         if self.nodes.is_empty() {
@@ -88,7 +91,8 @@ impl Options {
     }
 
     /// Opens the store on the [nodes](Self::nodes), given in any order, and writes
-    /// `directory/duplet.toml` again to list them. One that is garbled becomes `duplet.toml.old`.
+    /// `directory/duplet.toml` again to list them. One that cannot be read, or that is another
+    /// store's, becomes `duplet.toml.old`. Disks that have been replaced may be among the nodes.
     ///
     /// # Errors
     /// As for [`open`](Self::open). The file is then left as it was.
@@ -103,7 +107,7 @@ impl Options {
         // Without the directory at first, or the nodes that the old file lists would count too.
         let trial = self.clone().start(Home::nowhere(&self), nodes.clone(), None)?;
         let id = trial.0.catalog.state().store;
-        home.write_afresh(id, &nodes)?;
+        home.list_attached(id, &nodes, &settings)?;
         self.start(home, nodes, Some(id))
     }
 
@@ -114,20 +118,58 @@ impl Options {
         let nodes = home.given_nodes(&settings, &self.nodes)?;
         home.check_apart(&nodes, &[])?;
         let config = self.catalog_config();
-        let founding = Founding::plan(&config, &nodes);
-        let is_rerun =
-            founding.as_ref().is_ok_and(|it| it.is_rerun && settings.id == Some(it.store));
-        if !settings.nodes.is_empty() && !is_rerun {
-            return Err(home.already_a_store());
+        let plan = || {
+            let founding = Founding::plan(&config, &nodes);
+            let is_rerun =
+                founding.as_ref().is_ok_and(|it| it.is_rerun && settings.id == Some(it.store));
+            if !settings.nodes.is_empty() && !is_rerun {
+                return Err(home.already_a_store());
+            }
+            founding
+        };
+        let mut founding = plan()?;
+        let locks = self.lock_directories(&nodes)?;
+        if !locks.is_empty() {
+            // Another process may have founded a store there since the plan, and put data in it.
+            founding = plan()?;
         }
-        let founding = founding?;
         let id = founding.store;
         founding.write(&config, &nodes, layout)?;
-        home.write_afresh(id, &nodes)?;
+        drop(locks);
+        home.list_founded(id, &nodes)?;
         let store = self.start(home, nodes, Some(id))?;
         // The first claim is what tells a finished store from one that a rerun may take over.
         store.0.catalog.mend()?;
         Ok(store)
+    }
+
+    /// Makes the directories among the `nodes` of a new store, and takes their write locks.
+    fn lock_directories(&self, nodes: &[Arc<Node>]) -> Result<Vec<LockGuard>> {
+        let directories: Vec<_> =
+            nodes.iter().filter(|node| node.location.path().is_some()).cloned().collect();
+        let is_private = self.is_private;
+        let lock = move |_, node: &Node| {
+            if is_private {
+                node.io.expect_to_be_private();
+            }
+            node.io.prepare()?;
+            node.io.try_lock(Lock::Write)
+        };
+        let patience = self.catalog_config().patience(Duration::MAX);
+        let answers = ask_all(&directories, Queue::Catalog, patience, |_| false, lock);
+        let mut locks = Vec::new();
+        for (node, answer) in directories.iter().zip(answers) {
+            let Some(lock) = answer.map_err(|cause| cannot("set up", node, cause))? else {
+                let message = format!(
+                    "another process is creating or writing a store at {:?}; let it finish, and \
+                     then try again",
+                    node.location
+                );
+                return Err(Error::new(ErrorKind::Busy, message));
+            };
+            locks.push(lock);
+        }
+        Ok(locks)
     }
 
     fn start(self, home: Home, nodes: Vec<Arc<Node>>, id: Option<StoreId>) -> Result<Store> {
@@ -137,6 +179,7 @@ impl Options {
                 "no nodes were given; name at least one",
             ));
         }
+        let home = home.of_store(id);
         let catalog = Catalog::open(self.catalog_config(), nodes, id, home.relist())?;
         let runners =
             Workers::new("duplet-run", if self.environment.is_serial() { 0 } else { RUNNERS });

@@ -25,6 +25,7 @@ const LONGEST_WAIT: Duration = Duration::from_secs(1 << 32);
 #[derive(Clone)]
 pub struct Options {
     pub(crate) nodes: Vec<Location>,
+    pub(crate) is_private: bool,
     pub(crate) lock_wait: Duration,
     pub(crate) io_timeout: Duration,
     pub(crate) stale_ok: bool,
@@ -69,6 +70,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             nodes: Vec::new(),
+            is_private: false,
             lock_wait: Duration::from_secs(60),
             io_timeout: Duration::from_secs(60),
             stale_ok: false,
@@ -92,6 +94,15 @@ impl Options {
     #[must_use]
     pub fn nodes(mut self, nodes: impl IntoIterator<Item: Into<Location>>) -> Self {
         self.nodes = nodes.into_iter().map(Into::into).collect();
+        self
+    }
+
+    /// Makes [`create`](Self::create) leave each node's directory for its owner alone to read, and
+    /// fail where that cannot be had. Nodes that join the store later become private too. A bucket
+    /// keeps its own rules of access.
+    #[must_use]
+    pub fn private(mut self, private: bool) -> Self {
+        self.is_private = private;
         self
     }
 

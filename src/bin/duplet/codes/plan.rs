@@ -1,11 +1,9 @@
 //! `duplet plan`: the layouts that suit some disks.
 
-use std::collections::BTreeMap;
-use std::io;
-use std::os::unix::fs::MetadataExt;
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use duplet::{Advice, Choice, Layout};
+use duplet::{Advice, Choice, Layout, Options};
 use serde_json::{Value, json};
 
 use super::{layout_json, reads_per_cell, rebuild_costs};
@@ -44,17 +42,17 @@ pub struct Plan {
 impl Plan {
     pub fn run(mut self, console: &Console) -> Outcome {
         if !self.directories.is_empty() {
-            let shared;
-            (self.sizes, shared) = free_bytes(&self.directories)?;
+            self.sizes = free_bytes(&self.directories)?;
+            let disks = Options::new().nodes(&self.directories).node_disks()?;
             for path in self.directories.iter().filter(|path| !path.exists()) {
                 console.note(format_args!(
                     "{path:?} does not exist; counting the disk that it would be made on"
                 ));
             }
-            if shared {
+            if disks.iter().collect::<BTreeSet<_>>().len() < disks.len() {
                 console.warn(
-                    "some of these directories share a disk: they divide its free space, and are \
-                     lost together if it fails",
+                    "some of these directories share a disk: they divide its space, and are lost \
+                     together if it fails",
                 );
             }
         }
@@ -87,7 +85,7 @@ impl Plan {
 /// cannot, they count as equal.
 pub fn advise(nodes: &[impl AsRef<Path>]) -> Outcome<Layout> {
     let advice = match free_bytes(nodes) {
-        Ok((sizes, _)) => Advice::for_sizes(&sizes, None)?,
+        Ok(sizes) => Advice::for_sizes(&sizes, None)?,
         Err(_) => Advice::for_nodes(nodes.len(), None)?,
     };
     Ok(advice.recommended().clone())
@@ -121,30 +119,20 @@ fn describe(choice: &Choice, nodes: usize) -> (Value, Vec<String>) {
     (layout_json(layout, more), row)
 }
 
-/// Each directory's share of its file system's free space, and whether any two share one.
-fn free_bytes(directories: &[impl AsRef<Path>]) -> Outcome<(Vec<u64>, bool)> {
-    let mut disks: BTreeMap<u64, (u64, u64)> = BTreeMap::new();
-    for directory in directories.iter().map(AsRef::as_ref) {
+/// Each directory's share of the free space of its file system or pool.
+fn free_bytes(directories: &[impl AsRef<Path>]) -> Outcome<Vec<u64>> {
+    let directories: Vec<&Path> = directories.iter().map(AsRef::as_ref).collect();
+    for directory in &directories {
         if directory.as_os_str().as_encoded_bytes().starts_with(b"s3://") {
             return Err(Failure::usage("a bucket has no size to measure; use --nodes or --sizes"));
         }
-        let (device, free) = measure(directory).map_err(|cause| {
-            Failure::usage(format!("cannot measure {directory:?}: {cause}; give a directory"))
-        })?;
-        disks.entry(device).or_insert((free, 0)).1 += 1;
+        if directory.ancestors().find(|path| path.exists()).is_some_and(|path| !path.is_dir()) {
+            return Err(Failure::usage(format!(
+                "cannot measure {directory:?}: not a directory; give a directory"
+            )));
+        }
     }
-    let shares = disks.values().flat_map(|&(free, nodes)| (0..nodes).map(move |_| free / nodes));
-    Ok((shares.collect(), disks.len() < directories.len()))
-}
-
-/// The device and free bytes of a directory, or of the one in which `init` would make it.
-fn measure(directory: &Path) -> io::Result<(u64, u64)> {
-    let absolute = std::path::absolute(directory)?;
-    let existing = absolute.ancestors().find(|path| path.exists()).unwrap_or(&absolute);
-    let metadata = existing.metadata()?;
-    if !metadata.is_dir() {
-        return Err(io::ErrorKind::NotADirectory.into());
-    }
-    let space = rustix::fs::statvfs(existing)?;
-    Ok((metadata.dev(), space.f_bavail.saturating_mul(space.f_frsize)))
+    let shares = Options::new().nodes(directories.iter().copied()).node_free_bytes();
+    let shares = shares.map_err(|error| Failure::usage(format!("{error}; give a directory")))?;
+    Ok(shares.into_iter().map(Option::unwrap_or_default).collect())
 }

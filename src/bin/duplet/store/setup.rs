@@ -29,6 +29,9 @@ pub struct Init {
     /// The code [default: what `duplet plan` advises for the nodes; with none, simplex:3]
     #[arg(long, value_name = "SPEC")]
     layout: Option<String>,
+    /// Let only the owner read the nodes' directories, and those of nodes that join later
+    #[arg(long)]
+    private: bool,
 }
 
 impl Init {
@@ -40,6 +43,7 @@ impl Init {
         };
         warn_of_missing_mounts(&self.nodes, &self.store, console);
         let options = self.store.options().nodes(self.nodes.iter().map(Location::new));
+        let options = options.private(self.private);
         report("created", &options.create(self.store.directory(), &layout)?, &self.store, console)
     }
 }
@@ -50,7 +54,7 @@ impl Init {
 pub struct Attach {
     #[command(flatten)]
     read: ReadFlags,
-    /// The store's nodes, in any order
+    /// The store's nodes, in any order; disks that were replaced may be among them
     #[arg(value_name = "NODE", required = true, value_hint = ValueHint::DirPath)]
     nodes: Vec<OsString>,
 }
@@ -79,10 +83,12 @@ pub fn warn_of_missing_mounts(nodes: &[OsString], flags: &StoreFlags, console: &
 fn report(verb: &str, store: &Store, flags: &StoreFlags, console: &Console) -> Outcome {
     let status = store.status()?;
     status.warnings.iter().for_each(|warning| console.warn(warning));
-    if !status.healthy {
-        console.warn(flags.command("redundancy is short; see `duplet status STORE`"));
-    }
     let layout = &status.layout;
+    if !status.healthy {
+        let is_short = status.survives < layout.survives();
+        let what = if is_short { "redundancy is short" } else { "the store needs attention" };
+        console.warn(format_args!("{what}; see `{}`", flags.command("duplet status STORE")));
+    }
     let json = json!({
         "layout": layout.to_string(),
         "overhead": layout.overhead(),

@@ -3,6 +3,7 @@
 //! Invariant: a setting that is not understood is refused by name, never passed over.
 
 mod edit;
+pub(super) mod file;
 mod list;
 
 use std::collections::BTreeMap;
@@ -62,6 +63,11 @@ impl Settings {
             ))),
             None => Ok(settings),
         }
+    }
+
+    /// Whether these are known to be the settings of a store other than `store`.
+    pub fn is_for_another(&self, store: Option<StoreId>) -> bool {
+        self.id.zip(store).is_some_and(|(listed, meant)| listed != meant)
     }
 
     /// Lists a node, with its domain and its own capacity.
