@@ -35,6 +35,7 @@
 
 mod choose;
 mod client;
+mod lines;
 mod offer;
 mod polynomial;
 mod roster;

@@ -11,8 +11,8 @@ use std::io::Write;
 use std::ops::Range;
 use std::path::Path;
 
-use super::fill_from_system;
 use super::wire::{TableHeader, short_hash};
+use super::{fill_from_system, lines};
 use crate::text::read_text;
 use crate::{Batch, Condition, Error, Info, PutOptions, Result, Store};
 
@@ -57,7 +57,8 @@ impl Table {
     }
 
     /// Builds a table from lines that each have a key, then a tab and a value. A line without a
-    /// tab is a key with an empty value, and empty lines are passed over.
+    /// tab is a key with an empty value, and empty lines are passed over. Lines that look like
+    /// those of a CSV file raise a `tracing` warning; [`from_csv`](Self::from_csv) reads such files.
     ///
     /// ```
     /// let table = duplet::pir::Table::from_lines("ash\tFraxinus\nelm\tUlmus\nyew\n")?;
@@ -68,12 +69,9 @@ impl Table {
     /// # Errors
     /// Those of [`new`](Self::new), with the number of the line.
     pub fn from_lines(text: &str) -> Result<Self> {
-        let lines = (1..).zip(text.lines()).filter(|(_, line)| !line.is_empty());
-        let entries = lines.map(|(number, line)| {
-            let (key, value) = line.split_once('\t').unwrap_or((line, ""));
-            (number, (key.as_bytes(), value.as_bytes()))
-        });
-        Self::build("line", entries)
+        let entries = || lines::split_at_tabs(text);
+        lines::warn_of_misreading(entries(), None);
+        Self::build("line", entries().map(as_bytes))
     }
 
     /// Like [`from_lines`](Self::from_lines), for a file in UTF-8, UTF-16 or Windows-1252, with
@@ -85,6 +83,24 @@ impl Table {
         let path = path.as_ref();
         let text = read_text(path, MAX_FILE_BYTES, "table file")?;
         Self::from_lines(&text).map_err(|error| error.within(format_args!("{path:?}")))
+    }
+
+    /// Like [`from_file`](Self::from_file), for a file as a spreadsheet saves it: fields parted by
+    /// `separator`, which may be in double quotes. The first field of a row is the key, and the
+    /// others are its value, joined by `separator`. Spaces around a field, empty fields at the end
+    /// of a row, and empty rows are dropped. A heading is a row like any other.
+    ///
+    /// # Errors
+    /// Those of `from_file`, and `InvalidInput` for a quote that is never closed, or a separator
+    /// that is not a tab, a space or ASCII punctuation.
+    pub fn from_csv(path: impl AsRef<Path>, separator: char) -> Result<Self> {
+        let (path, separator) = (path.as_ref(), lines::check_separator(separator)?);
+        let text = read_text(path, MAX_FILE_BYTES, "table file")?;
+        let in_file = |error: Error| error.within(format_args!("{path:?}"));
+        let rows = lines::split_as_csv(&text, separator).map_err(in_file)?;
+        let entries = || rows.iter().map(|(line, key, value)| (*line, &**key, &**value));
+        lines::warn_of_misreading(entries(), Some(separator));
+        Self::build("line", entries().map(as_bytes)).map_err(in_file)
     }
 
     /// Stores the table as a pinned object, in place of any other of that key. `options` can
@@ -159,6 +175,10 @@ impl fmt::Debug for Table {
 
 /// A key and its value.
 type Entry<'a> = (&'a [u8], &'a [u8]);
+
+fn as_bytes((line, key, value): lines::Row<&str>) -> (u64, Entry<'_>) {
+    (line, (key.as_bytes(), value.as_bytes()))
+}
 
 fn distinct<'a>(
     unit: &str,

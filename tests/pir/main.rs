@@ -9,3 +9,5 @@ mod fleet;
 mod http;
 mod published;
 mod server;
+#[cfg(feature = "pir-http")]
+mod tables;
