@@ -60,10 +60,7 @@ impl Workers {
             let builder = std::thread::Builder::new().name(self.0.name.to_owned());
             match builder.stack_size(512 << 10).spawn(move || shared.work()) {
                 Ok(_) => state.threads += 1,
-                Err(cause) if state.threads == 0 => {
-                    let message = format!("cannot start a thread: {cause}");
-                    return Err(io::Error::new(io::ErrorKind::OutOfMemory, message));
-                }
+                Err(cause) if state.threads == 0 => return Err(no_thread(cause)),
                 Err(_) => {}
             }
         }
@@ -105,6 +102,11 @@ impl Shared {
             }
         }
     }
+}
+
+/// The error for a thread that cannot be started. Its kind says that no node is to blame.
+pub(super) fn no_thread(cause: io::Error) -> io::Error {
+    io::Error::new(io::ErrorKind::OutOfMemory, format!("cannot start a thread: {cause}"))
 }
 
 /// The error of a node that was given up on.

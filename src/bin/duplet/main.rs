@@ -27,6 +27,7 @@ use crate::console::Console;
 use crate::failure::{Exit, Failure};
 
 fn main() -> ExitCode {
+    process::survive_file_size_limit();
     let cli = match Cli::try_parse() {
         Ok(cli) => cli,
         Err(error) => return refuse_usage(&error).into(),

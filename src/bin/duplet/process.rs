@@ -1,16 +1,21 @@
-//! What the command asks of its own process: descriptors and signals.
+//! What the command asks of its own process: descriptors, threads and signals.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::{self, Scope};
 
 use duplet::ErrorKind;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 
 use crate::failure::{Failure, Outcome};
 
 /// Plenty for the widest store, and within what every system grants below an unlimited hard limit.
 const WANTED_DESCRIPTORS: u64 = 10_240;
+
+/// Completes "cannot ...".
+pub const OUT_OF_THREADS: &str =
+    "go on, as this process is out of threads or memory (raise its limits, as with `ulimit -u`)";
 
 /// Wide layouts keep several files open a node, and the usual soft limit is only 1,024.
 pub fn raise_descriptor_limit() {
@@ -19,6 +24,23 @@ pub fn raise_descriptor_limit() {
     if current.is_some_and(|current| current < wanted) {
         // The store also works within a low limit, only more slowly.
         let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum });
+    }
+}
+
+/// Makes a write past `ulimit -f` an error like any other. By default it kills the process, which
+/// then says nothing and leaves its unfinished files behind.
+pub fn survive_file_size_limit() {
+    let _ = signal_hook::flag::register(SIGXFSZ, Arc::default());
+}
+
+/// Like [`Scope::spawn`], which panics if the system has no thread to give.
+pub fn spawn<'scope>(
+    scope: &'scope Scope<'scope, '_>,
+    work: impl FnOnce() + Send + 'scope,
+) -> Outcome<()> {
+    match thread::Builder::new().spawn_scoped(scope, work) {
+        Ok(_) => Ok(()),
+        Err(cause) => Err(Failure::io(OUT_OF_THREADS, cause)),
     }
 }
 

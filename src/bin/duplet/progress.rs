@@ -1,5 +1,6 @@
 //! Progress bars, with rate and time left.
 
+use std::thread;
 use std::time::Duration;
 
 use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
@@ -7,6 +8,8 @@ use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
 const WITH_TOTAL: &str =
     "{prefix} [{wide_bar}] {bytes}/{total_bytes}  {bytes_per_sec}  {eta} left{msg}";
 const WITHOUT_TOTAL: &str = "{prefix} {spinner} {bytes}  {bytes_per_sec}  {elapsed}{msg}";
+
+const TICK: Duration = Duration::from_millis(200);
 
 /// Counts bytes. Clones share one bar, which is erased when the last is dropped.
 #[derive(Clone)]
@@ -21,10 +24,22 @@ impl Bar {
             bar.set_total(total_bytes);
         }
         if !bar.0.is_hidden() {
-            // A stalled disk should look stalled, not frozen.
-            bar.0.enable_steady_tick(Duration::from_millis(200));
+            bar.keep_ticking();
         }
         bar
+    }
+
+    /// A stalled disk should look stalled, not frozen. With no thread to be had, the bar moves only
+    /// with the work; `enable_steady_tick` would panic.
+    fn keep_ticking(&self) {
+        let bar = self.0.downgrade();
+        let _ = thread::Builder::new().spawn(move || {
+            while let Some(bar) = bar.upgrade().filter(|bar| !bar.is_finished()) {
+                bar.tick();
+                drop(bar);
+                thread::sleep(TICK);
+            }
+        });
     }
 
     /// For when the terminal is in use for data.

@@ -6,9 +6,13 @@
 use std::io;
 use std::sync::OnceLock;
 use std::sync::mpsc::{Receiver, sync_channel};
+use std::thread;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::runtime::{Builder, Handle, Runtime};
+
+use crate::node::workers::no_thread;
 
 /// The runtime, started at the first call.
 pub(crate) fn handle() -> io::Result<&'static Handle> {
@@ -16,15 +20,40 @@ pub(crate) fn handle() -> io::Result<&'static Handle> {
     if let Some(runtime) = RUNTIME.get() {
         return Ok(runtime.handle());
     }
-    // Its threads hash and encrypt what they send, so one would cap a store's bandwidth.
-    let threads = std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 4));
-    let mut builder = Builder::new_multi_thread();
-    let runtime =
-        builder.worker_threads(threads).thread_name("duplet-bucket").enable_all().build()?;
-    if let Err(spare) = RUNTIME.set(runtime) {
-        spare.shutdown_background();
+    static STARTING: Mutex<()> = Mutex::new(());
+    let _alone = STARTING.lock();
+    if RUNTIME.get().is_none() {
+        let _ = RUNTIME.set(build()?);
     }
     handle()
+}
+
+fn build() -> io::Result<Runtime> {
+    // Its threads hash and encrypt what they send, so one would cap a store's bandwidth.
+    let threads = thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 4));
+    // Tokio panics if it can start no thread, and looks names up on one besides its workers.
+    check_room_for_threads(threads + 1).map_err(no_thread)?;
+    let build = || {
+        let mut builder = Builder::new_multi_thread();
+        builder.worker_threads(threads).thread_name("duplet-bucket").enable_all().build()
+    };
+    // Another part of the process may have taken the room since.
+    std::panic::catch_unwind(build)
+        .unwrap_or_else(|_| Err(no_thread(io::ErrorKind::WouldBlock.into())))
+}
+
+/// Has `count` threads at once, and ends them again.
+fn check_room_for_threads(count: usize) -> io::Result<()> {
+    let gate = Mutex::new(());
+    thread::scope(|scope| {
+        let closed = gate.lock();
+        let start = |_| thread::Builder::new().spawn_scoped(scope, || drop(gate.lock()));
+        let started: io::Result<Vec<_>> = (0..count).map(start).collect();
+        drop(closed);
+        // Unlike the end of the scope, a join waits until the system has ended the thread.
+        started?.into_iter().for_each(|thread| drop(thread.join()));
+        Ok(())
+    })
 }
 
 /// Work under way. It goes on to its end if this is dropped.

@@ -4,11 +4,12 @@
 //! every server's traffic, and a redirect or a repeat could hand one server two queries.
 
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::path::Path;
 use std::time::Duration;
 
 use duplet::pir::{Request, Transport};
+use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use reqwest::{Certificate, Response, StatusCode, Url};
 use tokio::runtime::Runtime;
 
@@ -36,6 +37,7 @@ impl Link {
             .redirect(reqwest::redirect::Policy::none())
             .retry(reqwest::retry::never())
             .http1_only()
+            .dns_resolver(SystemResolver)
             .resolve_to_addrs(LOCALHOST, &loopback.map(|address| SocketAddr::new(address, 0)))
             .pool_idle_timeout(IDLE_TIMEOUT / 2)
             .timeout(timeout);
@@ -76,6 +78,18 @@ impl Transport for Link {
         (under_way.into_iter())
             .map(|task| self.runtime.block_on(task)?.map_err(io::Error::other))
             .collect()
+    }
+}
+
+/// Looks names up as the default resolver does, but fails tidily without a thread to do it on.
+struct SystemResolver;
+
+impl Resolve for SystemResolver {
+    fn resolve(&self, name: Name) -> Resolving {
+        Box::pin(async move {
+            let addresses = super::unblock(move || (name.as_str(), 0).to_socket_addrs()).await??;
+            Ok(Box::new(addresses) as Addrs)
+        })
     }
 }
 

@@ -101,8 +101,11 @@ async fn respond(request: Request<Incoming>, server: Arc<Server>) -> Result<Vec<
     }
     let message = receive(request.into_body()).await?;
     let failed = || (StatusCode::INTERNAL_SERVER_ERROR, "the node cannot serve that now".into());
-    let answered = tokio::task::spawn_blocking(move || server.answer(&message)).await;
-    answered.map_err(|_| failed())?.map_err(|error| match error.kind() {
+    let answered = super::unblock(move || server.answer(&message)).await.map_err(|cause| {
+        tracing::warn!("refused a request: {cause}");
+        failed()
+    })?;
+    answered.map_err(|error| match error.kind() {
         ErrorKind::InvalidInput | ErrorKind::Unsupported => {
             (StatusCode::BAD_REQUEST, error.to_string())
         }

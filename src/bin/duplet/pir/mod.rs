@@ -8,8 +8,11 @@ mod serve;
 mod table;
 mod tls;
 
+use std::io;
+
 use crate::console::Console;
 use crate::failure::Outcome;
+use crate::process::OUT_OF_THREADS;
 
 #[derive(clap::Subcommand)]
 pub enum Pir {
@@ -32,6 +35,16 @@ impl Pir {
             Pir::Lookup(command) => command.run(console),
         }
     }
+}
+
+/// Runs work that blocks on a thread of its own. Tokio's pool for that panics if the system has no
+/// thread to give.
+async fn unblock<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> io::Result<T> {
+    let (sender, outcome) = tokio::sync::oneshot::channel();
+    std::thread::Builder::new()
+        .spawn(move || drop(sender.send(work())))
+        .map_err(|cause| io::Error::other(format!("cannot {OUT_OF_THREADS}: {cause}")))?;
+    outcome.await.map_err(|_| io::Error::other("a worker thread died"))
 }
 
 /// One thread is enough: the library scans on threads of its own.
