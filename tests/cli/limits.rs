@@ -85,3 +85,34 @@ fn running_out_of_descriptors_is_not_taken_for_damage() {
     assert_eq!(status["survives"], 3, "{status}");
     assert!(status["nodes"].as_array().unwrap().iter().all(|node| node["damaged_shards"] == 0));
 }
+
+#[test]
+fn a_tree_without_threads_fails_tidily() {
+    let vault = Vault::fvy();
+    vault.write("t/file", noise(1, 2_000_000));
+    vault.run("put -r v t t").exits(0);
+    for line in ["put -r v t t --force", "get -r v t out"] {
+        // No system has room for such a stack. The nodes' threads choose their own size.
+        let run = vault.shell(&format!("export RUST_MIN_STACK={}; duplet {line}", 1u64 << 60));
+        run.exits(1).says("out of threads");
+    }
+}
+
+#[test]
+fn a_limit_on_file_size_is_an_error_and_leaves_nothing_behind() {
+    let vault = Vault::fvy();
+    vault.write("t/large", noise(1, 3_000_000));
+    vault.write("t/small", "fits");
+    vault.shell("duplet put -r v t t && mkdir one").exits(0);
+    let run = |line: &str| vault.shell(&format!("ulimit -f 1000 && exec \"$0\" {line}"));
+
+    run("get v t/large one/large").exits(1).says("File too large");
+    run("get -r v t out").exits(6).says("File too large");
+    assert_eq!([vault.files("one"), vault.files("out")].concat(), [vault.path("out/small")]);
+
+    let shards = vault.shards(0);
+    let put = run("put v other t/large").says("File too large");
+    assert!(matches!(put.code(), Some(1 | 5)), "{put}");
+    assert_eq!(vault.shards(0), shards);
+    vault.run("status v").exits(0);
+}

@@ -128,3 +128,38 @@ fn stale_ok_saves_what_can_be_read_and_lists_the_rest() {
     let status = vault.run("status v --stale-ok --json").exits(1).json();
     assert_eq!((&status["unreadable"], &status["current"]), (&json!(["t/coded"]), &json!(false)));
 }
+
+#[test]
+fn overwrite_puts_a_file_in_the_place_of_an_empty_folder() {
+    let vault = Vault::fvy();
+    vault.put("t/name", "a file");
+    fs::create_dir_all(vault.path("out/name")).unwrap();
+    vault.run("get -r v t out").exits(6).says("is a folder");
+    vault.run("get -r v t out --overwrite").exits(0);
+    assert_eq!(vault.read("out/name"), b"a file");
+}
+
+#[test]
+fn two_keys_for_one_name_are_listed_on_every_run() {
+    let vault = Vault::fvy();
+    // The second spells the bytes of the first as escapes.
+    let (plain, escaped) = ("t/caf\u{e9}", "t/caf\u{fffd}C3\u{fffd}A9");
+    [plain, escaped].iter().for_each(|key| vault.put(key, key));
+    for flags in ["--overwrite", "--overwrite", ""] {
+        let run = vault.run(&format!("get -r v t out --json {flags}")).exits(6).says("one name");
+        assert_eq!(column(&run.json()["failed"], "key"), [escaped]);
+        assert_eq!(vault.read("out/caf\u{e9}"), plain.as_bytes());
+        assert_eq!(vault.snapshot("out").len(), 2);
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn names_that_only_look_alike_are_all_restored() {
+    let vault = Vault::fvy();
+    for name in ["README", "readme", "Docs/a", "docs/a", "caf\u{e9}", "cafe\u{301}", "cafe."] {
+        vault.write(format!("t/{name}"), name);
+    }
+    vault.run("put -r v t t").exits(0);
+    vault.holds_tree("t", "t");
+}

@@ -1,21 +1,21 @@
 //! `put -r`.
 
 use std::ffi::OsStr;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use serde_json::{Value, json};
 
-use crate::vault::{Vault, column, noise};
+use crate::vault::{Vault, column, noise, zero_from};
 
-fn counts(report: &Value) -> [u64; 3] {
+pub fn counts(report: &Value) -> [u64; 3] {
     ["files", "unchanged", "deleted"].map(|field| report[field].as_u64().unwrap())
 }
 
 /// A store whose prefix `t` holds the directory `t`.
-fn saved(files: &[&str]) -> Vault {
+pub fn saved(files: &[&str]) -> Vault {
     let vault = Vault::fvy();
     files.iter().for_each(|name| vault.write(format!("t/{name}"), name));
     vault.run("put -r v t t").exits(0);
@@ -116,19 +116,53 @@ fn an_empty_source_deletes_nothing() {
 
 #[cfg(target_os = "linux")]
 #[test]
-fn a_read_error_deletes_nothing_and_spares_the_other_files() {
+fn a_read_error_keeps_only_what_could_not_be_read() {
     // Permissions do not stop root, but a path beyond the system's limit does.
     let (root, long) = ("./".repeat(1990) + "t", "n".repeat(200));
-    for unreadable in [long.clone(), format!("{long}/inner")] {
-        let vault = saved(&["gone", &unreadable]);
-        fs::remove_file(vault.path("t/gone")).unwrap();
-        vault.write("t/z", "z");
-        let run = vault.run(&format!("put -r v t {root} --delete --json")).exits(6);
-        let report = run.says("despite --delete").json();
-        assert_eq!(counts(&report), [1, 0, 0]);
-        assert!(column(&report["failed"], "key")[0].contains(&long));
-        assert_eq!(vault.keys("t"), ["t/gone", &format!("t/{unreadable}"), "t/z"]);
+    for (unreadable, failed) in [(long.clone(), ""), (format!("{long}/inner"), "/")] {
+        let vault = saved(&["gone", &unreadable, "open/gone", "open/kept"]);
+        vault.shell("rm t/gone t/open/gone && echo > t/z").exits(0);
+        let report = vault.run(&format!("put -r v t {root} --delete --json")).exits(6).json();
+        assert_eq!(counts(&report), [1, 1, 2]);
+        assert_eq!(column(&report["failed"], "key"), [format!("t/{long}{failed}")]);
+        assert_eq!(vault.keys("t"), [&format!("t/{unreadable}"), "t/open/kept", "t/z"]);
     }
+}
+
+#[test]
+fn a_folder_keeps_its_copy_until_what_took_its_name_is_stored() {
+    let vault = saved(&["x/inner", "z"]);
+    vault.shell("rm -r t/x && mkfifo t/x").exits(0);
+    vault.run("put -r v t t --delete").exits(6);
+    vault.holds("t/x/inner", "x/inner");
+}
+
+#[test]
+fn a_file_that_became_a_folder_comes_back_as_that_and_so_does_the_reverse() {
+    let vault = saved(&["x", "x.txt"]);
+    vault.shell("mkdir folder && echo new > folder/inner").exits(0);
+    // From the third round on, the store has both already, and neither has changed.
+    for (away, back) in [("file", "folder"), ("folder", "file")].repeat(2) {
+        vault.rename("t/x", away);
+        vault.rename(back, "t/x");
+        vault.run("put -r v t t").exits(0);
+        vault.holds_tree("t", "t");
+        vault.run("get -r v t restored").exits(0).says(&format!("had become a {back}"));
+        assert_eq!(vault.keys("t"), ["t/x", "t/x.txt", "t/x/inner"]);
+    }
+    assert_eq!(counts(&vault.run("put -r v t t --json").exits(0).json()), [0, 2, 0]);
+}
+
+#[test]
+fn an_unchanged_file_that_the_store_has_lost_is_stored_again() {
+    let vault = saved(&["fine"]);
+    vault.write("t/lost", noise(1, 2_000_000));
+    vault.run("put -r v t t").exits(0);
+    (0..4).flat_map(|node| vault.shards(node)).for_each(|shard| zero_from(&shard, 500_000));
+    vault.run("scrub v").exits(1);
+    assert_eq!(counts(&vault.run("put -r v t t --json").exits(0).json()), [1, 1, 0]);
+    vault.holds_tree("t", "t");
+    vault.run("status v").exits(0);
 }
 
 #[test]

@@ -35,17 +35,21 @@ impl From<Exit> for ExitCode {
     }
 }
 
+/// How the library begins the error of a commit that had no effect.
+const NOTHING_CHANGED: &str = "nothing was changed: ";
+
 /// Why a command, or one file of a tree, could not be done.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Failure {
     kind: ErrorKind,
     message: String,
     is_partway: bool,
+    is_for_lack_of_room: bool,
 }
 
 impl Failure {
     pub fn new(kind: ErrorKind, message: impl Display) -> Self {
-        Self { kind, message: message.to_string(), is_partway: false }
+        Self { kind, message: message.to_string(), is_partway: false, is_for_lack_of_room: false }
     }
 
     /// The user asked for something that cannot be.
@@ -66,6 +70,16 @@ impl Failure {
         self.kind
     }
 
+    /// Whether the store refused a write because nodes are full.
+    pub fn is_for_lack_of_room(&self) -> bool {
+        self.is_for_lack_of_room
+    }
+
+    /// The message, without a claim that holds for one commit but not for the whole command.
+    pub fn cause(&self) -> &str {
+        self.message.strip_prefix(NOTHING_CHANGED).unwrap_or(&self.message)
+    }
+
     pub fn exit(&self) -> Exit {
         match self.class().1 {
             // That code promises that nothing was changed.
@@ -76,7 +90,8 @@ impl Failure {
 
     /// The same failure, in a command that had already changed something.
     pub fn after(self, done: impl Display) -> Self {
-        Self { message: format!("stopped after {done}: {self}"), is_partway: true, ..self }
+        let message = format!("stopped after {done}: {}", self.cause());
+        Self { message, is_partway: true, ..self }
     }
 
     /// Like [`Failure::after`], unless nothing was deleted yet.
@@ -121,12 +136,30 @@ impl Display for Failure {
 
 impl From<duplet::Error> for Failure {
     fn from(error: duplet::Error) -> Self {
-        Self::new(error.kind(), error)
+        let is_full = |cause: &io::Error| cause.kind() == io::ErrorKind::StorageFull;
+        let is_for_lack_of_room =
+            error.kind() == ErrorKind::NoQuorum && error.io_error().is_some_and(is_full);
+        Self { is_for_lack_of_room, ..Self::new(error.kind(), error) }
     }
 }
 
 impl From<io::Error> for Failure {
     fn from(cause: io::Error) -> Self {
         duplet::Error::from(cause).into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nothing_was_changed_is_said_only_until_something_was() {
+        let busy = Failure::new(ErrorKind::Busy, "nothing was changed: another writer");
+        let untouched = busy.clone().after_deleting(0);
+        assert_eq!((&untouched.message, untouched.exit()), (&busy.message, Exit::TryLater));
+        let partway = busy.after_deleting(4096);
+        assert_eq!(partway.message, "stopped after deleting 4096 objects: another writer");
+        assert_eq!(partway.exit(), Exit::Partial);
     }
 }

@@ -52,13 +52,18 @@ pub fn listing(label: &str, items: &[impl Display], most: usize) -> String {
     text
 }
 
-/// `text` as one word of a shell command.
+/// The path `text` as one word of a shell command, which cannot be taken for a flag.
 pub fn shell_word(text: &str) -> String {
+    if text.starts_with('-') { shell_argument(&format!("./{text}")) } else { shell_argument(text) }
+}
+
+/// `text`, quoted if need be, so that a shell passes it on unchanged.
+pub fn shell_argument(text: &str) -> String {
     let is_plain = |c: char| c.is_alphanumeric() || "/._-+:,@".contains(c);
-    match text {
-        _ if text.starts_with('-') => shell_word(&format!("./{text}")),
-        _ if !text.is_empty() && text.chars().all(is_plain) => text.to_owned(),
-        _ => format!("'{}'", text.replace('\'', r"'\''")),
+    if !text.is_empty() && text.chars().all(is_plain) {
+        text.to_owned()
+    } else {
+        format!("'{}'", text.replace('\'', r"'\''"))
     }
 }
 

@@ -5,6 +5,7 @@ pub mod list;
 mod maintain;
 pub mod open;
 mod prefix;
+mod privacy;
 mod put;
 mod remove;
 mod setup;

@@ -11,6 +11,7 @@ use duplet::{Batch, Condition, PutOptions, Staged, Store};
 use super::list::info_json;
 use super::open::StoreFlags;
 use super::prefix::Prefix;
+use super::privacy::{Audience, Privacy};
 use super::source::Stager;
 use super::tree::{self, SaveFlags};
 use crate::console::Console;
@@ -57,7 +58,8 @@ impl Put {
         let store = self.store.open()?;
         if self.recursive {
             let (prefix, flags, pinned) = (Prefix::new(&self.key), self.tree, self.pinned);
-            let save = tree::Save { store, prefix, root: self.file, options, pinned, flags };
+            let (root, has_layout) = (self.file, self.layout.is_some());
+            let save = tree::Save { store, prefix, root, options, has_layout, pinned, flags };
             return save.run(console);
         }
         // A stream cannot be read twice, so a bad key is refused before the first byte.
@@ -84,6 +86,10 @@ fn stage(store: &Store, path: &Path, options: PutOptions, console: &Console) -> 
     let metadata = file.metadata().map_err(unreadable)?;
     if metadata.is_dir() {
         return Err(Failure::usage(format!("{name} is a directory; add -r to store a tree")));
+    }
+    if metadata.is_file() {
+        let reach = if is_stdin { Audience::Everyone } else { Audience::above(path) };
+        Privacy::new(store, console).check(&name, reach.reading(&metadata));
     }
     let bar = if file.is_terminal() {
         console.note("reading from the terminal; Ctrl-D ends the object");

@@ -135,7 +135,7 @@ impl Rm {
 }
 
 /// Deletes the keys in one commit.
-pub fn delete_together<'a>(store: &Store, keys: impl Iterator<Item = &'a str>) -> Outcome<()> {
+fn delete_together<'a>(store: &Store, keys: impl Iterator<Item = &'a str>) -> Outcome<()> {
     let mut batch = Batch::new();
     for key in keys {
         batch.delete(key, Condition::Always);

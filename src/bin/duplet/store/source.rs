@@ -4,13 +4,13 @@
 
 use std::fmt::Display;
 use std::fs::{File, Metadata};
-use std::io::{self, BufReader, Read};
+use std::io::{self, BufRead, BufReader, Read};
 use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::AtomicBool;
 
-use duplet::{ErrorKind, PutOptions, Staged, Store};
+use duplet::{ErrorKind, Object, PutOptions, Staged, Store};
 
-use crate::failure::Failure;
+use crate::failure::{Failure, Outcome};
 use crate::process::check_interrupt;
 use crate::progress::Bar;
 
@@ -88,6 +88,23 @@ impl Stager<'_> {
             return Err(Fault::Source(Failure::new(ErrorKind::Changed, message)));
         }
         Ok(staged)
+    }
+}
+
+/// Whether `file` gives the object's bytes and no more. One that cannot be read does not.
+pub fn has_same_bytes(object: &Object, mut file: &File, interrupted: &AtomicBool) -> Outcome<bool> {
+    let (mut reader, mut theirs) = (object.reader(), Vec::new());
+    loop {
+        check_interrupt(interrupted)?;
+        let ours = reader.fill_buf()?;
+        if ours.is_empty() {
+            return Ok(matches!(file.read(&mut [0]), Ok(0)));
+        }
+        theirs.resize(ours.len(), 0);
+        if file.read_exact(&mut theirs).is_err() || theirs != ours {
+            return Ok(false);
+        }
+        reader.consume(theirs.len());
     }
 }
 

@@ -3,16 +3,38 @@
 //! A file is the object `PREFIX/relative/path`, a link is an object that holds its target, and a
 //! folder is an empty object whose key ends with a slash. Each carries a [`Stamp`].
 
-mod batches;
-mod entry;
-mod folder;
 mod names;
 mod restore;
 mod save;
 mod stamp;
 mod tally;
-mod walk;
+
+use duplet::{ErrorKind, Info, Store};
 
 pub use restore::restore;
 pub use save::{Save, SaveFlags};
 pub use stamp::Stamp;
+
+use crate::failure::Outcome;
+
+/// What is stored under `key`, if anything.
+fn look_up(store: &Store, key: &str) -> Outcome<Option<Info>> {
+    match store.info(key) {
+        Ok(info) => Ok(Some(info)),
+        // A key that breaks the rules, such as one that is too long, has no object either.
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::InvalidInput) => {
+            Ok(None)
+        }
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// A file that became a folder, or the reverse, leaves both `name` and `name/` in the store until
+/// `--delete` takes one. Gives the other of the two, if `put -r` stored it later than `info`.
+fn successor(store: &Store, info: &Info) -> Outcome<Option<Info>> {
+    let other = match info.key().strip_suffix('/') {
+        Some(file) => look_up(store, file)?,
+        None => look_up(store, &format!("{}/", info.key()))?,
+    };
+    Ok(other.filter(|other| Stamp::of(other).is_some() && other.committed() > info.committed()))
+}

@@ -9,7 +9,7 @@ use std::io;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
 use duplet::{Info, PutOptions};
-use rustix::fs::{Timespec, Timestamps, UTIME_OMIT};
+use rustix::fs::{Timespec, Timestamps, UTIME_NOW};
 
 const ATTRIBUTE: &str = "duplet.stat";
 
@@ -18,7 +18,7 @@ const REGULAR: u32 = 0o100_000;
 const LINK: u32 = 0o120_000;
 const SET_ID: u32 = 0o6000;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Stamp {
     mode: u32,
     seconds: i64,
@@ -58,12 +58,13 @@ impl Stamp {
 
     pub fn times(self) -> Timestamps {
         Timestamps {
-            last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
+            // Some FUSE file systems silently set neither time unless they are given both.
+            last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_NOW },
             last_modification: Timespec { tv_sec: self.seconds, tv_nsec: self.nanoseconds as _ },
         }
     }
 
-    /// Gives an open file or folder this mode and time.
+    /// Gives an open file or folder this mode and time. If one is refused, the other is still set.
     pub fn apply(self, file: &File) -> io::Result<()> {
         let mut mode = self.mode & 0o7777;
         if mode & SET_ID != 0 {
@@ -73,8 +74,9 @@ impl Stamp {
                 mode &= !SET_ID;
             }
         }
-        rustix::fs::futimens(file, &self.times())?;
-        file.set_permissions(Permissions::from_mode(mode))
+        let timed = rustix::fs::futimens(file, &self.times());
+        file.set_permissions(Permissions::from_mode(mode))?;
+        Ok(timed?)
     }
 
     fn spell(self) -> String {

@@ -2,11 +2,14 @@
 //!
 //! Invariant: whatever is not done is listed at the end, and makes the exit code other than 0.
 
+use std::io;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use duplet::ErrorKind;
 use parking_lot::Mutex;
+use rustix::io::Errno;
 use serde_json::{Value, json};
 
 use crate::console::Console;
@@ -21,6 +24,10 @@ pub struct Tally {
     pub stop: Arc<AtomicBool>,
     fatal: Mutex<Option<Failure>>,
     left_out: Mutex<Vec<(String, Failure)>>,
+    /// Whether anything was written or deleted, be it only a folder.
+    has_changed: AtomicBool,
+    /// How many paths refused their mode or time, and the first of them.
+    stamp_refusals: Mutex<(u64, Option<Failure>)>,
     files: AtomicU64,
     bytes: AtomicU64,
     unchanged: AtomicU64,
@@ -35,6 +42,44 @@ impl Tally {
     pub fn done(&self, files: u64, bytes: u64) {
         self.files.fetch_add(files, Relaxed);
         self.bytes.fetch_add(bytes, Relaxed);
+        self.note_change();
+    }
+
+    pub fn note_change(&self) {
+        self.has_changed.store(true, Relaxed);
+    }
+
+    /// Forgets what another walk of the same tree will find again.
+    pub fn start_over(&self) {
+        self.left_out.lock().clear();
+        self.unchanged.store(0, Relaxed);
+    }
+
+    /// Judges an attempt to set a mode and time. A target that has none, or keeps them for the
+    /// owner of the mount, still takes the bytes.
+    pub fn forgive_refused_stamp(&self, path: &Path, outcome: io::Result<()>) -> Outcome<()> {
+        let Err(cause) = outcome else { return Ok(()) };
+        let refusals = [
+            Errno::PERM,
+            Errno::ACCESS,
+            Errno::NOTSUP,
+            Errno::OPNOTSUPP,
+            Errno::NOSYS,
+            Errno::INVAL,
+        ];
+        let is_refusal = Errno::from_io_error(&cause).is_some_and(|it| refusals.contains(&it));
+        let failure = Failure::io(format_args!("set the mode and time of {path:?}"), cause);
+        if !is_refusal {
+            return Err(failure);
+        }
+        let (paths, first) = &mut *self.stamp_refusals.lock();
+        *paths += 1;
+        first.get_or_insert(failure);
+        Ok(())
+    }
+
+    pub fn stamp_refusals(&self) -> (u64, Option<Failure>) {
+        self.stamp_refusals.lock().clone()
     }
 
     pub fn unchanged(&self) {
@@ -43,17 +88,21 @@ impl Tally {
 
     pub fn leave_out(&self, key: &str, failure: Failure) {
         if failure.kind() != ErrorKind::Cancelled {
+            let failure = Failure::new(failure.kind(), failure.cause());
             self.left_out.lock().push((key.to_owned(), failure));
         }
     }
 
-    /// Whether anything was left out for another reason than being unfit for a store.
-    pub fn had_read_error(&self) -> bool {
-        self.left_out.lock().iter().any(|(_, failure)| failure.kind() == ErrorKind::Io)
+    pub fn left_out_keys(&self) -> Vec<String> {
+        self.left_out.lock().iter().map(|(key, _)| key.clone()).collect()
     }
 
+    /// The first failure is the one reported, unless a later one says that a commit is in doubt.
     pub fn abort(&self, failure: Failure) {
-        self.fatal.lock().get_or_insert(failure);
+        let mut fatal = self.fatal.lock();
+        if fatal.is_none() || failure.kind() == ErrorKind::OutcomeUnknown {
+            *fatal = Some(failure);
+        }
         self.stop.store(true, Relaxed);
     }
 
@@ -68,8 +117,11 @@ impl Tally {
             [self.files, self.bytes, self.unchanged].map(AtomicU64::into_inner);
         let mut left_out = self.left_out.into_inner();
         let fatal = match self.fatal.into_inner().or_else(|| stopped.then(interruption)) {
-            Some(failure) if files == 0 && left_out.is_empty() => return Err(failure),
-            fatal => fatal.map(|failure| failure.after(count(files, "file"))),
+            Some(failure) if self.has_changed.into_inner() => {
+                Some(failure.after(format_args!("{}{remark}", count(files, "file"))))
+            }
+            Some(failure) if left_out.is_empty() => return Err(failure),
+            fatal => fatal,
         };
         left_out.sort_by(|a, b| a.0.cmp(&b.0));
         let mut failed = Vec::new();

@@ -7,25 +7,31 @@
 use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use duplet::ErrorKind;
 use rustix::fs::{AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::stamp::Stamp;
-use super::tally::Tally;
 use crate::failure::{Failure, Outcome};
+use crate::store::tree::Stamp;
+use crate::store::tree::tally::Tally;
 
 /// An open folder. It takes its own mode and time when dropped, since each entry made in it would
 /// change the time, and the mode may forbid making any.
 pub struct Folder<'a> {
     pub handle: File,
+    /// Keeps the folder above open, so that it is finished after this one.
+    _parent: Option<Arc<Self>>,
     /// For messages only.
     pub path: PathBuf,
     pub key: String,
     stamp: Option<Stamp>,
+    device: u64,
+    /// Whether it is the target, or on another file system than its parent, which it then syncs.
+    is_top: bool,
     tally: &'a Tally,
 }
 
@@ -37,18 +43,21 @@ impl<'a> Folder<'a> {
         let open = || {
             path.parent().map_or(Ok(()), fs::create_dir_all)?;
             fs::DirBuilder::new().recursive(true).mode(first_mode(stamp).into()).create(path)?;
-            File::open(path)
+            let handle = File::open(path)?;
+            io::Result::Ok((handle.metadata()?.dev(), handle))
         };
         if !is_new && !path.is_dir() {
             return Err(Failure::usage(format!("{path:?} is not a directory; name one for -r")));
         }
-        let handle = open().map_err(|cause| Failure::io(format_args!("make {path:?}"), cause))?;
-        Ok(Self { handle, path: path.to_owned(), key: key.to_owned(), stamp, tally })
+        let (device, handle) =
+            open().map_err(|cause| Failure::io(format_args!("make {path:?}"), cause))?;
+        let (path, key) = (path.to_owned(), key.to_owned());
+        Ok(Self { handle, _parent: None, path, key, stamp, device, is_top: true, tally })
     }
 
     /// Opens the folder `name` within this one, making it if need be.
     pub fn child(
-        &self,
+        self: &Arc<Self>,
         name: &OsStr,
         key: &str,
         stamp: Option<Stamp>,
@@ -56,8 +65,10 @@ impl<'a> Folder<'a> {
     ) -> Outcome<Self> {
         let path = self.path.join(name);
         let failed = |cause: Errno| Failure::io(format_args!("make the folder {path:?}"), cause);
-        let make =
-            || rustix::fs::mkdirat(&self.handle, name, Mode::from_raw_mode(first_mode(stamp) as _));
+        let make = || {
+            let mode = Mode::from_raw_mode(first_mode(stamp) as _);
+            rustix::fs::mkdirat(&self.handle, name, mode).map(|()| self.tally.note_change())
+        };
         match self.kind_of(name).map_err(failed)? {
             Some(FileType::Directory) => {}
             None => make()
@@ -85,7 +96,18 @@ impl<'a> Folder<'a> {
             // An earlier run may have left it read-only. If this fails, so will the files in it.
             let _ = allow_owner(&handle);
         }
-        Ok(Self { handle, path, key: key.to_owned(), stamp, tally: self.tally })
+        let device = handle.metadata().map_or(self.device, |metadata| metadata.dev());
+        let (key, is_top) = (key.to_owned(), device != self.device);
+        Ok(Self {
+            handle,
+            _parent: Some(self.clone()),
+            path,
+            key,
+            stamp,
+            device,
+            is_top,
+            tally: self.tally,
+        })
     }
 
     /// What `name` itself is, if it exists.
@@ -97,26 +119,26 @@ impl<'a> Folder<'a> {
     }
 
     /// Makes durable all that was written to the folder's file system: one wait, not one a file.
-    pub fn sync_file_system(&self) -> io::Result<()> {
+    fn sync_file_system(&self) -> io::Result<()> {
         #[cfg(target_os = "linux")]
         rustix::fs::syncfs(&self.handle)?;
         #[cfg(not(target_os = "linux"))]
         rustix::fs::sync();
         Ok(())
     }
-
-    /// Takes the mode and time now, rather than when dropped.
-    pub fn settle(&mut self) {
-        if let Some(Err(cause)) = self.stamp.take().map(|stamp| stamp.apply(&self.handle)) {
-            let action = format!("set the mode and time of {:?}", self.path);
-            self.tally.leave_out(&self.key, Failure::io(action, cause));
-        }
-    }
 }
 
 impl Drop for Folder<'_> {
     fn drop(&mut self) {
-        self.settle();
+        let stamped = self.stamp.map_or(Ok(()), |stamp| stamp.apply(&self.handle));
+        if let Err(failure) = self.tally.forgive_refused_stamp(&self.path, stamped) {
+            self.tally.leave_out(&self.key, failure);
+        }
+        if self.is_top
+            && let Err(cause) = self.sync_file_system()
+        {
+            self.tally.abort(Failure::io(format_args!("sync {:?}", self.path), cause));
+        }
     }
 }
 

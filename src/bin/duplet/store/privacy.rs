@@ -1,0 +1,106 @@
+//! Warns when a put lets more users read a file than could before.
+//!
+//! Nodes are not encrypted, so whoever can get into a node's directory can read what it holds. Only
+//! permission bits are looked at; access control lists and buckets' policies are not.
+
+use std::fmt::Display;
+use std::fs::{self, Metadata};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use duplet::Store;
+
+use crate::console::Console;
+use crate::failure::Outcome;
+
+const READ: u32 = 0o4;
+const SEARCH: u32 = 0o1;
+
+/// Who gets past some permission bits, besides the owner.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Audience {
+    Everyone,
+    Group(u32),
+    Nobody,
+}
+
+impl Audience {
+    /// Who can get through all the directories above `path`.
+    pub fn above(path: &Path) -> Self {
+        let Ok(path) = fs::canonicalize(path) else { return Self::Everyone };
+        let directories = path.ancestors().skip(1).filter_map(|above| above.metadata().ok());
+        directories.fold(Self::Everyone, |reach, directory| reach.entering(&directory))
+    }
+
+    /// Those of this audience who can get into `directory`.
+    pub fn entering(self, directory: &Metadata) -> Self {
+        self.with_right(SEARCH, directory)
+    }
+
+    /// Those of this audience who can read `file`.
+    pub fn reading(self, file: &Metadata) -> Self {
+        self.with_right(READ, file)
+    }
+
+    fn with_right(self, right: u32, metadata: &Metadata) -> Self {
+        // Many systems give each user a group of their own, with the user's number.
+        let (mode, group) = (metadata.mode(), metadata.gid());
+        let group_has_right = (mode >> 3) & right != 0 && group != metadata.uid();
+        if mode & right != 0 {
+            self
+        } else if group_has_right && self.includes(Self::Group(group)) {
+            Self::Group(group)
+        } else {
+            Self::Nobody
+        }
+    }
+
+    fn includes(self, other: Self) -> bool {
+        self == Self::Everyone || other == Self::Nobody || self == other
+    }
+}
+
+pub struct Privacy<'a> {
+    store: &'a Store,
+    console: &'a Console,
+    /// Each directory node and who can get into it, found at the first private file.
+    nodes: OnceLock<Vec<(PathBuf, Audience)>>,
+    has_warned: AtomicBool,
+}
+
+impl<'a> Privacy<'a> {
+    pub fn new(store: &'a Store, console: &'a Console) -> Self {
+        Self { store, console, nodes: OnceLock::new(), has_warned: AtomicBool::new(false) }
+    }
+
+    /// Warns, once, if the store lets in anyone but `readers`, who can read the file `name`.
+    pub fn check(&self, name: impl Display, readers: Audience) {
+        if readers == Audience::Everyone {
+            return;
+        }
+        let describe = |node: PathBuf| {
+            let reach = Audience::above(&node).entering(&node.metadata().ok()?);
+            Some((node, reach))
+        };
+        // If the store cannot name its nodes, the put itself will say what is wrong.
+        let nodes = self.nodes.get_or_init(|| {
+            node_directories(self.store).into_iter().flatten().filter_map(describe).collect()
+        });
+        if let Some((node, _)) = nodes.iter().find(|(_, reach)| !readers.includes(*reach))
+            && !self.has_warned.swap(true, Relaxed)
+        {
+            self.console.warn(format_args!(
+                "{name} is private, but other users can read its copy through the node {node:?}; \
+                 `chmod go=` on each node's directory shuts them out"
+            ));
+        }
+    }
+}
+
+/// The directories of the store's nodes that are there.
+pub fn node_directories(store: &Store) -> Outcome<Vec<PathBuf>> {
+    let locations = store.status()?.nodes.into_iter().map(|node| PathBuf::from(node.location));
+    Ok(locations.filter(|location| location.is_dir()).collect())
+}
