@@ -65,7 +65,8 @@ pub(super) fn split_as_csv(text: &str, separator: u8) -> Result<Vec<Row<String>>
     };
     match unclosed {
         Some((line, ..)) => Err(Error::invalid(format!(
-            "line {line} opens a double quote that it does not close; within quotes, write one as \"\""
+            "line {line} opens a double quote that it does not close; only a value may span lines, \
+             and within quotes a quote is written \"\""
         ))),
         None => Ok(rows),
     }
@@ -97,13 +98,18 @@ impl Sign {
     }
 }
 
+/// Also true of the first line of a quoted field that has several.
+fn is_quoted(field: &str) -> bool {
+    field.len() > 1 && field.starts_with('"') && (field.ends_with('"') || !field[1..].contains('"'))
+}
+
 fn misreading<'a>(
     rows: impl Iterator<Item = Row<&'a str>>,
     separator: Option<u8>,
 ) -> Option<String> {
     let (mut total, mut quoted, mut padded) = (0, Sign::default(), Sign::default());
     let mut unsplit = [Sign::default(); USUAL_SEPARATORS.len()];
-    let is_quoted = |field: &str| field.len() > 1 && field.starts_with('"') && field.ends_with('"');
+    let mut decomposed = Sign::default();
     for (line, key, value) in rows {
         total += 1;
         for ((other, _), sign) in USUAL_SEPARATORS.iter().zip(&mut unsplit) {
@@ -111,6 +117,7 @@ fn misreading<'a>(
             sign.count(line, is_other && value.is_empty() && key.contains(*other));
         }
         quoted.count(line, is_quoted(key) || is_quoted(value));
+        decomposed.count(line, key.contains(|c| matches!(c, '\u{300}'..='\u{36f}')));
         padded.count(line, key.trim() != key);
     }
     let tally =
@@ -131,6 +138,13 @@ fn misreading<'a>(
     let (what, sign) = match separator {
         None if quoted.rows > 0 => ("double quotes are kept around the key or value", quoted),
         None if padded.rows > 0 => ("spaces are kept around the key", padded),
+        _ if decomposed.rows > 0 => {
+            return Some(format!(
+                "the key has an accent as a character of its own (Unicode's form NFD) in {}; keys \
+                 match byte for byte, and most keyboards give the form NFC",
+                tally(decomposed)
+            ));
+        }
         _ => return None,
     };
     Some(format!("{what} in {}; --separator tab takes them off", tally(sign)))

@@ -67,6 +67,8 @@ fn a_file_in_another_form_is_warned_of_with_the_flag_that_reads_it() {
         assert_eq!(site.publish(text, &flags).expect(0, "").stderr, "");
         assert_eq!(site.value("ash").as_deref(), Some("1"), "{text}");
     }
+    site.publish("cafe\u{301}\n", &[]).expect(0, "NFD");
+    site.publish("ash\t\"two\nlines\"\n", &[]).expect(0, "--separator tab");
     site.publish("ash;1\n", &["--separator", ","]).expect(0, "--separator ';'");
     for (text, flags) in
         [("ash\nelm\n\t\noak, red\n", &[][..]), ("oak, red\n", &["--separator", "tab"])]
