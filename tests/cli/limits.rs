@@ -116,3 +116,18 @@ fn a_limit_on_file_size_is_an_error_and_leaves_nothing_behind() {
     assert_eq!(vault.shards(0), shards);
     vault.run("status v").exits(0);
 }
+
+#[cfg(feature = "s3")]
+#[test]
+fn a_bucket_without_threads_fails_tidily() {
+    let (vault, server) = (Vault::empty(), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let settings = format!(
+        "[remote.own]\nendpoint = \"http://{}\"\nallow_http = true\nregion = \"here\"\n\
+         access_key_env = \"KEY\"\nsecret_key_env = \"KEY\"\n",
+        server.local_addr().unwrap()
+    );
+    vault.write("v/duplet.toml", settings);
+    let line = "init v d0 d1 s3://own/bucket/node --layout simplex:2";
+    let run = vault.shell(&format!("export KEY=k RUST_MIN_STACK={}; duplet {line}", 1u64 << 60));
+    run.exits(1).says("cannot start a thread");
+}

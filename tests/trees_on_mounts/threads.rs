@@ -29,3 +29,36 @@ fn with_few_threads_a_command_works_or_fails_tidily() {
     }
     vault.holds_tree("t", "t");
 }
+
+#[cfg(feature = "pir-http")]
+#[test]
+#[ignore = "needs root"]
+fn a_server_without_a_thread_refuses_a_request_and_carries_on() {
+    use std::io::{BufRead, BufReader};
+    use std::os::unix::process::CommandExt;
+    use std::process::{Command, Stdio};
+
+    let vault = Vault::new("copies:2", 2);
+    let user = 7_000_000 + std::process::id();
+    std::fs::copy(BINARY, vault.path("duplet")).unwrap();
+    vault.shell(&format!("chmod 755 . && chown -R {user} .")).exits(0);
+    let mut command = Command::new(vault.path("duplet"));
+    command.args(["pir", "serve", "d0", "--listen", "127.0.0.1:0", "--json"]).uid(user).gid(user);
+    command.current_dir(vault.path("")).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let (mut server, mut report) = (command.spawn().unwrap(), String::new());
+    BufReader::new(server.stdout.take().unwrap()).read_line(&mut report).unwrap();
+    let report: serde_json::Value = serde_json::from_str(&report).unwrap();
+
+    let ask_with = |threads: u32| {
+        let (pid, url) = (server.id(), report["url"].as_str().unwrap());
+        vault.shell(&format!(
+            "setpriv --reuid={user} --regid={user} --clear-groups prlimit --pid {pid} \
+             --nproc={threads}: && duplet pir lookup words elm --server {url}"
+        ))
+    };
+    let (starved, later) = (ask_with(1), ask_with(200));
+    server.kill().unwrap();
+    crate::vault::Run::of(server).says("out of threads");
+    starved.says("500");
+    later.says("no server offers");
+}
