@@ -161,3 +161,14 @@ fn a_mirror_on_disks_that_fill_up_converges_in_one_run() {
     assert_eq!(vault.run(MIRROR).exits(0).json()["deleted"], 181);
     vault.holds_tree("t", "t");
 }
+
+#[test]
+#[ignore = "needs faketime"]
+fn a_folder_replaces_a_file_that_was_stored_under_a_wrong_clock() {
+    let vault = Vault::fvy();
+    vault.write("t/x", "old");
+    vault.shell("faketime --exclude-monotonic '10 years' \"$0\" put -r v t t && rm t/x").exits(0);
+    vault.write("t/x/inner", "new");
+    vault.run("put -r v t t").exits(0);
+    vault.holds_tree("t", "t");
+}

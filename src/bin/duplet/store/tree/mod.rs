@@ -4,6 +4,7 @@
 //! folder is an empty object whose key ends with a slash. Each carries a [`Stamp`].
 
 mod names;
+mod namesakes;
 mod restore;
 mod save;
 mod stamp;
@@ -27,14 +28,4 @@ fn look_up(store: &Store, key: &str) -> Outcome<Option<Info>> {
         }
         Err(error) => Err(error.into()),
     }
-}
-
-/// A file that became a folder, or the reverse, leaves both `name` and `name/` in the store until
-/// `--delete` takes one. Gives the other of the two, if `put -r` stored it later than `info`.
-fn successor(store: &Store, info: &Info) -> Outcome<Option<Info>> {
-    let other = match info.key().strip_suffix('/') {
-        Some(file) => look_up(store, file)?,
-        None => look_up(store, &format!("{}/", info.key()))?,
-    };
-    Ok(other.filter(|other| Stamp::of(other).is_some() && other.committed() > info.committed()))
 }

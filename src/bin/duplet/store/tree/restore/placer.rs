@@ -13,8 +13,9 @@ use super::folder::Folder;
 use super::spellings::Spellings;
 use crate::console::Console;
 use crate::failure::{Failure, Outcome};
+use crate::store::tree::Stamp;
 use crate::store::tree::names::{is_plain, unescape};
-use crate::store::tree::{Stamp, successor};
+use crate::store::tree::namesakes::{namesake, replaces};
 
 /// Follows the listing down and up the tree.
 pub struct Placer<'a> {
@@ -51,9 +52,9 @@ impl<'a> Placer<'a> {
                 "{why}; `duplet get` without -r writes it to a file of your choice"
             ))
         };
-        let may_have_successor =
+        let may_have_namesake =
             !key.ends_with('/') && next_key.is_some_and(|next| next.starts_with(key));
-        if may_have_successor && successor(self.store, info)?.is_some() {
+        if may_have_namesake && namesake(self.store, key)?.is_some_and(|it| replaces(&it, info)) {
             if Stamp::of(info).is_none() {
                 return Err(unfit("a folder of that name was stored later"));
             }
@@ -87,7 +88,11 @@ impl<'a> Placer<'a> {
     fn pass_over_key_below(&self, file: &Info, info: &Info) -> Outcome<()> {
         let folder = &info.key()[..=file.key().len()];
         let are_of_trees = Stamp::of(file).is_some() && Stamp::of(info).is_some();
-        if are_of_trees && info.committed() < file.committed() {
+        let is_older = match info.key() == folder {
+            true => replaces(file, info),
+            false => info.committed() < file.committed(),
+        };
+        if are_of_trees && is_older {
             if info.key() == folder {
                 self.warn_of_outdated(folder, "file");
             }

@@ -14,7 +14,8 @@ use super::upload::Uploader;
 use super::walk::{Found, Listing};
 use crate::failure::{Failure, Outcome};
 use crate::store::privacy::Audience;
-use crate::store::tree::{Stamp, successor};
+use crate::store::tree::Stamp;
+use crate::store::tree::namesakes::{namesake, replaces};
 
 /// What a pass has learnt, besides what it stored.
 #[derive(Default)]
@@ -45,11 +46,18 @@ pub fn compare(run: &Run, uploader: &Uploader) -> Outcome<Survey> {
     let stored = save.store.list(key, None).peekable();
     let mut pass = Comparison { run, uploader, stored, survey: Survey::default(), files_met: 0 };
     let old_root = pass.advance(Some(key))?;
-    pass.folder(&Found::root(&save.root, key), old_root, Audience::above(&save.root))?;
+    pass.visit(Found::root(&save.root, key), old_root, Audience::above(&save.root))?;
     if save.flags.delete && !run.tally.is_stopped() {
         pass.advance(None)?;
     }
     Ok(pass.survey)
+}
+
+/// What is stored under an entry's key.
+struct Old {
+    info: Info,
+    /// Whether a restore would give its namesake instead.
+    is_replaced: bool,
 }
 
 struct Comparison<'a> {
@@ -73,6 +81,20 @@ impl Comparison<'_> {
             return Ok(());
         }
         let old = self.advance(Some(&found.key))?;
+        self.visit(found, old, reach)
+    }
+
+    /// `old` is what is stored under the entry's key.
+    fn visit(&mut self, mut found: Found, old: Option<Info>, reach: Audience) -> Outcome<()> {
+        // The listing shows that most files have no folder of their name, which spares a look-up.
+        let may_have_namesake = found.is_folder()
+            || matches!(self.stored.peek(), Some(Ok(next)) if next.key().starts_with(&found.key));
+        let mut is_replaced = false;
+        if may_have_namesake && let Some(other) = namesake(&self.run.save.store, &found.key)? {
+            found.replaces = Some(other.version());
+            is_replaced = old.as_ref().is_some_and(|old| replaces(&other, old));
+        }
+        let old = old.map(|info| Old { info, is_replaced });
         if found.is_folder() {
             self.folder(&found, old, reach)
         } else {
@@ -80,7 +102,7 @@ impl Comparison<'_> {
         }
     }
 
-    fn folder(&mut self, found: &Found, old: Option<Info>, reach: Audience) -> Outcome<()> {
+    fn folder(&mut self, found: &Found, old: Option<Old>, reach: Audience) -> Outcome<()> {
         let listing = match found.list() {
             Ok(listing) => listing,
             Err(cause) => {
@@ -96,14 +118,14 @@ impl Comparison<'_> {
             }
         };
         if let Some(old) = &old
-            && let Some(mount_point) = mounts::bare_mount_point(found, old, &listing)
+            && let Some(mount_point) = mounts::bare_mount_point(found, &old.info, &listing)
             && !self.run.save.forgets_mount(&found.key)
             && self.has_stored_files(&found.key)?
         {
             self.pass_over_mount_point(found, &listing, &mount_point);
             return Ok(());
         }
-        if self.needs_storing(found, old.as_ref(), &listing)? {
+        if self.needs_storing(found, old.as_ref(), &listing) {
             self.uploader.folder(found, &listing);
         }
         let (files_before, reach) = (self.files_met, reach.entering(&listing.metadata));
@@ -142,32 +164,32 @@ impl Comparison<'_> {
     }
 
     /// Whether the folder's own object must be put.
-    fn needs_storing(&mut self, found: &Found, old: Option<&Info>, now: &Listing) -> Outcome<bool> {
+    fn needs_storing(&mut self, found: &Found, old: Option<&Old>, now: &Listing) -> bool {
         if found.key.is_empty() {
-            return Ok(false);
+            return false;
         }
         // An empty source may be a disk that is not mounted, and then its mode is not the tree's.
         if found.is_root() && now.is_empty() && (old.is_some() || self.stored.peek().is_some()) {
-            return Ok(false);
+            return false;
         }
-        let Some(old) = old else { return Ok(true) };
+        let Some(Old { info: old, is_replaced }) = old else { return true };
         if self.is_own(old) {
-            return Ok(false);
+            return false;
         }
-        Ok(self.run.save.flags.force
+        self.run.save.flags.force
             || old.size() != 0
             || Stamp::of(old) != Some(Stamp::new(&now.metadata))
             || !mounts::is_up_to_date(old, now)
-            || successor(&self.run.save.store, old)?.is_some())
+            || *is_replaced
     }
 
-    fn file(&mut self, found: Found, old: Option<Info>, reach: Audience) -> Outcome<()> {
-        if let Some(old) = old {
+    fn file(&self, found: Found, old: Option<Old>, reach: Audience) -> Outcome<()> {
+        if let Some(Old { info: old, is_replaced }) = old {
             if self.is_own(&old) {
                 self.run.bar.advance(old.size());
                 return Ok(());
             }
-            if self.is_unchanged(&found, &old)? {
+            if !is_replaced && self.is_unchanged(&found, &old) {
                 self.run.bar.advance(old.size());
                 self.run.tally.unchanged();
                 return Ok(());
@@ -194,23 +216,16 @@ impl Comparison<'_> {
     }
 
     /// Whether a restore would give this file, as far as can be told without reading either.
-    fn is_unchanged(&mut self, found: &Found, old: &Info) -> Outcome<bool> {
+    fn is_unchanged(&self, found: &Found, old: &Info) -> bool {
         let save = self.run.save;
         let wants_pin = save.pinned && found.kind == FileType::RegularFile && !old.is_pinned();
         if save.flags.force || wants_pin {
-            return Ok(false);
+            return false;
         }
-        let Ok(now) = fs::symlink_metadata(&found.path) else { return Ok(false) };
-        if old.size() != now.len() || Stamp::of(old) != Some(Stamp::new(&now)) {
-            return Ok(false);
-        }
-        // The listing shows that most files have no folder of their name, which spares a look-up.
-        let may_have_successor =
-            matches!(self.stored.peek(), Some(Ok(next)) if next.key().starts_with(old.key()));
-        if may_have_successor && successor(&save.store, old)?.is_some() {
-            return Ok(false);
-        }
-        Ok(!self.run.is_unreadable(old.key()))
+        let Ok(now) = fs::symlink_metadata(&found.path) else { return false };
+        old.size() == now.len()
+            && Stamp::of(old) == Some(Stamp::new(&now))
+            && !self.run.is_unreadable(old.key())
     }
 
     /// Moves the listing past `key`, or to its end, and gives what is stored under `key`.

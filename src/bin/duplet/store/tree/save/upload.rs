@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::thread;
 
-use duplet::{Info, Staged};
+use duplet::{Info, PutOptions, Staged};
 use parking_lot::Mutex;
 
 use super::batches::{Batches, Filled, Pace};
@@ -19,7 +19,7 @@ use crate::failure::{Failure, Outcome};
 use crate::process::spawn;
 use crate::store::privacy::Audience;
 use crate::store::source::{Fault, Stager};
-use crate::store::tree::Stamp;
+use crate::store::tree::{Stamp, namesakes};
 
 /// From this size on a file has a pack of its own, and staging it waits for the disks.
 const LARGE_BYTES: u64 = 1 << 20;
@@ -107,7 +107,7 @@ impl Uploader<'_> {
     }
 
     pub fn folder(&self, found: &Found, listing: &Listing) {
-        let options = Stamp::new(&listing.metadata).attach(self.reader.run.save.options.clone());
+        let options = self.reader.options(found, &listing.metadata);
         let options = mounts::attach(options, listing);
         let staged = self.reader.stager().stage(&[][..], format_args!("{:?}", found.path), options);
         self.reader.settle(found, 0, staged);
@@ -118,7 +118,7 @@ impl Uploader<'_> {
         let stage = || {
             let metadata = fs::symlink_metadata(path).map_err(|cause| unreadable(found, cause))?;
             let target = fs::read_link(path).map_err(|cause| unreadable(found, cause))?;
-            let options = Stamp::new(&metadata).attach(self.reader.run.save.options.clone());
+            let options = self.reader.options(found, &metadata);
             let target = target.as_os_str().as_bytes();
             self.reader.stager().stage(target, format_args!("{path:?}"), options)
         };
@@ -139,7 +139,7 @@ impl Reader<'_> {
             return;
         }
         let (save, path) = (self.run.save, &found.path);
-        let options = Stamp::new(&metadata).attach(save.options.clone()).pinned(save.pinned);
+        let options = self.options(&found, &metadata).pinned(save.pinned);
         let staged = self.stager().stage_file(&file, &metadata, format_args!("{path:?}"), options);
         self.settle(&found, metadata.len(), staged);
     }
@@ -151,6 +151,11 @@ impl Reader<'_> {
             Err(Fault::Source(failure)) => self.run.tally.leave_out(&found.key, failure),
             Err(Fault::Store(failure)) => self.sink.refuse(failure, bytes),
         }
+    }
+
+    fn options(self, found: &Found, metadata: &Metadata) -> PutOptions {
+        let options = Stamp::new(metadata).attach(self.run.save.options.clone());
+        namesakes::attach(options, found.replaces)
     }
 
     fn stager(&self) -> Stager<'_> {

@@ -10,6 +10,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use duplet::Version;
 use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
@@ -21,6 +22,8 @@ pub struct Found {
     pub key: String,
     pub path: PathBuf,
     pub kind: FileType,
+    /// The version of the stored file or folder whose name this folder or file has taken.
+    pub replaces: Option<Version>,
     is_root: bool,
 }
 
@@ -36,7 +39,7 @@ pub struct Listing {
 impl Found {
     pub fn root(path: &Path, key: &str) -> Self {
         let (key, path) = (key.to_owned(), path.to_owned());
-        Self { key, path, kind: FileType::Directory, is_root: true }
+        Self { key, path, kind: FileType::Directory, replaces: None, is_root: true }
     }
 
     pub fn is_root(&self) -> bool {
@@ -87,7 +90,13 @@ impl Found {
             }
             let slash = if kind == FileType::Directory { "/" } else { "" };
             let key = [&self.key, &*escape(name), slash].concat();
-            entries.push(Found { key, path: self.path.join(name), kind, is_root: false });
+            entries.push(Found {
+                key,
+                path: self.path.join(name),
+                kind,
+                replaces: None,
+                is_root: false,
+            });
         }
         entries.sort_unstable_by(|one, two| one.key.cmp(&two.key));
         // A name that is deleted and made again during the listing may be given twice.
