@@ -73,12 +73,13 @@ fn no_commit_is_lost_between_a_client_and_the_machine_that_has_the_disk() {
 fn a_client_that_caches_lengths_sees_and_keeps_the_others_commits() {
     let machine = mounted_twice(CACHING);
     let (a, b) = (machine.open("a/v"), machine.open("b/v"));
-    a.put("first", b"1").unwrap();
-    b.refresh().unwrap();
-    assert_eq!(b.get("first").unwrap(), b"1");
-    a.put("second", b"2").unwrap();
-    b.refresh().unwrap();
-    assert_eq!(b.get("second").unwrap(), b"2");
+    for key in ["first", "second"] {
+        a.put(key, b"bytes").unwrap();
+        b.refresh().unwrap();
+        assert_eq!(b.get(key).unwrap(), b"bytes");
+        // Reading a file spoils what is cached about it. A look that finds no news reads nothing.
+        b.refresh().unwrap();
+    }
     a.put("third", b"3").unwrap();
     b.put("fourth", b"4").unwrap();
     assert_eq!(machine.run("duplet ls real/v"), "first\nfourth\nsecond\nthird\n");
