@@ -166,3 +166,51 @@ fn a_session_of_another_mount_is_alive_until_its_file_is_old() {
     leave(&this_mount, 0);
     assert_eq!(is_dead(), cfg!(target_os = "linux"));
 }
+
+/// Nothing is denied to root, so root runs the calling test again as another user, and gets `true`.
+#[cfg(target_os = "linux")]
+fn was_run_as_nobody() -> bool {
+    use std::os::unix::process::CommandExt;
+    if !rustix::process::geteuid().is_root() {
+        return false;
+    }
+    let mut again = std::process::Command::new("/proc/self/exe");
+    again.args(["--exact", std::thread::current().name().unwrap()]).env_remove("TMPDIR");
+    let output = again.uid(65534).gid(65534).output().unwrap();
+    let report = String::from_utf8_lossy(&output.stdout);
+    assert!(report.contains("ok. 1 passed"), "{report}");
+    true
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_node_says_what_permissions_keep_this_process_from() {
+    if was_run_as_nobody() {
+        return;
+    }
+    let (root, node) = prepared(0o755);
+    put(&node, JOURNAL, b"head");
+    put(&node, SHARD, b"shard");
+    let (journal, shard) = (node.path(JOURNAL, None), node.path(SHARD, None));
+    for (path, mode, is_denied, denied_shards) in [
+        (root.path().join("claims"), 0o555, true, 0),
+        (root.path().join("catalog"), 0o555, true, 0),
+        (root.path().join("shards"), 0o555, true, 0),
+        (root.path().join("notes"), 0o555, false, 0),
+        (journal.clone(), 0o000, true, 0),
+        (journal.clone(), 0o444, false, 0),
+        (shard, 0o044, false, 1),
+    ] {
+        let before = fs::metadata(&path).unwrap().permissions();
+        fs::set_permissions(&path, Permissions::from_mode(mode)).unwrap();
+        let found = (node.site().unwrap().is_denied, node.list_shards().unwrap().denied.len());
+        fs::set_permissions(&path, before).unwrap();
+        assert_eq!(found, (is_denied, denied_shards), "{path:?} with mode {mode:o}");
+    }
+
+    fs::set_permissions(&journal, Permissions::from_mode(0o444)).unwrap();
+    let mut sink = node.append(JOURNAL, 4).unwrap();
+    sink.write(&[b"-more"]).unwrap();
+    sink.publish().unwrap();
+    assert_eq!(fs::read(&journal).unwrap(), b"head-more");
+}
