@@ -29,7 +29,8 @@ pub enum ErrorKind {
     /// Other work was in the way, such as a writer that kept its turn. Nothing was changed, and
     /// trying again may succeed.
     Busy,
-    /// A commit failed part-way. It takes effect whole or not at all; read to find out which.
+    /// A commit failed part-way. It takes effect whole or not at all, and reads may show either
+    /// until [`Store::settle`](crate::Store::settle) or a later commit succeeds.
     OutcomeUnknown,
     /// An argument, layout or setting is wrong. Nothing was changed.
     InvalidInput,
@@ -94,7 +95,10 @@ impl Error {
     /// `action` completes "cannot ...".
     pub(crate) fn io(action: impl std::fmt::Display, cause: io::Error) -> Self {
         let mut error = Self::new(ErrorKind::Io, format!("cannot {action}: {cause}"));
-        error.0.cause = Some(Arc::new(cause));
+        // A node wraps the system's error in the step that failed, which the message now has.
+        let code =
+            cause.get_ref().and_then(|it| it.source()?.downcast_ref::<io::Error>()?.raw_os_error());
+        error.0.cause = Some(Arc::new(code.map_or(cause, io::Error::from_raw_os_error)));
         error
     }
 
@@ -113,6 +117,25 @@ impl Error {
         if is_full {
             self.0.cause = Some(Arc::new(io::ErrorKind::StorageFull.into()));
         }
+        self
+    }
+
+    /// Whether the kind promises that the operation changed nothing.
+    pub(crate) fn is_refusal(&self) -> bool {
+        use ErrorKind::{Busy, Conflict, InvalidInput, NoQuorum};
+        matches!(self.kind(), Busy | Conflict | InvalidInput | NoQuorum)
+    }
+
+    /// This error as that of one step, in an operation whose other steps may have changed things.
+    pub(crate) fn of_one_step(mut self) -> Self {
+        if let Some(rest) = self.0.message.strip_prefix("nothing was changed: ") {
+            self.0.message = rest.to_owned();
+        }
+        self
+    }
+
+    pub(crate) fn with_kind(mut self, kind: ErrorKind) -> Self {
+        self.0.kind = kind;
         self
     }
 

@@ -83,6 +83,18 @@ impl PackRecord {
 }
 
 impl Delta {
+    /// About how many bytes it takes in a record.
+    pub fn size(&self) -> u64 {
+        let entry = |(key, stored): (&String, &Stored)| {
+            key.len() + 4 + stored.as_ref().map_or(0, |bytes| bytes.len())
+        };
+        let pack = |pack: &Option<Arc<PackRecord>>| {
+            48 + pack.as_ref().map_or(0, |pack| 4 * pack.shards.len() + 16 * pack.lost.len())
+        };
+        let entries: usize = self.entries.iter().map(entry).sum();
+        (entries + self.packs.values().map(pack).sum::<usize>()) as u64
+    }
+
     /// Lays a later delta over this one.
     pub fn absorb(&mut self, later: Delta) {
         self.summary = later.summary;

@@ -16,7 +16,7 @@ use crate::{Error, Result};
 /// [`Condition::Is`](crate::Condition::Is).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Version {
-    /// The commit time. No two commits of a journal share it.
+    /// The commit time. It is later than that of the version which it replaced.
     pub(crate) nanos: u64,
     /// The epoch's tie-break, so that a version from a failed commit is never issued again.
     pub(crate) tie: u32,

@@ -10,12 +10,12 @@ use super::roster::Roster;
 use super::run::RunRef;
 use super::state::State;
 use super::wire;
-use crate::Result;
 use crate::node::Epoch;
 use crate::node::frame::{self, Flaw, Frame, Kind};
 use crate::pack::StoreId;
+use crate::{Error, Result};
 
-pub(crate) const MAX_RECORD_BYTES: usize = 256 << 20;
+const MAX_RECORD_BYTES: usize = 256 << 20;
 pub(crate) const MAX_JOURNAL_BYTES: u64 = 2 << 30;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -82,6 +82,24 @@ impl Journal {
 pub(crate) fn checkpoint(head: &CheckpointHead, delta: &Delta) -> Vec<u8> {
     let body = wire::encode_delta(wire::encode_checkpoint_head(head), delta, &Default::default());
     frame::seal(Kind::Checkpoint, 0, &body)
+}
+
+/// Refuses a record that a reader would refuse: appending it would close the store for good.
+pub(crate) fn check_record(state: &State, record: &[u8], tip: Tip) -> Result<()> {
+    if record.len() > MAX_RECORD_BYTES || tip.bytes > MAX_JOURNAL_BYTES {
+        return Err(Error::invalid(format!(
+            "nothing was changed: the commit takes {} bytes, and the journal's limits are 256 \
+             MiB a commit and 2 GiB in all; use smaller batches, or free space and run `duplet compact`",
+            record.len()
+        )));
+    }
+    let decoded = wire::decode_record_head(&record[frame::HEAD_BYTES..])
+        .and_then(|(_, delta)| wire::decode_delta(delta, &mut state.layouts.clone()));
+    decoded.map(drop).ok_or_else(|| {
+        Error::invalid(
+            "nothing was changed: readers would refuse this commit, which is a bug in duplet",
+        )
+    })
 }
 
 /// The checkpoint at the start of `bytes`: its head, its delta's bytes and its end.

@@ -5,7 +5,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use super::run::{Merge, Run, RunReader};
-use super::{Catalog, Entry, wire};
+use super::{Catalog, Entry, SeatId, wire};
 use crate::{Error, ErrorKind, Result};
 
 const FIRST_PAGE_ENTRIES: usize = 32;
@@ -20,6 +20,15 @@ pub(crate) struct Scan {
     start: Option<String>,
     page: VecDeque<(String, Arc<[u8]>)>,
     page_entries: usize,
+}
+
+/// What a reading of every copy of the runs found.
+#[derive(Default)]
+pub(crate) struct VerifiedRuns {
+    pub read_bytes: u64,
+    pub damaged: Vec<SeatId>,
+    /// Whether a node that is there would not give its copy.
+    pub has_unread: bool,
 }
 
 pub(super) fn decode(key: &str, stored: &[u8]) -> Result<Entry> {
@@ -64,20 +73,33 @@ impl Catalog {
         Ok(inline)
     }
 
-    /// Reads every node's copy of every run, and returns the bytes read. Damage is noted on the
-    /// nodes, where the next survey finds it.
-    pub fn verify_runs(&self) -> Result<u64> {
+    /// Reads every node's copy of every run. Damage is noted on the nodes, where the next survey
+    /// finds it.
+    pub fn verify_runs(&self) -> Result<VerifiedRuns> {
         let (view, runs) = (self.view(), self.state().runs.clone());
-        let mut read_bytes = 0;
-        for (_, found) in view.holders() {
-            for run in runs.iter() {
-                match RunReader::new(self).verify_copy(run, &found.node) {
-                    Err(error) if error.kind() == ErrorKind::Io => return Err(error),
-                    _ => read_bytes += run.at.bytes(),
+        let mut verified = VerifiedRuns::default();
+        for (seat, found) in view.holders() {
+            // A node that is behind need not have the run, and is reported as being behind.
+            let listed = runs.iter().filter(|run| found.probe.iter().any(|it| it.has_run(&run.at)));
+            for run in listed {
+                verified.read_bytes += run.at.bytes();
+                match RunReader::new(self)
+                    .verify_copy(run, &found.node)
+                    .map_err(|it| (it.kind(), it))
+                {
+                    Ok(()) => {}
+                    Err((ErrorKind::Io, error)) => return Err(error),
+                    Err((ErrorKind::Corrupt, _)) => verified.damaged.push(seat),
+                    // A checkpoint may have merged the run away meanwhile.
+                    Err(_) => {
+                        let _ = self.refresh();
+                        verified.has_unread |= self.state().runs.iter().any(|it| it.at == run.at);
+                    }
                 }
             }
         }
-        Ok(read_bytes)
+        verified.damaged.dedup();
+        Ok(verified)
     }
 
     /// A checkpoint removes the runs that it merged, which a reader learns by missing them.

@@ -49,6 +49,14 @@ impl Marking {
 }
 
 impl Marker {
+    /// The node's marker, unless it has none or a garbled one.
+    pub fn read(node: &Node) -> io::Result<Option<Self>> {
+        Ok(match Marking::read(node)? {
+            Marking::Marked(marker) => Some(marker),
+            _ => None,
+        })
+    }
+
     /// Makes the node's folders, and marks it.
     pub fn write(&self, node: &Node) -> io::Result<()> {
         node.io.prepare()?;

@@ -34,12 +34,13 @@ pub(crate) use self::entry::{Body, Entry, Extent};
 pub(crate) use self::founding::{Founding, Vacancy, cannot, vacancy};
 use self::journal::Journal;
 pub(crate) use self::lookup::Scan;
+pub(crate) use self::marker::Marker;
 #[cfg(test)]
 pub(crate) use self::roster::DiskId;
 pub(crate) use self::roster::{MAX_SEATS, Role, Roster, Seat, SeatId};
 pub(crate) use self::state::State;
 pub use self::view::NodeState;
-pub(crate) use self::view::{Found, View};
+pub(crate) use self::view::{Disk, Found, View};
 pub(crate) use self::write::{Draft, Needs};
 use crate::node::{Environment, Node, Patience};
 
@@ -88,6 +89,27 @@ impl Catalog {
     /// The nodes, as they were last seen.
     pub fn view(&self) -> Arc<View> {
         self.view.read().clone()
+    }
+
+    /// Whether `seat` may be given a shard that was written to `disk`, or with `None` a shard that
+    /// is yet to be written. That very disk must hold the seat, and no other may have turned up at
+    /// its location, since the shard may then have gone to either.
+    pub fn is_seated(&self, seat: SeatId, disk: Option<&Disk>) -> bool {
+        let roster = self.state().roster.clone();
+        let Some(seat) = roster.seat(seat).filter(|seat| seat.role != Role::Leaving) else {
+            return false;
+        };
+        let Some(disk) = disk else { return true };
+        let now_there = self.view().at(&disk.node).and_then(Found::disk);
+        seat.disk == disk.id && now_there.is_none_or(|there| there.id == disk.id)
+    }
+
+    /// Whether the disk with this marker holds a seat in this store, or is the heir of one that does.
+    pub fn counts_on(&self, marker: &Marker) -> bool {
+        let state = self.state();
+        let seated = state.roster.seat(marker.seat).map(|seat| seat.disk);
+        marker.store == state.store
+            && seated.is_some_and(|it| it == marker.disk || Some(it) == marker.heir_of)
     }
 
     pub fn nodes(&self) -> Vec<Arc<Node>> {

@@ -24,6 +24,8 @@ pub(crate) struct Probe {
     pub replica: Option<Replica>,
     /// Why its catalog is not whole.
     pub flaw: Option<String>,
+    /// Whether that is because this process may not read it.
+    pub is_denied: bool,
 }
 
 #[derive(Clone)]
@@ -47,7 +49,14 @@ impl Probe {
     /// Reads only what follows `known`, an earlier look at the same journal, if there is one.
     pub fn take(node: &Node, known: Option<&Replica>) -> io::Result<Self> {
         let marking = Marking::read(node)?;
-        let mut probe = Self { marking, claim: None, files: Vec::new(), replica: None, flaw: None };
+        let mut probe = Self {
+            marking,
+            claim: None,
+            files: Vec::new(),
+            replica: None,
+            flaw: None,
+            is_denied: false,
+        };
         if !matches!(probe.marking, Marking::Marked(_)) {
             return Ok(probe);
         }
@@ -63,7 +72,10 @@ impl Probe {
             probe.flaw = match probe.read_replica(node, known.filter(|_| attempt == 0)) {
                 Ok(()) => None,
                 Err(Trouble::Io(error)) if is_local_fault(&error) => return Err(error),
-                Err(Trouble::Io(error)) => Some(format!("its journal cannot be read: {error}")),
+                Err(Trouble::Io(error)) => {
+                    probe.is_denied = error.kind() == io::ErrorKind::PermissionDenied;
+                    Some(format!("its journal cannot be read: {error}"))
+                }
                 Err(Trouble::Flaw(flaw)) => Some(flaw.to_owned()),
                 Err(Trouble::Unsupported(error)) => {
                     probe.marking = Marking::Unsupported(error);

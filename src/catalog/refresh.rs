@@ -75,8 +75,15 @@ impl Catalog {
         })
     }
 
-    /// Like `refresh`, and also finds damage in journals that were read before.
+    /// Like `refresh`, and also finds damage in journals that were read before, and the disks
+    /// that another process has listed.
     pub fn inspect(&self) -> Result<Arc<View>> {
+        if let Some(relist) = &self.relist {
+            let mut nodes = self.nodes.lock();
+            if let Some(listed) = relist(&nodes) {
+                *nodes = listed;
+            }
+        }
         let first = self.refresh_with(Look::Thorough)?;
         if stale(&first).next().is_none() {
             return Ok(first);
@@ -105,9 +112,11 @@ impl Catalog {
     pub fn catch_up(&self) -> Result<()> {
         let view = self.view();
         let is_unchanged = |found: &Found| {
-            found
-                .whole()
-                .is_some_and(|it| found.node.io.cached_length(it.file) == Some(it.file_bytes))
+            // A commit need not reach a retired disk that only stands in for its heir.
+            found.state.is_in_use()
+                && found
+                    .whole()
+                    .is_some_and(|it| found.node.io.cached_length(it.file) == Some(it.file_bytes))
         };
         let is_fresh =
             view.is_complete() || self.config.environment.elapsed() < view.taken + RECHECK;

@@ -14,6 +14,9 @@ impl View {
             _ => "no node has a whole catalog".to_owned(),
         };
         let next_step = match self.best {
+            _ if self.found.iter().any(|found| found.is_denied) => {
+                "run duplet as the owner of the nodes' files, or give them back to this user with `chown -R`"
+            }
             Some(_) => "reconnect the nodes, or read what can be read with --stale-ok",
             None => "check that these are the nodes' locations, and that their disks are mounted",
         };

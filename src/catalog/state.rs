@@ -30,6 +30,8 @@ pub(crate) struct State {
     pub voided: BTreeSet<Session>,
     /// The entries of the journal's records, which hide those of the runs.
     pub recent: BTreeMap<String, Stored>,
+    /// The lengths of the keys of `recent`, together.
+    pub recent_key_bytes: u64,
     /// Newest first.
     pub runs: Arc<[Arc<Run>]>,
     pub usage: Usage,
@@ -43,6 +45,8 @@ pub(crate) struct Usage {
     pub stored_bytes: u64,
     pub garbage_bytes: u64,
     pub small_packs: u64,
+    /// The largest shard that compaction might rewrite, or has since the last checkpoint.
+    pub largest_shard_bytes: u64,
 }
 
 impl PackRecord {
@@ -62,6 +66,9 @@ impl Usage {
             by(self.stored_bytes, pack.layout.coded_bytes(pack.geometry.user_bytes));
         self.garbage_bytes = by(self.garbage_bytes, pack.layout.coded_bytes(pack.dead_bytes()));
         self.small_packs = by(self.small_packs, pack.is_small().into());
+        if !pack.geometry.is_pinned {
+            self.largest_shard_bytes = self.largest_shard_bytes.max(shard_bytes);
+        }
     }
 
     pub fn on(&self, seat: SeatId) -> u64 {
@@ -77,6 +84,27 @@ impl State {
     /// The default layout, and that of each pack.
     pub fn layouts_in_use(&self) -> impl Iterator<Item = &Layout> {
         [self.default_layout()].into_iter().chain(self.packs.values().map(|pack| &pack.layout))
+    }
+
+    /// About what a checkpoint writes on one node if it merges no run.
+    pub fn recent_bytes(&self) -> u64 {
+        let rows = (self.recent.len() + self.packs.len()) as u64;
+        self.recent_key_bytes + 64 * rows + self.summary.inline_bytes.min(self.journal_bytes)
+    }
+
+    pub fn run_bytes(&self) -> u64 {
+        self.runs.iter().map(|run| run.at.bytes()).fold(0, u64::saturating_add)
+    }
+
+    /// About what deleting every key would add to the journal, which is the keys themselves.
+    pub fn deletion_bytes(&self) -> u64 {
+        /// What an entry takes at least, besides its key and any inline bytes.
+        const ENTRY_BYTES: u64 = 32;
+        let entries = self.runs.iter().map(|run| run.at.entries).fold(0, u64::saturating_add);
+        let values = entries.min(self.summary.objects).saturating_mul(ENTRY_BYTES);
+        let inline = self.summary.inline_bytes.saturating_sub(self.journal_bytes);
+        let in_runs = self.run_bytes().saturating_sub(values).saturating_sub(inline);
+        in_runs.saturating_add(self.recent_key_bytes + 4 * self.recent.len() as u64)
     }
 
     /// Returns whether a shard has moved or gone.
@@ -103,7 +131,12 @@ impl State {
             self.voided.retain(|session| session.begun >= delta.summary.void_before);
         }
         self.summary = delta.summary;
-        self.recent.extend(delta.entries);
+        for (key, stored) in delta.entries {
+            let key_bytes = key.len() as u64;
+            if self.recent.insert(key, stored).is_none() {
+                self.recent_key_bytes += key_bytes;
+            }
+        }
         has_moved
     }
 

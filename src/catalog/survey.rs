@@ -52,7 +52,14 @@ impl Catalog {
             let previous = std::mem::replace(&mut *current, view.clone());
             self.generation.fetch_add(has_changed.into(), Release);
             drop(current);
-            for found in view.found.iter().filter(|found| !found.state.is_in_use()) {
+            // A retired disk may be listed to lend its shards, or until a replace has ended.
+            let is_amiss = |found: &&super::Found| match found.state {
+                NodeState::Retired => found.seat.is_some() && !found.is_sound,
+                // So may a blank one that is about to be added.
+                NodeState::Absent => found.seat.is_some() || !found.is_blank(),
+                state => !state.is_in_use(),
+            };
+            for found in view.found.iter().filter(is_amiss) {
                 let is_same = |it: &super::Found| {
                     // A node that has just been retired is no news to whoever asked for that.
                     let is_retiring = found.state == NodeState::Retired && it.state.is_in_use();

@@ -9,8 +9,8 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use super::marker::{Marker, Marking};
-use super::probe::{Probe, Replica};
-use super::roster::{Roster, SeatId};
+use super::probe::{Probe, Replica, newest_journal};
+use super::roster::{DiskId, Roster, SeatId};
 use crate::node::{FileName, Node, is_local_fault, local_fault};
 use crate::pack::StoreId;
 use crate::sabotage::Defence;
@@ -64,10 +64,20 @@ pub(crate) struct Found {
     pub seat: Option<SeatId>,
     /// What is wrong with it, if anything.
     pub remark: Option<String>,
+    /// Whether what is wrong is that this process may not read its directory.
+    pub is_denied: bool,
     pub(super) marker: Option<Marker>,
     pub(super) probe: Option<Probe>,
-    /// Whether it counts towards R: it is seated, and its catalog is whole.
+    /// Whether it counts towards R: it is seated or [stands in](View::stand_in) for a disk that
+    /// is, and its catalog is whole.
     pub(super) is_sound: bool,
+}
+
+/// One disk, and the location at which it was found. The location may hold another by now.
+#[derive(Clone)]
+pub(crate) struct Disk {
+    pub node: Arc<Node>,
+    pub id: DiskId,
 }
 
 #[derive(Clone, Default)]
@@ -87,9 +97,39 @@ impl Found {
         self.marker.and(self.probe.as_ref()?.whole())
     }
 
+    /// The disk of this store that is at the location, if one is.
+    pub fn disk(&self) -> Option<Disk> {
+        Some(Disk { node: self.node.clone(), id: self.marker?.disk })
+    }
+
+    /// Whether the location answered, and has no marker: a blank disk, or a bare mount point.
+    pub fn is_blank(&self) -> bool {
+        self.probe.as_ref().is_some_and(|probe| matches!(probe.marking, Marking::None))
+    }
+
+    /// The bytes of the files that it holds back for a full disk.
+    pub fn reserved_bytes(&self) -> u64 {
+        let files = self.probe.iter().flat_map(|probe| &probe.files);
+        files.filter(|it| matches!(it.file, FileName::Reserve(_))).map(|it| it.bytes).sum()
+    }
+
     /// Whether it is in use, and came by its seat through a replace.
     pub fn is_heir_in_use(&self) -> bool {
         self.state.is_in_use() && self.marker.is_some_and(|marker| marker.heir_of.is_some())
+    }
+
+    /// Whether its catalog is whole, and has been kept for its seat. An heir vouches for nothing
+    /// until its own journal has the record that seated it.
+    fn has_joined(&self) -> bool {
+        let (Some(marker), Some(whole)) = (self.marker, self.whole()) else { return false };
+        marker.heir_of.is_none() || whole.roster.seats_disk(marker.disk)
+    }
+
+    /// For a seated heir that can have taken part in no commit yet, the disk that it replaced.
+    fn awaits_catalog_of(&self) -> Option<DiskId> {
+        let has_no_journal = newest_journal(&self.probe.as_ref()?.files).is_none();
+        let is_new = has_no_journal || (self.whole().is_some() && !self.has_joined());
+        self.marker?.heir_of.filter(|_| is_new && self.state == NodeState::Damaged)
     }
 
     fn set(&mut self, state: NodeState, remark: impl Into<String>) {
@@ -99,7 +139,12 @@ impl Found {
     /// Judges all that needs no roster.
     fn new(node: Arc<Node>, answer: io::Result<Probe>, store: StoreId) -> Result<Self> {
         let state = NodeState::Retired;
+        let is_denied = match &answer {
+            Ok(probe) => probe.is_denied && probe.flaw.is_some(),
+            Err(error) => error.kind() == io::ErrorKind::PermissionDenied,
+        };
         let mut found = Self {
+            is_denied: is_denied && !node.is_bucket(),
             node,
             state,
             seat: None,
@@ -138,13 +183,10 @@ impl Found {
                 return self.set(NodeState::Replacing, "its replace has not finished");
             }
             return self
-                .set(NodeState::Retired, "it was replaced or drained, or never finished joining; take it off the list of nodes");
+                .set(NodeState::Retired, "it was replaced or drained, or never finished joining");
         }
         self.seat = Some(marker.seat);
-        // An heir vouches for nothing until its own journal has the record that seated it.
-        let whole = probe
-            .whole()
-            .filter(|it| marker.heir_of.is_none() || it.roster.seats_disk(marker.disk));
+        let whole = probe.whole().filter(|_| self.has_joined());
         self.is_sound = whole.is_some();
         match whole {
             None => self.set(
@@ -193,6 +235,7 @@ impl View {
             }),
         }
         view.set_duplicates_aside();
+        view.appoint_stand_ins();
         view.name_the_missing();
         let has_quorum = view.roster.is_read_quorum(view.sound_seats());
         view.is_current = view.best.is_some() && (has_quorum || !Defence::ReadQuorum.stands());
@@ -221,7 +264,10 @@ impl View {
             let is_at_home = seat.is_some_and(|seat| seat.location == found.node.location.label());
             Reverse((found.whole().map(|whole| whole.tip.rank), is_at_home))
         });
-        let part_played = |it: &Found| (it.seat, it.state == NodeState::Replacing);
+        // A seat may have several heirs, of which the first to be whole takes it.
+        let part_played = |it: &Found| {
+            (it.seat, it.marker.filter(|_| it.state == NodeState::Replacing).map(|it| it.disk))
+        };
         for (place, &at) in order.iter().enumerate() {
             let mut earlier = order[..place].iter().map(|&at| &self.found[at]);
             if let Some(first) = earlier.find(|it| part_played(it) == part_played(&self.found[at]))
@@ -233,19 +279,56 @@ impl View {
         }
     }
 
+    fn appoint_stand_ins(&mut self) {
+        let awaited = self.found.iter().filter_map(|it| Some((it.seat?, it.awaits_catalog_of()?)));
+        for (seat, old_disk) in awaited.collect::<Vec<_>>() {
+            let is_it = |it: &&mut Found| {
+                it.marker.is_some_and(|marker| marker.disk == old_disk) && it.has_joined()
+            };
+            if let Some(old) = self.found.iter_mut().find(is_it) {
+                (old.seat, old.is_sound) = (Some(seat), true);
+            }
+        }
+    }
+
+    /// The retired disk that counts for a seat in read quorums.
+    ///
+    /// The old disks take the record that seats an heir before the heir does. Until the heir has
+    /// it, the old disk still shows every commit that the seat took part in. Without that, a writer
+    /// that died in between could leave too few sound nodes for ever.
+    pub(super) fn stand_in(&self, seat: SeatId) -> Option<&Found> {
+        let mut retired = self.found.iter().filter(|found| found.state == NodeState::Retired);
+        retired.find(|found| found.is_sound && found.seat == Some(seat))
+    }
+
     /// Pairs each seat that no node claims with a location that has none: by where its disk
-    /// was last, and then in order.
+    /// was last, and then in order. A retired disk is no candidate for the second.
     fn name_the_missing(&mut self) {
         for by_location in [true, false] {
             for seat in &self.roster.seats {
-                if self.found.iter().all(|found| found.seat != Some(seat.id)) {
-                    let mut unpaired = self.found.iter_mut().filter(|found| found.seat.is_none());
-                    let fits =
-                        |it: &&mut Found| !by_location || it.node.location.label() == seat.location;
-                    unpaired.find(fits).into_iter().for_each(|found| found.seat = Some(seat.id));
+                if self.found.iter().any(|found| found.seat == Some(seat.id)) {
+                    continue;
+                }
+                let fits = |it: &&mut Found| match by_location {
+                    true => it.node.location.label() == seat.location,
+                    false => it.state != NodeState::Retired,
+                };
+                let mut unpaired = self.found.iter_mut().filter(|found| found.seat.is_none());
+                if let Some(found) = unpaired.find(fits) {
+                    found.seat = Some(seat.id);
                 }
             }
         }
+    }
+
+    /// What was found at a location.
+    pub fn at(&self, node: &Arc<Node>) -> Option<&Found> {
+        self.found.iter().find(|found| Arc::ptr_eq(&found.node, node))
+    }
+
+    /// Every listed disk that may hold shards of this store, whether or not it has a seat.
+    pub fn disks(&self) -> impl Iterator<Item = &Found> {
+        self.found.iter().filter(|it| it.marker.is_some() || it.state == NodeState::Unmarked)
     }
 
     pub fn sound_seats(&self) -> impl Iterator<Item = SeatId> {
@@ -268,8 +351,11 @@ impl View {
         self.holder(seat).or_else(|| self.found.iter().find(|found| found.seat == Some(seat)))
     }
 
-    pub fn heir(&self, seat: SeatId) -> Option<&Found> {
-        self.found.iter().find(|it| it.seat == Some(seat) && it.state == NodeState::Replacing)
+    /// The disks that were marked to take a seat, and have not yet.
+    pub fn heirs(&self, seat: SeatId) -> impl Iterator<Item = &Found> {
+        self.found
+            .iter()
+            .filter(move |it| it.seat == Some(seat) && it.state == NodeState::Replacing)
     }
 
     /// The disks that once held a seat, and are still listed.
@@ -278,14 +364,24 @@ impl View {
         retired.filter(move |found| found.marker.is_some_and(|marker| marker.seat == seat))
     }
 
+    /// Whether a location is listed that stands for no seat and shows no disk. An old disk that is
+    /// away from there may hold shards that no other does.
+    pub fn awaits_old_disk(&self) -> bool {
+        let is_away = |found: &Found| matches!(found.state, NodeState::Absent | NodeState::Hung);
+        !self.roster.retired.is_empty()
+            && self.found.iter().any(|it| it.seat.is_none() && is_away(it))
+    }
+
     pub fn is_complete(&self) -> bool {
         self.best.is_some() && self.holders().count() == self.roster.seats.len()
     }
 
-    /// Whether every seat has the same holder in both.
+    /// Whether every seat has the same holder in both, and the same disks are listed.
     pub fn has_same_holders(&self, other: &Self) -> bool {
         let identity =
             |(seat, found): (SeatId, &Found)| (seat, Arc::as_ptr(&found.node), found.marker);
+        let address = |found: &Found| Arc::as_ptr(&found.node);
         self.holders().map(identity).eq(other.holders().map(identity))
+            && self.disks().map(address).eq(other.disks().map(address))
     }
 }

@@ -45,6 +45,10 @@ pub(crate) fn xor_crcs(crcs: impl IntoIterator<Item = u32>) -> u32 {
 pub(crate) struct RunningCrc(u32);
 
 impl RunningCrc {
+    /// Carries on from a [value](Self::value).
+    pub fn resumed(value: u32) -> Self {
+        Self(value)
+    }
     pub fn push_bytes(&mut self, bytes: &[u8]) {
         let mut hasher = Hasher::new_with_initial(self.0);
         hasher.update(bytes);

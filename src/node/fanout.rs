@@ -51,6 +51,13 @@ pub(crate) fn successes<T>(answers: &Answers<T>) -> impl Iterator<Item = usize> 
     (0..answers.len()).filter(|&index| matches!(answers[index], Some(Ok(_))))
 }
 
+/// Whether at least half of the nodes that have not failed have answered. One answer is too few to
+/// judge the others by: it may come from a disk that is empty.
+pub(crate) fn most_answered<T>(answers: &Answers<T>) -> bool {
+    let silent = answers.iter().filter(|answer| answer.is_none()).count();
+    successes(answers).count() >= silent.max(1)
+}
+
 struct Board<T> {
     answers: Vec<Option<io::Result<T>>>,
     /// The waiter sleeps until this many more have answered, to spare it a wake-up for each.

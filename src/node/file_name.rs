@@ -73,6 +73,8 @@ pub(crate) enum FileName {
     Shard(Ticket, u16),
     /// An empty file: that shard was found damaged.
     Note(Ticket, u16),
+    /// An empty file: a scrub stopped in this pack, before this stripe, with this running CRC.
+    ScrubCursor(Ticket, u64, u32),
 }
 
 impl FileName {
@@ -83,7 +85,7 @@ impl FileName {
             FileName::Reserve(_) | FileName::CatalogNote => Area::Catalog,
             FileName::Journal(..) | FileName::Run(..) => Area::Catalog,
             FileName::Shard(..) => Area::Shards,
-            FileName::Note(..) => Area::Notes,
+            FileName::Note(..) | FileName::ScrubCursor(..) => Area::Notes,
         }
     }
 
@@ -120,11 +122,14 @@ impl FileName {
                     _ => FileName::Run(epoch, number()?),
                 }
             }
-            "shard" | "damaged" => {
+            "shard" | "damaged" | "scrub" => {
                 let session = Session { begun: number()?, nonce: number()? };
                 let ticket = Ticket { session, serial: number()? as u32 };
-                let make = if kind == "shard" { FileName::Shard } else { FileName::Note };
-                make(ticket, number()? as u16)
+                match kind {
+                    "shard" => FileName::Shard(ticket, number()? as u16),
+                    "damaged" => FileName::Note(ticket, number()? as u16),
+                    _ => FileName::ScrubCursor(ticket, number()?, number()? as u32),
+                }
             }
             _ => return None,
         };
@@ -144,6 +149,9 @@ impl fmt::Display for FileName {
             FileName::Run(epoch, serial) => write!(f, "run-{epoch}-{serial:x}"),
             FileName::Shard(ticket, column) => write!(f, "shard-{ticket}-{column:x}"),
             FileName::Note(ticket, column) => write!(f, "damaged-{ticket}-{column:x}"),
+            FileName::ScrubCursor(pack, stripe, crc) => {
+                write!(f, "scrub-{pack}-{stripe:x}-{crc:x}")
+            }
         }
     }
 }

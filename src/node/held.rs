@@ -21,8 +21,9 @@ pub(crate) struct Held {
 impl Held {
     /// Runs on the node's queue.
     pub fn try_take(node: &Node, lock: Lock) -> io::Result<Option<Self>> {
-        let takes_io = node.is_bucket() || matches!(lock, Lock::Session(_));
-        Ok(node.io.try_lock(lock)?.map(|guard| Self { guard, takes_io }))
+        let guard = node.io.try_lock(lock)?;
+        let takes_io = !node.io.locks_exclude() || matches!(lock, Lock::Session(_));
+        Ok(guard.map(|guard| Self { guard, takes_io }))
     }
 
     /// Gives locks up side by side, leaving a hung node behind.

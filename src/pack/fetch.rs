@@ -9,7 +9,7 @@ use super::geometry::{CHECKSUM_BYTES, Slab};
 use super::stored::{Fault, Pack};
 use crate::codec::{BLOCK_BYTES, RunningCrc};
 use crate::layout::{Cell, Column};
-use crate::node::{Node, is_local_fault};
+use crate::node::{FileName, Node, is_local_fault};
 
 /// Reading this many bytes too many from a bucket is cheaper than another request.
 const BUCKET_GAP_BYTES: u64 = 1 << 20;
@@ -66,22 +66,23 @@ fn has_crcs(blocks: &[u8], crcs: &[u32]) -> bool {
     crc32fast::hash(blocks) == joined.value()
 }
 
-/// Reads `rows`, in rising order, of a column. Runs on the node's queue. Blocks that cannot be
+/// Reads `rows`, in rising order, of a column from `file`. Runs on the node's queue. Blocks that cannot be
 /// read come back as bad; an error means that the shard as a whole cannot be.
 pub(super) fn fetch(
     pack: &Pack,
     node: &Node,
+    file: FileName,
     slab: &Slab,
     column: Column,
     rows: &[u16],
 ) -> io::Result<Vec<Piece<'static>>> {
-    match attempt(pack, node, slab, column, rows, false) {
+    match attempt(pack, node, file, slab, column, rows, false) {
         Ok(pieces) if pieces.iter().all(|piece| piece.bad.is_empty()) => Ok(pieces),
         Err(error) if node.is_bucket() || fault_of(&error).is_some() => Err(error),
         first => {
             // The handle may be on a file that a repair has since replaced.
-            node.io.forget(pack.shard(column).file);
-            attempt(pack, node, slab, column, rows, first.is_err())
+            node.io.forget(file);
+            attempt(pack, node, file, slab, column, rows, first.is_err())
         }
     }
 }
@@ -100,6 +101,7 @@ pub(super) fn fault_of(error: &io::Error) -> Option<Fault> {
 fn attempt(
     pack: &Pack,
     node: &Node,
+    file: FileName,
     slab: &Slab,
     column: Column,
     rows: &[u16],
@@ -115,7 +117,7 @@ fn attempt(
         let mut buffer = Buffer::new((range.end - range.start) as usize);
         let step = if block_by_block { BLOCK_BYTES } else { buffer.len() };
         for (chunk, offset) in buffer.chunks_mut(step).zip(range.clone().step_by(step)) {
-            let filled = match node.read_up_to(shard.file, offset, chunk) {
+            let filled = match node.read_up_to(file, offset, chunk) {
                 Err(error) if block_by_block && fault_of(&error).is_none() => 0,
                 other => other?,
             };

@@ -13,7 +13,7 @@ pub(crate) const CHECKSUM_BYTES: usize = 4;
 
 /// Keeps a coded stripe, which a scrub holds in memory, within 64 MiB where one block a cell does.
 pub(crate) fn max_cell_bytes(layout: &Layout) -> usize {
-    ((64 << 20) / (layout.nodes() * layout.cells())).max(BLOCK_BYTES)
+    ((64 << 20) / (layout.nodes() * layout.cells()) / BLOCK_BYTES).max(1) * BLOCK_BYTES
 }
 
 /// The largest power of two at which a few stripes of `layout` fit the memory of a stream.

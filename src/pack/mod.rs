@@ -6,6 +6,7 @@
 mod ahead;
 mod buffer;
 mod choice;
+mod copies;
 mod fetch;
 mod gather;
 mod geometry;
@@ -18,15 +19,27 @@ mod writer;
 
 pub(crate) use ahead::{Ahead, Crew};
 pub(crate) use buffer::Buffer;
-pub(crate) use geometry::{Geometry, default_cell_bytes, max_cell_bytes};
+pub(crate) use geometry::{Geometry, Slab, default_cell_bytes, max_cell_bytes};
 pub(crate) use read::Via;
 pub(crate) use rebuild::{Rebuilt, Target};
 pub(crate) use shard::{Identity, StoreId};
 pub(crate) use stored::{Fault, Pack, Shard};
-pub(crate) use verify::Span;
+pub(crate) use verify::{Position, Span};
 pub(crate) use writer::{PackWriter, Sealing};
 
 /// Told of the bytes that long work reads and writes. It may sleep, or end the work.
 pub(crate) trait Meter {
     fn count(&self, read_bytes: u64, written_bytes: u64, done_bytes: u64) -> crate::Result<()>;
+
+    /// Told that a pack which is being verified has shown no fault before `position`.
+    fn passed(&self, _pack: crate::node::Ticket, _position: Position) {}
+}
+
+/// For work that nobody watches or limits.
+pub(crate) struct Unmetered;
+
+impl Meter for Unmetered {
+    fn count(&self, _: u64, _: u64, _: u64) -> crate::Result<()> {
+        Ok(())
+    }
 }

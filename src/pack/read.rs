@@ -124,6 +124,7 @@ impl Pack {
                 let route = &self.layout.routes(Part(parts.start as u16))[set];
                 route_cells = route.terms.iter().map(|&(cell, _)| cell).collect();
                 gather.preferred = &route_cells;
+                gather.may_use_copies = false;
                 gather.barred = self.columns().filter(|it| !route.columns.contains(it)).collect();
             }
         }

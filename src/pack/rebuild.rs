@@ -1,7 +1,8 @@
 //! Rebuilds shards of a pack, on their own nodes or on others.
 //!
-//! Invariant: the inputs are verified first, and a block that cannot be had gets a checksum that
-//! it fails. So a rebuild never turns a loss into wrong bytes.
+//! Invariant: the inputs are verified first, and a shard is published only if every block of it
+//! could be had. So a rebuild never turns a loss into wrong bytes, and never puts a shard with
+//! holes where a whole one may yet come back.
 
 use std::io;
 use std::sync::Arc;
@@ -9,7 +10,7 @@ use std::time::Duration;
 
 use super::buffer::Buffer;
 use super::gather::{Gather, Gathered};
-use super::stored::Pack;
+use super::stored::{Fault, Pack};
 use super::{Ahead, Meter};
 use crate::Result;
 use crate::layout::{Cell, Column, Symbol};
@@ -26,16 +27,12 @@ pub(crate) struct Target {
     pub file: FileName,
     /// Whether the column's present shard may be copied from, where its blocks pass.
     pub copies_old: bool,
-    /// Whether a shard that may have good blocks gives way to this one.
-    pub supplants: bool,
 }
 
 /// What became of a target.
 pub(crate) enum Rebuilt {
     Whole,
-    /// Written, with some blocks marked as lost.
-    Partial,
-    /// Not written: some blocks could not be had, and the old shard may have them.
+    /// Not written, since some of its blocks could not be had.
     Withheld,
     Failed(io::Error),
 }
@@ -66,14 +63,14 @@ impl Pack {
                     pack.gather_cells(stripe, &sources.0, &sources.1, &sources.2)
                 })?;
             }
-            let (cells, mut gathered) = ahead.next().expect("each stripe was started")?;
+            let (cells, gathered) = ahead.next().expect("each stripe was started")?;
             let (cells, column_blocks) = (Arc::new(cells), geometry.rows * geometry.blocks(stripe));
             for &block in &gathered.gaps {
-                gathered.crcs[block] = !gathered.crcs[block];
-                let (target, outcome) =
-                    (&targets[block / column_blocks], &mut outcomes[block / column_blocks]);
-                // Even a block that was read and failed may be good: the fault may be a cable's.
-                *outcome = if target.supplants { Rebuilt::Withheld } else { Rebuilt::Partial };
+                outcomes[block / column_blocks] = Rebuilt::Withheld;
+            }
+            if outcomes.iter().all(|outcome| matches!(outcome, Rebuilt::Withheld)) {
+                meter.count(gathered.read_bytes, 0, 0)?;
+                break;
             }
             let column_bytes = cells.len() / targets.len();
             for (index, crcs) in gathered.crcs.chunks(column_blocks).enumerate() {
@@ -94,10 +91,6 @@ impl Pack {
             }
         }
         for (index, outcome) in outcomes.iter().enumerate() {
-            // The note goes first, so that a shard with holes never passes for a whole one.
-            if let Rebuilt::Partial = outcome {
-                self.leave_note(targets[index].file);
-            }
             if !matches!(outcome, Rebuilt::Withheld) {
                 writers.finish(index);
             }
@@ -108,6 +101,22 @@ impl Pack {
             .zip(outcomes)
             .map(|(error, outcome)| error.map_or(outcome, Rebuilt::Failed))
             .collect())
+    }
+
+    /// `outcome`, unless the shard that it calls whole does not read back from its device. That
+    /// shard must be this pack's own, and is then noted as damaged.
+    pub fn confirm(
+        self: &Arc<Self>,
+        column: Column,
+        outcome: Rebuilt,
+        meter: &dyn Meter,
+    ) -> Result<Rebuilt> {
+        if !matches!(outcome, Rebuilt::Whole) || self.reads_back(column, meter)? {
+            return Ok(outcome);
+        }
+        let how = "it does not read back as it was written";
+        self.blame(column, Fault::Damaged(how.to_owned()));
+        Ok(Rebuilt::Failed(io::Error::other(how)))
     }
 
     fn cells_of(&self, column: Column) -> impl Iterator<Item = Cell> + use<> {

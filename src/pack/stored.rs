@@ -1,12 +1,13 @@
 //! A stored pack as its readers see it: where the shards are, and which have let them down.
 
 use std::fmt;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::copies::ShardCopy;
 use super::geometry::Geometry;
 use super::shard::{Identity, Salt};
 use crate::layout::{Column, Layout};
@@ -22,6 +23,11 @@ pub(crate) struct Pack {
     pub shards: Vec<Shard>,
     /// How long to wait for a node that a read cannot do without.
     pub timeout: Duration,
+    /// Every listed disk of the store, and the copies of this pack's shards found on them.
+    pub(super) disks: Vec<Arc<Node>>,
+    pub(super) copies: OnceLock<Vec<ShardCopy>>,
+    /// Whether a shard has been found missing since [`Pack::take_missing`].
+    has_missed: AtomicBool,
 }
 
 pub(crate) struct Shard {
@@ -95,6 +101,19 @@ impl Drop for Pack {
 }
 
 impl Pack {
+    /// `disks` are all those that may hold a copy of a shard.
+    pub fn new(
+        identity: Identity,
+        layout: Layout,
+        geometry: Geometry,
+        shards: Vec<Shard>,
+        disks: Vec<Arc<Node>>,
+        timeout: Duration,
+    ) -> Self {
+        let (copies, has_missed) = Default::default();
+        Self { identity, layout, geometry, shards, timeout, disks, copies, has_missed }
+    }
+
     pub fn columns(&self) -> impl Iterator<Item = Column> + use<> {
         (0..self.shards.len() as u16).map(Column)
     }
@@ -104,6 +123,9 @@ impl Pack {
     }
 
     /// Records a fault. The first of its kind is logged, and damage is noted on the nodes.
+    ///
+    /// A shard that is missing is not logged: another process may just have moved or deleted it,
+    /// which only the catalog can tell.
     pub fn blame(&self, column: Column, fault: Fault) {
         let shard = self.shard(column);
         shard.is_suspect.store(true, Relaxed);
@@ -117,15 +139,26 @@ impl Pack {
                 _ => *known = Some(fault.clone()),
             }
         }
+        if fault == Fault::Missing {
+            return self.has_missed.store(true, Relaxed);
+        }
         tracing::warn!(target: "duplet", node = shard.seat, "{} on {} {fault}", shard.file, shard.seat);
         if is_damage {
             self.leave_note(shard.file);
         }
     }
 
+    /// The shards that are missing, if one has been found so since the last call.
+    pub fn take_missing(&self) -> Vec<&Shard> {
+        if !self.has_missed.load(Relaxed) || !self.has_missed.swap(false, Relaxed) {
+            return Vec::new();
+        }
+        self.shards.iter().filter(|shard| shard.fault() == Some(Fault::Missing)).collect()
+    }
+
     /// Notes that a shard is damaged. It needs no lock and no quorum, so any reader can do it. A
     /// second node takes the note too, since the damaged one may not.
-    pub(super) fn leave_note(&self, shard: FileName) {
+    fn leave_note(&self, shard: FileName) {
         let FileName::Shard(ticket, column) = shard else { return };
         let from_here = self.shards.iter().cycle().skip(column.into()).take(self.shards.len());
         let nodes: Vec<_> = from_here.filter_map(|shard| shard.node.clone()).take(2).collect();
@@ -147,7 +180,10 @@ impl Pack {
         let (kind, next_step) = if self.has_unreachable() {
             (ErrorKind::Unavailable, "reconnect the nodes that `duplet status` names")
         } else {
-            (ErrorKind::Corrupt, "`duplet scrub` lists all that is lost")
+            (
+                ErrorKind::Corrupt,
+                "`duplet scrub` lists all that is lost, and `duplet status` what may bring it back",
+            )
         };
         let message =
             format!("too few of its shards can be read: {}; {next_step}", faults.join(", "));

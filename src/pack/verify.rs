@@ -13,14 +13,14 @@ use super::gather::{Gather, Gathered};
 use super::geometry::HEADER_BYTES;
 use super::read::feed;
 use super::rebuild::MAINTENANCE_HEDGE_FLOOR;
-use super::stored::{Fault, Pack};
+use super::stored::{Fault, Pack, Shard};
 use super::{Ahead, Meter};
 use crate::Result;
 use crate::codec::{BLOCK_BYTES, Encoder, RunningCrc};
 use crate::layout::{Column, Part, Symbol};
 use crate::node::frame::{self, Flaw, Kind};
 use crate::node::{
-    Node, Patience, Queue, Workers, ask, ask_all, is_local_fault, local_fault, successes,
+    Node, Patience, Queue, Workers, ask, ask_all, is_local_fault, local_fault, most_answered,
 };
 
 const STRIPES_AHEAD: usize = 2;
@@ -39,6 +39,15 @@ impl Span {
     }
 }
 
+/// How far a pack has been verified.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Position {
+    /// The first stripe that has not been.
+    pub stripe: u64,
+    /// The CRC so far of the span that goes on into that stripe.
+    pub crc: u32,
+}
+
 /// What a pack's faults, which its shards keep, do not tell.
 #[derive(Default)]
 pub(crate) struct Verdict {
@@ -54,19 +63,25 @@ struct Checked {
 }
 
 impl Pack {
-    /// Reads every shard from its device. `spans` are sorted, and do not overlap.
+    /// Reads every shard from its device, starting at `from`. `spans` are sorted, and do not overlap.
     pub fn verify(
         self: &Arc<Self>,
         spans: &[Span],
+        from: Position,
         workers: &Workers,
         meter: &dyn Meter,
     ) -> Result<Verdict> {
         let barred = Arc::new(self.verify_ends()?);
         let encoder = Arc::new(Encoder::new(&self.layout));
         let (mut verdict, mut has_mismatch) = (Verdict::default(), false);
-        let (mut spans, mut crc, mut has_gap) = (spans, RunningCrc::default(), false);
-        let (mut ahead, mut to_start) = (Ahead::new(), 0..self.geometry.stripes());
-        for stripe in 0..self.geometry.stripes() {
+        let start = self.geometry.user_range(from.stripe).start;
+        let mut spans = &spans[spans.partition_point(|span| span.range().end <= start)..];
+        let goes_on = spans.first().is_some_and(|span| span.offset < start);
+        let (mut crc, mut has_gap) =
+            (RunningCrc::resumed(if goes_on { from.crc } else { 0 }), false);
+        let stripes = from.stripe..self.geometry.stripes();
+        let (mut ahead, mut to_start) = (Ahead::new(), stripes.clone());
+        for stripe in stripes.clone() {
             for stripe in to_start.by_ref().take(STRIPES_AHEAD - ahead.len()) {
                 let (pack, encoder, barred) = (self.clone(), encoder.clone(), barred.clone());
                 ahead.start(workers, move || pack.check_stripe(stripe, &encoder, &barred))?;
@@ -91,6 +106,12 @@ impl Pack {
                 }
                 (spans, has_gap) = (&spans[1..], false);
             }
+            let is_in_place =
+                |shard: &Shard| matches!(shard.fault(), None | Some(Fault::Unreachable(_)));
+            let is_clean = !has_gap && verdict.unreadable.is_empty() && verdict.untrue.is_empty();
+            if stripe + 1 < stripes.end && is_clean && self.shards.iter().all(is_in_place) {
+                meter.passed(self.identity.pack, Position { stripe: stripe + 1, crc: crc.value() });
+            }
             let done_bytes = (self.geometry.column_bytes(stripe) * self.shards.len()) as u64;
             meter.count(gathered.read_bytes, 0, done_bytes)?;
         }
@@ -109,11 +130,12 @@ impl Pack {
         for stripe in 0..self.geometry.stripes() {
             let pack = self.clone();
             let read = move |node: &Node| {
+                let file = pack.shard(column).file;
                 if stripe == 0 {
-                    node.io.drop_cache(pack.shard(column).file);
+                    node.io.drop_cache(file);
                 }
                 let rows: Vec<u16> = (0..pack.geometry.rows as u16).collect();
-                let pieces = fetch(&pack, node, &pack.geometry.whole(stripe), column, &rows)?;
+                let pieces = fetch(&pack, node, file, &pack.geometry.whole(stripe), column, &rows)?;
                 Ok(pieces.iter().all(|piece| piece.bad.is_empty()))
             };
             if !ask(node, Queue::Read, self.timeout, read).unwrap_or(false) {
@@ -137,8 +159,7 @@ impl Pack {
             Ok((header, node.read_up_to(files[index], last_byte, &mut [0; 2])? == 1))
         };
         let patience = Patience::new(MAINTENANCE_HEDGE_FLOOR * 3, self.timeout);
-        let answers =
-            ask_all(&nodes, Queue::Read, patience, |it| successes(it).next().is_some(), read_ends);
+        let answers = ask_all(&nodes, Queue::Read, patience, most_answered, read_ends);
         let mut barred = BTreeSet::new();
         for ((column, node), answer) in columns.into_iter().zip(nodes).zip(answers) {
             let fault = match answer {

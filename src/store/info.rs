@@ -36,7 +36,9 @@ impl Info {
         self.version
     }
 
-    /// When it was committed. A later commit has a later time, even if the clock was set back.
+    /// When it was committed. It is later than the time of the object that it replaced, whatever
+    /// the clock says. It is also later than that of every earlier commit, unless the clock of that
+    /// commit was over an hour ahead.
     pub fn committed(&self) -> SystemTime {
         self.version.time()
     }

@@ -31,8 +31,12 @@ impl Store {
     }
 }
 
+pub(super) fn attribute_bytes(attributes: &BTreeMap<String, String>) -> usize {
+    attributes.iter().map(|(name, value)| name.len() + value.len()).sum()
+}
+
 pub(super) fn check_attributes(attributes: &BTreeMap<String, String>) -> Result<()> {
-    let bytes: usize = attributes.iter().map(|(name, value)| name.len() + value.len()).sum();
+    let bytes = attribute_bytes(attributes);
     if bytes > MAX_ATTRIBUTE_BYTES {
         return Err(Error::invalid(format!(
             "the attributes total {bytes} bytes, over the limit of 8 KiB; keep the rest in an object"

@@ -145,6 +145,19 @@ impl Store {
         Ok(())
     }
 
+    /// Makes final whether a commit that ended in [`OutcomeUnknown`](ErrorKind::OutcomeUnknown)
+    /// has taken effect, so that reading afterwards tells which. Any commit that succeeds does the
+    /// same, and this one changes nothing else.
+    ///
+    /// # Errors
+    /// As for [`Store::commit`]. The outcome is then still open, so call it again later.
+    pub fn settle(&self) -> Result<()> {
+        self.0.catalog.settle()?;
+        self.0.close_outdated_packs();
+        self.checkpoint_quietly();
+        Ok(())
+    }
+
     /// The layout of puts that name none.
     pub fn layout(&self) -> Layout {
         self.0.catalog.state().default_layout().clone()

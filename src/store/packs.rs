@@ -69,6 +69,7 @@ impl Inner {
         };
         let is_outdated = |id: &Ticket, pack: &mut Arc<Pack>| {
             !state.packs.get(id).is_some_and(|record| record.files().zip(&pack.shards).all(is_same))
+                || !pack.looks_on(view.disks().map(|found| &found.node))
         };
         let outdated: Vec<_> = table.packs.extract_if(is_outdated).collect();
         drop((state, table));
@@ -94,12 +95,21 @@ impl Inner {
             Shard::new(&identity, Column(column), placement.ticket, seat.to_string(), node_of(seat))
         });
         let (layout, geometry) = (record.layout.clone(), record.geometry);
-        Arc::new(Pack {
-            identity,
-            layout,
-            geometry,
-            shards: shards.collect(),
-            timeout: self.options.io_timeout,
-        })
+        let disks = self.catalog.view().disks().map(|found| found.node.clone()).collect();
+        let timeout = self.options.io_timeout;
+        Arc::new(Pack::new(identity, layout, geometry, shards.collect(), disks, timeout))
+    }
+
+    /// Warns of the shards that reads of `pack` have missed, unless a commit explains their absence.
+    pub fn warn_of_missing(&self, pack: &Arc<Pack>) {
+        let missing = pack.take_missing();
+        if missing.is_empty() || self.catalog.catch_up().is_err() {
+            return;
+        }
+        if self.pack(pack.identity.pack).is_some_and(|now| Arc::ptr_eq(&now, pack)) {
+            for Shard { file, seat, .. } in missing {
+                tracing::warn!(target: "duplet", node = seat, "{file} on {seat} is missing");
+            }
+        }
     }
 }

@@ -10,8 +10,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::Inner;
-use crate::catalog::{Role, SeatId, View};
-use crate::node::{Node, Queue, Site, ask_all, successes};
+use crate::catalog::{Disk, Role, Roster, SeatId, View};
+use crate::node::{Node, Queue, Site, ask_all, most_answered};
 
 /// How long a measure of free space is used, corrected by this handle's own writes.
 const REMEASURE: Duration = Duration::from_secs(1);
@@ -32,11 +32,21 @@ struct Measure {
     sites: Vec<(Arc<Node>, Site, u64)>,
 }
 
+/// The nodes that draw on the same free space, together.
+#[derive(Clone, Copy, Default)]
+struct Volume {
+    /// Their shards and the free space, if that has a limit.
+    bytes: Option<u64>,
+    used_bytes: u64,
+    reserved_bytes: u64,
+    nodes: u64,
+}
+
 /// A node that is there, and its space.
 #[derive(Clone)]
 pub(super) struct Room {
     pub seat: SeatId,
-    pub node: Arc<Node>,
+    pub disk: Disk,
     pub site: Site,
     /// Equal for nodes that share a disk or a declared domain, even by way of a third.
     pub domain: String,
@@ -45,6 +55,8 @@ pub(super) struct Room {
     pub free_bytes: Option<u64>,
     /// The part of the free bytes that new data may not take.
     pub headroom_bytes: u64,
+    /// What it holds back for when its disk is full.
+    pub reserved_bytes: u64,
     /// What the node would hold if it were full.
     pub size_bytes: u64,
     pub is_draining: bool,
@@ -55,6 +67,20 @@ impl Room {
         self.free_bytes.unwrap_or(UNLIMITED_BYTES)
     }
 
+    /// Whether this process can write to it, as far as is known without trying.
+    pub fn is_writable(&self) -> bool {
+        self.hindrance().is_none()
+    }
+
+    /// Why this process cannot write to it, in words that follow its name.
+    pub fn hindrance(&self) -> Option<&'static str> {
+        if self.site.is_read_only {
+            Some("is read-only")
+        } else {
+            self.site.is_denied.then_some("may not be written by this user")
+        }
+    }
+
     /// How full it would be with `more` bytes.
     pub fn fill(&self, more: f64) -> f64 {
         (self.used_bytes as f64 + more) / self.size_bytes.max(1) as f64
@@ -63,13 +89,17 @@ impl Room {
     /// How many of `others` fail with it: in fact, and as the operator has declared.
     pub fn crowding<'a>(&self, others: impl IntoIterator<Item = &'a Room>) -> (usize, usize) {
         let near: Vec<_> = others.into_iter().filter(|other| other.domain == self.domain).collect();
-        let label = &self.node.location.domain;
+        let label = self.declared_domain();
         (
             near.len(),
-            near.iter()
-                .filter(|other| label.is_some() && other.node.location.domain == *label)
-                .count(),
+            near.iter().filter(|other| label.is_some() && other.declared_domain() == label).count(),
         )
+    }
+
+    /// The domain that the operator has declared, whatever its letter case and spacing.
+    fn declared_domain(&self) -> Option<String> {
+        let name = self.disk.node.location.domain.as_ref()?;
+        Some(name.split_whitespace().collect::<String>().to_lowercase())
     }
 
     /// Books `bytes` more, or fewer if negative.
@@ -90,6 +120,69 @@ pub(super) fn best<'a>(
     let best =
         ranked.min_by(|(one, a), (two, b)| one.cmp(two).then(a.fill(1.0).total_cmp(&b.fill(1.0))));
     best.map(|(_, room)| room)
+}
+
+/// What a new pack asks of the nodes.
+#[derive(Clone, Copy)]
+pub(crate) struct Demand {
+    pub columns: usize,
+    /// How many of its shards it may lack.
+    pub spare: usize,
+    pub shard_bytes: u64,
+    /// Whether it frees as much as it takes, and so may use the nodes' headroom.
+    pub is_rewrite: bool,
+}
+
+/// Where the shards of a new pack go.
+pub(super) struct Places<'a> {
+    pub rooms: Vec<&'a Room>,
+    /// The seats whose shards are left to a later repair.
+    pub unwritten: Vec<SeatId>,
+}
+
+/// Why a pack has no place.
+pub(super) struct Shortage {
+    /// How many nodes it needs that are well and have room.
+    pub needed: usize,
+    pub reasons: Vec<(SeatId, String)>,
+    pub has_full: bool,
+}
+
+impl Demand {
+    /// The bytes of a room that the pack may take.
+    pub fn free_in(&self, room: &Room) -> u64 {
+        room.free() - if self.is_rewrite { 0 } else { room.headroom_bytes }
+    }
+
+    /// Chooses a seat for each column. Among equals, the first of `rooms` wins.
+    pub fn place<'a>(&self, rooms: &'a [Room], roster: &Roster) -> Result<Places<'a>, Shortage> {
+        let (mut roomy, mut away, mut reasons) = (Vec::new(), Vec::new(), Vec::new());
+        for seat in &roster.seats {
+            let room = rooms.iter().find(|room| room.seat == seat.id);
+            if let Some(why) = room.map_or(Some("is away"), Room::hindrance) {
+                away.push(seat.id);
+                reasons.push((seat.id, format!("it {why}")));
+            } else if room.is_some_and(|room| self.free_in(room) < self.shard_bytes) {
+                reasons.push((seat.id, "it is full".to_owned()));
+            } else {
+                roomy.push(seat.id);
+            }
+        }
+        let mut chosen: Vec<&Room> = Vec::new();
+        while chosen.len() < self.columns
+            && let Some(room) = best(rooms.iter().filter(|it| roomy.contains(&it.seat)), &chosen)
+        {
+            chosen.push(room);
+        }
+        // Only a node that is away may be left to a later repair. A full one would stay without.
+        let (lacking, spare) = (self.columns - chosen.len(), self.spare.min(away.len()));
+        if lacking > spare {
+            let has_full = reasons.len() > away.len();
+            return Err(Shortage { needed: self.columns - spare, reasons, has_full });
+        }
+        away.truncate(lacking);
+        Ok(Places { rooms: chosen, unwritten: away })
+    }
 }
 
 impl Space {
@@ -129,32 +222,31 @@ impl Inner {
         let measure = guard.take().filter(is_good).unwrap_or_else(|| {
             let nodes: Vec<_> = holders.iter().map(|(_, found)| found.node.clone()).collect();
             let patience = self.catalog.config.patience(Duration::from_secs(2));
-            let sites = ask_all(
-                &nodes,
-                Queue::Catalog,
-                patience,
-                |it| successes(it).next().is_some(),
-                |_, node| node.io.site(),
-            );
+            let sites =
+                ask_all(&nodes, Queue::Catalog, patience, most_answered, |_, node| node.io.site());
             let sites = holders.iter().zip(sites).filter_map(|((seat, found), site)| {
                 Some((found.node.clone(), site.ok()?, used(*seat)))
             });
             Measure { taken: now, sites: sites.collect() }
         });
         let measure = guard.insert(measure);
-        let seat_of = |node: &Arc<Node>| {
-            holders.iter().find(|it| Arc::ptr_eq(&it.1.node, node)).map(|it| it.0)
-        };
-        let room = |(node, site, _): &(Arc<Node>, Site, u64)| {
-            let seat = seat_of(node)?;
-            let sharers = measure.sites.iter().filter(|other| other.1.volume == site.volume);
-            let sharers: Vec<_> =
-                sharers.filter_map(|other| Some((other, used(seat_of(&other.0)?)))).collect();
-            let used_then: u64 = sharers.iter().map(|(other, _)| other.2).sum();
-            let used_now: u64 = sharers.iter().map(|(_, used)| used).sum();
+        let holder_at = |node: &Arc<Node>| holders.iter().find(|it| Arc::ptr_eq(&it.1.node, node));
+        let mut volumes: BTreeMap<&str, Volume> = BTreeMap::new();
+        for (node, site, used_then) in &measure.sites {
+            let Some(&(seat, found)) = holder_at(node) else { continue };
             // One reading serves a whole volume, so that its nodes compare as equals.
-            let volume_bytes = sharers[0].0.1.free_bytes.map(|free| free.saturating_add(used_then));
-            let share = |bytes: u64| bytes / sharers.len() as u64;
+            let fresh = Volume { bytes: site.free_bytes, ..Volume::default() };
+            let volume = volumes.entry(&site.volume).or_insert(fresh);
+            volume.bytes = volume.bytes.map(|bytes| bytes.saturating_add(*used_then));
+            volume.used_bytes += used(seat);
+            volume.reserved_bytes += found.reserved_bytes();
+            volume.nodes += 1;
+        }
+        let room = |(node, site, _): &(Arc<Node>, Site, u64)| {
+            let &(seat, found) = holder_at(node)?;
+            let Volume { bytes: volume_bytes, used_bytes: used_now, reserved_bytes, nodes } =
+                volumes[&*site.volume];
+            let share = |bytes: u64| bytes / nodes;
             let volume_free = volume_bytes.map(|bytes| share(bytes.saturating_sub(used_now)));
             let capacity = node.location.capacity_bytes;
             let free_bytes = [volume_free, capacity.map(|bytes| bytes.saturating_sub(used(seat)))]
@@ -164,19 +256,24 @@ impl Inner {
             let kept = volume_bytes.map_or(0, |bytes| share((bytes / 16).min(HEADROOM_BYTES)));
             Some(Room {
                 seat,
-                node: node.clone(),
+                disk: found.disk()?,
                 site: site.clone(),
+                reserved_bytes: found.reserved_bytes(),
                 domain: node.location.domain.clone().unwrap_or_else(|| site.device.clone()),
                 used_bytes: used(seat),
                 free_bytes,
                 headroom_bytes: free_bytes
                     .zip(volume_free)
                     .map_or(0, |(free, all)| free.saturating_sub(all.saturating_sub(kept))),
-                size_bytes: [volume_bytes.map(share), capacity]
-                    .into_iter()
-                    .flatten()
-                    .min()
-                    .unwrap_or(UNLIMITED_BYTES),
+                // The reserve follows the shards, so leaving it out would make the size do so too.
+                size_bytes: [
+                    volume_bytes.map(|it| share(it.saturating_add(reserved_bytes))),
+                    capacity,
+                ]
+                .into_iter()
+                .flatten()
+                .min()
+                .unwrap_or(UNLIMITED_BYTES),
                 is_draining: matches!(roster.seat(seat)?.role, Role::Draining | Role::Leaving),
             })
         };
@@ -186,8 +283,15 @@ impl Inner {
     }
 }
 
-/// Gives one name to domains that share a disk, whatever was declared.
+/// Gives one name to domains that are only spelt differently, and to those that share a disk,
+/// whatever was declared.
 fn join_domains(rooms: &mut [Room]) {
+    let mut spellings: BTreeMap<String, String> = BTreeMap::new();
+    for room in rooms.iter_mut() {
+        if let Some(declared) = room.declared_domain() {
+            room.domain = spellings.entry(declared).or_insert(room.domain.clone()).clone();
+        }
+    }
     for one in 0..rooms.len() {
         for two in one + 1..rooms.len() {
             if rooms[one].site.device == rooms[two].site.device

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::Inner;
 use super::packs::node_of;
 use crate::catalog::{PackRecord, SeatId};
-use crate::node::{FileName, Node, Queue, ask_all, successes};
+use crate::node::{FileName, Node, Queue, ask_all, most_answered, note_progress};
 
 const REMOVAL_GRACE: Duration = Duration::from_secs(2);
 
@@ -21,14 +21,18 @@ impl Inner {
         });
         let (nodes, files): (Vec<_>, Vec<_>) = by_node.unzip();
         let remove = move |index: usize, node: &Node| {
-            files[index].iter().try_for_each(|&file| node.io.remove(file, None))
+            for &file in &files[index] {
+                node.io.remove(file, None)?;
+                note_progress();
+            }
+            Ok(())
         };
         let patience = self.catalog.config.patience(REMOVAL_GRACE);
         ask_all(
             &nodes,
             Queue::Write,
             patience,
-            |answers| nodes.len() == 1 || successes(answers).next().is_some(),
+            |answers| nodes.len() == 1 || most_answered(answers),
             remove,
         );
     }

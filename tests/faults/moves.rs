@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use duplet::testing::SimNode;
-use duplet::{Maintenance, NodeState, Replacement, Report, Store};
+use duplet::{Maintenance, Replacement, Report, Store};
 
 use crate::rig::*;
 use crate::support::*;
@@ -51,12 +51,8 @@ fn interrupt_everywhere(fault: fn(&[SimNode])) {
             rig.nodes.iter().for_each(SimNode::heal);
             let store = rig.open_serial(2, 4);
             assert_holds(&store, &objects);
-            // No redundancy is given up early, but that a new disk gets the catalog after its seat.
-            if states(&store).contains(&NodeState::Damaged) {
-                assert_eq!((number, store.status().unwrap().survives), (2, 0));
-            } else {
-                rig.without(&[0], || assert_holds(&rig.open_serial(3, 4), &objects));
-            }
+            // No redundancy is given up early: the old disk counts until the new has the catalog.
+            rig.without(&[0], || assert_holds(&rig.open_serial(3, 4), &objects));
             let report = run(&rig, &store, &Maintenance::new()).unwrap();
             assert!(report.failures.is_empty() && report.finished, "{report:?}");
             assert!(repair(&store).shards_rebuilt == 0 && store.status().unwrap().healthy);

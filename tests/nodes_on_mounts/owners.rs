@@ -102,3 +102,12 @@ fn a_disk_without_permissions_is_never_taken_for_private() {
     machine.says("duplet add home/v m/second", 0, "this one is not");
     machine.run("duplet put home/v more input; test ! -e m/second/sessions/write.lock");
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_store_that_this_user_cannot_write_is_not_called_writable() {
+    let machine = with_a_store("");
+    assert_eq!(machine.json("guest duplet status home/v --json")["writable"], false);
+    machine.run("chown 0 home/v/*/catalog");
+    assert_eq!(machine.json("owner duplet status home/v --json")["writable"], false);
+}

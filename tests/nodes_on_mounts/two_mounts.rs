@@ -121,3 +121,14 @@ fn a_full_share_takes_a_delete_and_a_read_only_one_is_read() {
     );
     assert_eq!(machine.run("duplet ls b/v"), "");
 }
+
+#[test]
+#[ignore = "needs root and bindfs"]
+fn a_full_share_with_a_long_journal_takes_deletes() {
+    let machine = mounted_twice(FORWARDING);
+    machine.run(
+        "head -c 30000 input >small; for n in $(seq 40); do duplet put a/v k$n small; done
+         cat /dev/zero >real/filler || true; for n in 1 2 3; do duplet rm a/v k$n; done",
+    );
+    assert_eq!(machine.run("duplet ls b/v").lines().count(), 37);
+}

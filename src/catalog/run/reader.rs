@@ -150,7 +150,10 @@ impl<'a> RunReader<'a> {
                     }
                     Err(error) if is_local_fault(&error) => return Err(local_fault(&error)),
                     Err(error) if error.kind() == io::ErrorKind::TimedOut => sources.push(node),
-                    Err(error) if error.kind() == io::ErrorKind::NotFound || node.is_bucket() => {}
+                    Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                    // A server's error says nothing of the bytes, unless it calls them corrupt.
+                    Err(error)
+                        if node.is_bucket() && error.kind() != io::ErrorKind::InvalidData => {}
                     Err(_) => is_damaged |= note_damage(&node, file),
                 }
             }

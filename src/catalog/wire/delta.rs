@@ -89,12 +89,29 @@ pub fn decode_delta(bytes: &[u8], known: &mut Layouts) -> Option<Delta> {
     })
 }
 
+/// The cell size by which to read a pack, unless a reader could not hold one of its stripes.
+///
+/// Release 1 could compact with a cell size that is over the layout's limit, and then refused its
+/// own record. Those shards are sound, so they are read.
+fn cell_bytes_in(pack: &types::Pack, layout: &Layout) -> Option<usize> {
+    let (stored, limit) = (pack.cell_bytes as usize, max_cell_bytes(layout));
+    if stored == 0 || !stored.is_multiple_of(BLOCK_BYTES) {
+        return None;
+    }
+    if stored <= limit {
+        return Some(stored);
+    }
+    // A pack of less than one stripe has the same bytes under every cell size that holds it.
+    let filled = pack.user_bytes.div_ceil(layout.parts() as u64).min(stored as u64) as usize;
+    let cell_bytes = filled.next_multiple_of(BLOCK_BYTES).max(limit);
+    (!pack.is_pinned && cell_bytes <= 4 * limit).then_some(cell_bytes)
+}
+
 fn pack_in(id: Ticket, pack: types::Pack, layouts: &Layouts) -> Option<Arc<PackRecord>> {
-    let (layout, cell_bytes) = (layouts.get(&LayoutId(pack.layout))?, pack.cell_bytes as usize);
+    let layout = layouts.get(&LayoutId(pack.layout))?;
+    let cell_bytes = cell_bytes_in(&pack, layout)?;
     let seats: BTreeSet<u32> = pack.shards.iter().map(|shard| shard.0).collect();
-    let is_sane = (BLOCK_BYTES..=max_cell_bytes(layout)).contains(&cell_bytes)
-        && cell_bytes.is_multiple_of(BLOCK_BYTES)
-        && (1..MAX_BYTES).contains(&pack.user_bytes)
+    let is_sane = (1..MAX_BYTES).contains(&pack.user_bytes)
         && [seats.len(), pack.shards.len()] == [layout.nodes(); 2];
     let shard = |(seat, ticket): (u32, Option<types::Ticket>)| Placement {
         seat: SeatId(seat),

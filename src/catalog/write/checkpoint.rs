@@ -42,12 +42,19 @@ impl Catalog {
             && state.journal_bytes >= self.writer.retry_checkpoint_at.load(Relaxed)
     }
 
+    /// Whether the journal is so much longer than is due that checkpoints must have been failing.
+    pub fn is_checkpoint_overdue(&self) -> bool {
+        let state = self.state();
+        let due_bytes = self.journal_limit(&state).max(state.checkpoint_bytes);
+        state.records > 1 && (state.journal_bytes - state.checkpoint_bytes) / 4 >= due_bytes
+    }
+
     pub fn checkpoint_if_due(&self) -> Result<()> {
         if !self.is_checkpoint_due() {
             return Ok(());
         }
         let outcome = self.with_pen(Start::Resume, |pen| {
-            if self.is_checkpoint_due() { pen.checkpoint(false) } else { Ok(()) }
+            if self.is_checkpoint_due() { pen.checkpoint(Merging::AsDue) } else { Ok(()) }
         });
         let retry_at = if outcome.is_ok() { 0 } else { self.state().journal_bytes / 4 * 5 };
         self.writer.retry_checkpoint_at.store(retry_at, Relaxed);
@@ -56,8 +63,21 @@ impl Catalog {
 
     /// Merges every entry into one run, which gives back the space of those deleted.
     pub fn checkpoint_fully(&self) -> Result<()> {
-        self.with_pen(Start::Resume, |pen| pen.checkpoint(true))
+        self.with_pen(Start::Resume, |pen| pen.checkpoint(Merging::All))
     }
+
+    /// Makes a checkpoint in the least space: it shortens the journal, and rewrites no run.
+    pub fn checkpoint_frugally(&self) -> Result<()> {
+        self.with_pen(Start::Resume, |pen| pen.checkpoint(Merging::None))
+    }
+}
+
+/// Which runs a checkpoint merges with the journal's entries.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Merging {
+    None,
+    AsDue,
+    All,
 }
 
 type Entries = Vec<(String, Stored)>;
@@ -102,18 +122,22 @@ fn runs_to_merge(state: &State, recent: &Entries) -> usize {
 }
 
 impl Pen<'_> {
-    fn checkpoint(&mut self, is_full: bool) -> Result<()> {
+    fn checkpoint(&mut self, merging: Merging) -> Result<()> {
         let (catalog, epoch) = (self.catalog, self.tenure.epoch);
         let mut journal = self.journal(catalog)?;
         let state = catalog.state();
-        let carried = if is_full {
+        let carried = if merging == Merging::All {
             BTreeMap::new()
         } else {
             to_carry(&state, catalog.journal_limit(&state) / 2)
         };
         let recent = state.recent.iter().filter(|(key, _)| !carried.contains_key(*key));
         let recent: Entries = recent.map(owned).collect();
-        let to_merge = if is_full { state.runs.len() } else { runs_to_merge(&state, &recent) };
+        let to_merge = match merging {
+            Merging::None => 0,
+            Merging::AsDue => runs_to_merge(&state, &recent),
+            Merging::All => state.runs.len(),
+        };
         let (merged, kept) = state.runs.split_at(to_merge);
         let mut runs: Vec<RunRef> = kept.iter().map(|run| run.at).collect();
         if !recent.is_empty() || merged.len() > 1 {

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use crate::catalog::delta::{Delta, LayoutId, PackRecord};
-use crate::catalog::roster::{Role, Roster, SeatId};
-use crate::catalog::{Catalog, Entry, State, Version, lookup, wire};
+use crate::catalog::roster::{Roster, SeatId};
+use crate::catalog::{Catalog, Disk, Entry, State, Version, lookup, wire};
 use crate::layout::Layout;
 use crate::node::{Epoch, Session, Ticket};
 use crate::sabotage::Defence;
@@ -17,6 +17,10 @@ use crate::{Error, ErrorKind, Result};
 
 /// Past this many, the oldest void sessions are replaced by a bound.
 const MAX_VOIDED: usize = 1024;
+/// A clock may be set back by an hour without commit times going back.
+const CLOCK_SKEW_NANOS: u64 = 3600 * 1_000_000_000;
+/// The start of 2026. A clock that says less has lost its time, as after a flat battery.
+const EARLIEST_TRUE_NANOS: u64 = 1_767_225_600 * 1_000_000_000;
 
 pub(crate) struct Draft<'a> {
     catalog: &'a Catalog,
@@ -81,13 +85,18 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
-    /// A version later than every other, whatever the clock says.
-    pub fn new_version(&mut self) -> Version {
+    /// The version for a key that now has `old`. It is later than `old`, whatever the clock says.
+    ///
+    /// It is also later than the version of every other key, unless the catalog's clock is so far
+    /// ahead that an earlier writer's must have been wrong.
+    pub fn new_version(&mut self, old: Option<Version>) -> Version {
         let now = self.catalog.config.environment.now().duration_since(SystemTime::UNIX_EPOCH);
         let now = now.map_or(0, |now| now.as_nanos().min(i64::MAX as u128) as u64);
         let clock = &mut self.own.summary.clock_nanos;
-        *clock = now.max(clock.saturating_add(1));
-        Version { nanos: *clock, tie: self.epoch.tie }
+        let was_wrong = now >= EARLIEST_TRUE_NANOS && *clock > now + CLOCK_SKEW_NANOS;
+        *clock = if was_wrong { now } else { now.max(clock.saturating_add(1)) };
+        let nanos = old.map_or(*clock, |old| old.nanos.saturating_add(1).max(*clock));
+        Version { nanos, tie: self.epoch.tie }
     }
 
     pub fn pack(&self, id: Ticket) -> Option<&Arc<PackRecord>> {
@@ -108,20 +117,23 @@ impl<'a> Draft<'a> {
         ids.into_iter().filter_map(|&id| self.pack(id))
     }
 
-    /// Names a pack whose shards are durable. Entries must then name it, or it is dropped again.
-    pub fn add_pack(&mut self, id: Ticket, pack: PackRecord) -> Result<()> {
-        pack.shards.iter().try_for_each(|shard| self.admit(id, shard.seat))?;
+    /// Names a pack whose shards are durable on `disks`, which has `None` for a column that was not
+    /// written. Entries must then name the pack, or it is dropped again.
+    pub fn add_pack(&mut self, id: Ticket, pack: PackRecord, disks: &[Option<Disk>]) -> Result<()> {
+        for (shard, disk) in pack.shards.iter().zip(disks) {
+            self.admit(id, shard.seat, disk.as_ref())?;
+        }
         self.register(&pack.layout)?;
         self.own.packs.insert(id, Some(Arc::new(pack)));
         Ok(())
     }
 
-    /// Checks that shards written under `ticket` on `seat` may still be named.
-    pub fn admit(&self, ticket: Ticket, seat: SeatId) -> Result<()> {
+    /// Checks that a shard which `disk` took under `ticket` may still be named as that of `seat`.
+    pub fn admit(&self, ticket: Ticket, seat: SeatId, disk: Option<&Disk>) -> Result<()> {
         let why = if self.is_void(ticket.session) && Defence::Void.stands() {
-            "a compaction took this write for a dead one's, and removed it".to_owned()
-        } else if self.roster().seat(seat).is_none_or(|seat| seat.role == Role::Leaving) {
-            format!("{seat} left the store during this write")
+            "a compaction took this write for that of a dead process, and removed it".to_owned()
+        } else if !self.catalog.is_seated(seat, disk) {
+            format!("the disk of {seat} was replaced, moved or drained during this write")
         } else {
             return Ok(());
         };

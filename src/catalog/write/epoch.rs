@@ -8,8 +8,8 @@ use std::io;
 use std::sync::Arc;
 
 use super::install::Update;
-use super::record::check_claim;
-use super::reserve::{Room, with_reserve};
+use super::record::under_claim;
+use super::reserve::{Room, Spend, with_reserve};
 use super::turn::{Turn, participants};
 use super::{Failures, Member, Start, Tenure, owner};
 use crate::catalog::delta::Delta;
@@ -27,7 +27,7 @@ impl Catalog {
         turn: &Turn,
         view: &View,
         distrusted: &mut BTreeSet<DiskId>,
-        start: Start,
+        start: Start<'_>,
     ) -> Result<Option<Tenure>> {
         let epoch = self.next_epoch(view);
         let journal_file = FileName::Journal(epoch, 0);
@@ -70,13 +70,17 @@ impl Catalog {
             participants(&view, start).into_iter().find(is_it)
         };
         claimed.retain(|member| found_of(member).is_some());
+        // An old disk stands in for its heir only while no earlier writer can use that heir either.
+        let in_use = claimed.iter().filter(|it| !view.roster.retired.contains(&it.disk));
+        let in_use: Vec<_> = in_use.map(|member| member.seat).collect();
+        claimed.retain(|member| in_use.contains(&member.seat));
         if view.best.as_ref().is_some_and(|best| best.tip.rank.epoch >= epoch) {
             return Ok(None);
         }
         failures.require_quorum(self, &view.roster, &claimed)?;
-        let roster = self.seat_heirs(&view, &claimed);
         let (mut sound, mut others): (Vec<_>, Vec<_>) = claimed
-            .into_iter()
+            .iter()
+            .cloned()
             .partition(|member| found_of(member).is_some_and(|found| found.is_sound));
         let seats =
             |members: &[Member]| members.iter().map(|member| member.seat).collect::<Vec<_>>();
@@ -91,6 +95,7 @@ impl Catalog {
             }
             outcome => outcome?,
         }
+        let roster = self.seat_heirs(&view, &claimed, start);
         let delta = Delta { summary: self.state().summary, ..Delta::default() };
         let (record, tip) = journal.record(&self.state(), epoch, roster.clone(), &delta);
         let roster = roster.unwrap_or_else(|| view.roster.clone());
@@ -98,6 +103,7 @@ impl Catalog {
             Update { turn, view: &view, journal: &journal, epoch, record: Arc::new(record) };
         // The sound nodes go first. An heir's journal then never has a record that a later
         // writer could miss by counting the old disk instead.
+        others.retain(|member| roster.seats_disk(member.disk));
         let helpers = seats(&others);
         let is_enough = |seats: &[SeatId]| {
             view.roster.is_read_quorum(seats.iter().copied())
@@ -108,7 +114,6 @@ impl Catalog {
             others.clear();
         }
         sound.retain(|member| roster.seats_disk(member.disk));
-        others.retain(|member| roster.seats_disk(member.disk));
         let is_enough =
             |more: &[SeatId]| roster.is_write_quorum(seats(&sound).iter().chain(more).copied());
         self.bring_up_to_date(&update, &mut others, distrusted, &mut failures, is_enough);
@@ -150,12 +155,28 @@ impl Catalog {
         }
     }
 
-    /// The roster with the claimed heirs in their seats, if there are any.
-    fn seat_heirs(&self, view: &View, claimed: &[Member]) -> Option<Arc<Roster>> {
+    /// The roster with those of the claimed heirs in their seats that may take them, if any may.
+    ///
+    /// An heir takes the seat of a disk that is gone at once, since writes may need it for their
+    /// quorum. A disk that answers gives way only to an heir that is whole.
+    fn seat_heirs(&self, view: &View, claimed: &[Member], start: Start<'_>) -> Option<Arc<Roster>> {
+        let is_whole = |heir: &&Member| match (start, view.at(&heir.node)) {
+            (Start::SeatingHeirs(is_whole), Some(found)) => {
+                // The old disk could not stand in for this heir while another stands in for it.
+                view.stand_in(heir.seat).is_none() && is_whole(view, found)
+            }
+            _ => false,
+        };
+        let is_holder = |heir: &&Member| {
+            view.holder(heir.seat).is_some_and(|holder| Arc::ptr_eq(&holder.node, &heir.node))
+        };
         let mut roster = Roster::clone(&view.roster);
         for seat in &mut roster.seats {
-            if let Some(heir) = claimed.iter().find(|it| it.seat == seat.id && it.disk != seat.disk)
-            {
+            let is_heir =
+                |it: &&Member| view.heirs(seat.id).any(|heir| Arc::ptr_eq(&heir.node, &it.node));
+            let heirs = || claimed.iter().filter(is_heir);
+            let whole = heirs().filter(|heir| !is_holder(heir)).find(is_whole);
+            if let Some(heir) = whole.or_else(|| heirs().find(is_holder)) {
                 roster.retired.push(std::mem::replace(&mut seat.disk, heir.disk));
                 seat.location = heir.node.location.label();
                 let site =
@@ -169,13 +190,15 @@ impl Catalog {
 
 /// Makes the node promise, durably, to follow no earlier epoch.
 pub(super) fn claim(node: &Node, epoch: Epoch) -> io::Result<()> {
-    with_reserve(node, true, || node.io.prepare())?;
+    with_reserve(node, Spend::All, || node.io.prepare())?;
     let put = || node.put(FileName::Claim(epoch), owner(epoch), &[]);
-    Defence::Claim.run(|| with_reserve(node, true, put))?;
-    for listed in node.io.list(Area::Claims)? {
-        if listed.file < FileName::Claim(epoch) {
-            node.io.remove(listed.file, listed.unfinished)?;
+    under_claim(node, epoch, || {
+        Defence::Claim.run(|| with_reserve(node, Spend::All, put))?;
+        for listed in node.io.list(Area::Claims)? {
+            if listed.file < FileName::Claim(epoch) {
+                node.io.remove(listed.file, listed.unfinished)?;
+            }
         }
-    }
-    check_claim(node, epoch)
+        Ok(())
+    })
 }

@@ -7,12 +7,15 @@ use std::any::Any;
 use std::sync::Arc;
 use std::sync::mpsc::{SyncSender, sync_channel};
 
+use super::reserve::Spend;
 use super::{Draft, Pen, Start};
 use crate::catalog::Catalog;
 use crate::catalog::delta::{Delta, PackRecord};
+use crate::catalog::journal::Journal;
 use crate::{Error, ErrorKind, Result};
 
-/// A group takes no more transactions once they add this much.
+/// A record takes no more transactions once they add this much. One that is larger by itself gets
+/// a record of its own, so that it alone fails if that is too long.
 const GROUP_BYTES: u64 = 16 << 20;
 
 /// What must hold before a transaction runs.
@@ -93,34 +96,24 @@ impl Catalog {
         }
     }
 
+    /// Makes final the outcome of every commit that failed part-way, by committing after it.
+    pub fn settle(&self) -> Result<()> {
+        self.commit(Needs::default(), |_| Ok(())).map(drop)
+    }
+
     fn lead(&self) {
         let lead = Lead(self);
-        let (mut signals, mut outcomes) = (Vec::new(), Vec::new());
         // The group is formed only once the pen is ours, so that it takes in all who came meanwhile.
-        let committed = self.with_pen(Start::Resume, |pen| {
-            let group = self.take_group().into_iter().map(|waiting| {
-                signals.push(waiting.signal);
-                (waiting.needs, waiting.transaction)
-            });
-            pen.commit_group(group.collect(), &mut outcomes)
+        let answers = self.with_pen(Start::Resume, |pen| {
+            let group = self.take_group().into_iter();
+            let (signals, group): (Vec<_>, Vec<_>) =
+                group.map(|it| (it.signal, (it.needs, it.transaction))).unzip();
+            Ok(signals.into_iter().zip(pen.commit_group(group)).collect::<Vec<_>>())
         });
-        if signals.is_empty() {
-            signals.extend(self.take_group().into_iter().map(|waiting| waiting.signal));
-        }
-        let mut outcomes = outcomes.into_iter();
-        for signal in signals {
-            let outcome = match (&committed, outcomes.next()) {
-                (Ok(()), Some(outcome)) => outcome,
-                // It drafted nothing, but its failure may rest on a change that was not committed.
-                (Err(error), Some(Err(_))) if error.kind() == ErrorKind::OutcomeUnknown => {
-                    Err(Error::new(
-                        ErrorKind::Busy,
-                        "nothing was changed: a commit before this one failed; try again",
-                    ))
-                }
-                (Err(error), _) => Err(error.clone()),
-                (Ok(()), None) => unreachable!("a committed group has an outcome for each"),
-            };
+        let answers = answers.unwrap_or_else(|error| {
+            self.take_group().into_iter().map(|it| (it.signal, Err(error.clone()))).collect()
+        });
+        for (signal, outcome) in answers {
             let _ = signal.send(Signal::Done(outcome));
         }
         drop(lead);
@@ -138,45 +131,129 @@ impl Catalog {
     }
 }
 
+/// The transactions that will share the next record.
+struct Record {
+    delta: Delta,
+    bytes: u64,
+    has_grown: bool,
+    outcomes: Vec<Outcome>,
+}
+
+impl Record {
+    fn new(catalog: &Catalog) -> Self {
+        let delta = Delta { summary: catalog.state().summary, ..Delta::default() };
+        Self { delta, bytes: 0, has_grown: false, outcomes: Vec::new() }
+    }
+}
+
+/// The error for a transaction that was not committed because the record before it failed.
+fn after_failure(error: &Error) -> Error {
+    if error.kind() == ErrorKind::NoQuorum {
+        return error.clone();
+    }
+    Error::new(ErrorKind::Busy, "nothing was changed: a commit before this one failed; try again")
+}
+
 impl Pen<'_> {
-    fn commit_group(
-        &mut self,
-        group: Vec<(Needs, Transaction)>,
-        outcomes: &mut Vec<Outcome>,
-    ) -> Result<()> {
+    /// Gives the outcome of each transaction, in order.
+    fn commit_group(&mut self, group: Vec<(Needs, Transaction)>) -> Vec<Outcome> {
         let catalog = self.catalog;
         let k = group.iter().map(|(needs, _)| needs.k).max().unwrap_or(0);
         let strength = self.raise_k(k);
         let growth_bytes = group.iter().map(|(needs, _)| needs.growth_bytes).sum();
         let room = if growth_bytes > 0 { self.require_room(growth_bytes) } else { Ok(()) };
-        let mut journal = match &strength {
-            Err(error) if self.is_broken => return Err(error.clone()),
-            _ => self.journal(catalog)?,
+        let journal = match &strength {
+            Err(error) if self.is_broken => Err(error.clone()),
+            _ => self.journal(catalog),
         };
-        let state = catalog.state();
-        let (mut delta, mut has_grown) =
-            (Delta { summary: state.summary, ..Delta::default() }, false);
+        let mut journal = match journal {
+            Ok(journal) => journal,
+            Err(error) => return group.iter().map(|_| Err(error.clone())).collect(),
+        };
+
+        let (mut outcomes, mut record) = (Vec::new(), Record::new(catalog));
+        let mut failure = None;
         for (needs, transaction) in group {
-            let mut draft = Draft::new(catalog, &state, &delta, self.tenure.epoch);
-            let is_ready = match (&strength, &room) {
-                (Err(error), _) if needs.k > state.roster.k => Err(error.clone()),
-                (_, Err(error)) if needs.growth_bytes > 0 => Err(error.clone()),
-                _ => Ok(()),
+            if record.bytes > GROUP_BYTES {
+                failure = self.flush(&mut journal, &mut record, &mut outcomes).err();
+            }
+            let drafted = match (&failure, &strength, &room) {
+                (Some(error), ..) if self.is_broken => Err(after_failure(error)),
+                (_, Err(error), _) if needs.k > catalog.state().roster.k => Err(error.clone()),
+                (.., Err(error)) if needs.growth_bytes > 0 => Err(error.clone()),
+                _ => self.draft(&record, needs, transaction),
             };
-            let drafted = is_ready
-                .and_then(|()| transaction(&mut draft))
-                .map(|value| (value, draft.finish()));
-            outcomes.push(drafted.map(|(value, (own, dropped))| {
-                delta.absorb(own);
-                has_grown |= needs.growth_bytes > 0;
-                (value, dropped)
-            }));
+            let outcome = drafted.and_then(|(value, own, dropped)| {
+                let bytes = own.size();
+                if record.bytes > 0 && record.bytes + bytes > GROUP_BYTES {
+                    // `own` was drafted on top of these changes, so it cannot go without them.
+                    let flushed = self.flush(&mut journal, &mut record, &mut outcomes);
+                    flushed.map_err(|error| after_failure(failure.insert(error)))?;
+                }
+                record.delta.absorb(own);
+                record.bytes += bytes;
+                record.has_grown |= needs.growth_bytes > 0;
+                Ok((value, dropped))
+            });
+            record.outcomes.push(outcome);
         }
+        // Each transaction has the error in its outcome.
+        let _ = self.flush(&mut journal, &mut record, &mut outcomes);
+        outcomes
+    }
+
+    /// Runs one transaction on top of `record`. Gives its value, its changes, and the packs that
+    /// they drop.
+    fn draft(
+        &mut self,
+        record: &Record,
+        needs: Needs,
+        transaction: Transaction,
+    ) -> Result<(Box<dyn Any + Send>, Delta, Vec<Arc<PackRecord>>)> {
+        let state = self.catalog.state();
+        let mut draft = Draft::new(self.catalog, &state, &record.delta, self.tenure.epoch);
+        let value = transaction(&mut draft)?;
+        let (own, dropped) = draft.finish();
         drop(state);
-        // Under a lease, only a commit shows that the state which refused them was the latest.
-        if outcomes.iter().all(Result::is_err) && !self.turn.has_leases() {
-            return Ok(());
+        // A copy of an inline object is as large as the object, which its caller could not know.
+        if needs.growth_bytes > 0 && own.size() > 2 * needs.growth_bytes {
+            self.require_room(record.bytes + own.size())?;
         }
-        self.commit(&mut journal, None, delta, !has_grown)
+        Ok((value, own, dropped))
+    }
+
+    /// Commits `record`, moves its transactions' outcomes to `outcomes`, and starts it afresh.
+    fn flush(
+        &mut self,
+        journal: &mut Journal,
+        record: &mut Record,
+        outcomes: &mut Vec<Outcome>,
+    ) -> Result<()> {
+        let delta = std::mem::take(&mut record.delta);
+        let frees_space = delta.packs.values().any(Option::is_none)
+            || delta.summary.inline_bytes < self.catalog.state().summary.inline_bytes;
+        let spend = match (record.has_grown, frees_space) {
+            (true, _) => Spend::Nothing,
+            (false, false) => Spend::AllButLast,
+            (false, true) => Spend::All,
+        };
+        // Under a lease, only a commit shows that the state which refused them was the latest.
+        let is_needed = record.outcomes.iter().any(Result::is_ok) || self.turn.has_leases();
+        let committed = match is_needed && !self.is_broken {
+            true => self.commit(journal, None, delta, spend),
+            false => Ok(()),
+        };
+        let drafted = std::mem::replace(record, Record::new(self.catalog)).outcomes;
+        outcomes.extend(drafted.into_iter().map(|outcome| match (&committed, outcome) {
+            (Ok(()), outcome) => outcome,
+            (Err(error), Ok(_)) => Err(error.clone()),
+            // It drafted nothing, but its failure may rest on a change that was not committed.
+            (Err(error), Err(_)) if error.kind() == ErrorKind::OutcomeUnknown => {
+                Err(after_failure(error))
+            }
+            (Err(error), Err(_)) if self.is_broken => Err(error.clone()),
+            (Err(error), Err(_)) => Err(after_failure(error)),
+        }));
+        committed
     }
 }

@@ -8,8 +8,8 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::record::{append, check_claim};
-use super::reserve::{self, with_reserve};
+use super::record::{append, under_claim};
+use super::reserve::{self, Spend, with_reserve};
 use super::turn::Turn;
 use super::{Failures, Member, Tenure, owner};
 use crate::catalog::journal::{Journal, Tip};
@@ -69,7 +69,7 @@ impl CatchUp {
             Defence::InheritedRecord.run(|| rewrite(node, file, last.start, &journal[last]))?;
         }
         self.lacking.iter().try_for_each(|record| {
-            append(node, file, record.start as u64, &journal[record.clone()], true, None)
+            append(node, file, record.start as u64, &journal[record.clone()], Spend::All, None)
         })
     }
 }
@@ -141,7 +141,7 @@ impl Catalog {
                 };
             };
             catch_up.run(node, *file, &bytes)?;
-            append(node, *file, bytes.len() as u64, &record, true, None)
+            append(node, *file, bytes.len() as u64, &record, Spend::All, None)
         };
         let answers = self.on_each(update.turn, members, is_enough, job);
         for (member, answer) in members.iter().zip(&answers) {
@@ -188,8 +188,9 @@ pub(super) fn install(
 ) -> io::Result<()> {
     // Whoever published those runs may have died before syncing their names.
     Defence::InheritedName(Kind::Run).run(|| node.io.sync_area(Area::Catalog))?;
-    with_reserve(node, true, || node.put(file, owner(epoch), slices))?;
-    check_claim(node, epoch)?;
+    under_claim(node, epoch, || {
+        with_reserve(node, Spend::All, || node.put(file, owner(epoch), slices))
+    })?;
     remove_older_journals(node, file)
 }
 

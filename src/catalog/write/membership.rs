@@ -3,51 +3,67 @@
 //! Invariant: a node has the catalog before the first of the two commits that seat it, and the
 //! second is made before anything else, by whichever writer finds it wanting.
 
+use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::epoch::claim;
 use super::install::Update;
-use super::reserve::Room;
-use super::{Failures, Member, Pen, Start};
+use super::reserve::{Room, Spend};
+use super::{Failures, IsWhole, Member, Pen, Start};
 use crate::catalog::delta::Delta;
 use crate::catalog::founding::cannot;
-use crate::catalog::marker::{Marker, Marking};
+use crate::catalog::marker::Marker;
 use crate::catalog::refresh::Look;
 use crate::catalog::roster::{DiskId, MAX_SEATS, Role, Roster, Seat, SeatId};
 use crate::catalog::{Catalog, State};
-use crate::node::{FileName, Held, Lock, Node, Queue, ask};
+use crate::node::{Area, FileName, Held, Lock, Node, Queue, Session, ask, note_progress};
 use crate::{Error, ErrorKind, Result};
 
 impl Catalog {
-    /// Marks a node and gives it a new seat. It must be among the listed nodes.
-    pub fn add_seat(&self, node: &Arc<Node>) -> Result<SeatId> {
-        let seat = self.with_pen(Start::Resume, |pen| pen.add_seat(node))?;
-        self.refresh_with(Look::ToWrite).map(|_| seat)
+    /// Marks a node and gives it a new seat, if it still has the marker that it was `seen` with.
+    /// It must be among the listed nodes.
+    pub fn add_seat(&self, node: &Arc<Node>, seen: Option<Marker>) -> Result<SeatId> {
+        let seat = self.with_pen(Start::Resume, |pen| pen.add_seat(node, seen))?;
+        // The seat is given, whether or not the nodes still answer.
+        let _ = self.refresh_with(Look::ToWrite);
+        Ok(seat)
     }
 
-    /// Marks a node as the heir of a seat's disk. That needs no quorum: it counts for nothing
-    /// until an epoch seats it.
-    pub fn mark_heir(&self, node: &Arc<Node>, seat: &Seat) -> Result<()> {
+    /// Marks a node as the heir of a seat's disk, if it still has the marker that it was `seen`
+    /// with. That needs no quorum: the heir counts for nothing until an epoch seats it.
+    ///
+    /// The node may hold shards already. Each is noted as damaged, until it has been verified.
+    pub fn mark_heir(&self, node: &Arc<Node>, seat: &Seat, seen: Option<Marker>) -> Result<()> {
         let disk = DiskId(self.config.environment.random());
         let marker =
             Marker { store: self.state().store, seat: seat.id, disk, heir_of: Some(seat.disk) };
-        let mark = move |node: &Node| marker.write(node);
-        ask(node, Queue::Catalog, self.config.io_timeout, mark)
-            .map_err(|cause| cannot("mark", node, cause))
+        let mark = move |node: &Node| {
+            let _lock = lock_unchanged(node, seen)?;
+            doubt_shards(node, Session { begun: 0, nonce: disk.0 })?;
+            marker.write(node)
+        };
+        let deadline = self.config.environment.elapsed().saturating_add(self.config.lock_wait);
+        loop {
+            match ask(node, Queue::Catalog, self.config.io_timeout, mark) {
+                // A writer may still hold the lock of a directory that has just been emptied.
+                Err(cause) if cause.kind() == io::ErrorKind::ResourceBusy => {
+                    self.back_off(deadline, Duration::from_millis(50))?;
+                }
+                outcome => return outcome.map_err(|cause| cannot("mark", node, cause)),
+            }
+        }
     }
 
-    /// Whether a node of this store has a marker that the roster does not seat.
-    pub fn is_unseated(&self, node: &Arc<Node>) -> Result<bool> {
-        let marking = ask(node, Queue::Catalog, self.config.io_timeout, Marking::read);
-        let marking = marking.map_err(|cause| cannot("look at", node, cause))?;
-        Ok(
-            matches!(marking, Marking::Marked(marker) if !self.state().roster.seats_disk(marker.disk)),
-        )
+    /// The node's marker, if it has one that can be read.
+    pub fn marker_of(&self, node: &Arc<Node>) -> Result<Option<Marker>> {
+        let marker = ask(node, Queue::Catalog, self.config.io_timeout, Marker::read);
+        marker.map_err(|cause| cannot("look at", node, cause))
     }
 
-    /// Seats every heir, and so retires the disks before them.
-    pub fn seat_all_heirs(&self) -> Result<()> {
-        self.with_pen(Start::SeatingHeirs, |_| Ok(()))
+    /// Seats each heir that `is_whole` or whose old disk is gone, and retires the old disks.
+    pub fn seat_whole_heirs(&self, is_whole: IsWhole<'_>) -> Result<()> {
+        self.with_pen(Start::SeatingHeirs(is_whole), |_| Ok(()))
     }
 
     /// Commits the roster that `edit` makes of the latest state, if it makes one.
@@ -65,6 +81,28 @@ impl Catalog {
             Ok((k < state.roster.k).then(|| state.roster.joint(k)))
         })
     }
+}
+
+/// Locks a node that is about to be marked. Fails if another process has marked it since it was
+/// `seen`, because that process may have given it a seat and shards.
+fn lock_unchanged(node: &Node, seen: Option<Marker>) -> io::Result<Held> {
+    node.io.prepare()?;
+    let lock = Held::try_take(node, Lock::Write)?.ok_or(io::ErrorKind::ResourceBusy)?;
+    if Marker::read(node)? != seen {
+        return Err(io::Error::other("another command has just made it a node"));
+    }
+    Ok(lock)
+}
+
+/// Leaves a note of damage for every shard on the node.
+fn doubt_shards(node: &Node, owner: Session) -> io::Result<()> {
+    let mut shards = node.io.list(Area::Shards)?;
+    shards.retain(|listed| listed.unfinished.is_none());
+    for note in shards.iter().filter_map(|listed| listed.file.note()) {
+        node.io.create(note, owner)?.publish()?;
+        note_progress();
+    }
+    if shards.is_empty() { Ok(()) } else { node.io.sync_area(Area::Notes) }
 }
 
 impl Pen<'_> {
@@ -89,46 +127,47 @@ impl Pen<'_> {
 
     pub(super) fn raise_k(&mut self, k: usize) -> Result<()> {
         let roster = self.catalog.state().roster.clone();
-        if k <= roster.k { Ok(()) } else { self.change_roster(roster.joint(k)) }
+        if k > roster.k {
+            self.commit_roster(roster.joint(k))?;
+            self.settle()?;
+        }
+        Ok(())
     }
 
     fn change_roster(&mut self, roster: Roster) -> Result<()> {
         self.commit_roster(roster)?;
-        self.settle()
+        self.settle().map_err(|error| {
+            let context = "the change of nodes is half made, and the next write finishes it";
+            error.of_one_step().within(context).with_kind(ErrorKind::OutcomeUnknown)
+        })
     }
 
     fn commit_roster(&mut self, roster: Roster) -> Result<()> {
         let (catalog, roster) = (self.catalog, Arc::new(roster));
         let mut journal = self.journal(catalog)?;
         let delta = Delta { summary: catalog.state().summary, ..Delta::default() };
-        self.commit(&mut journal, Some(roster.clone()), delta, true)?;
+        self.commit(&mut journal, Some(roster.clone()), delta, Spend::AllButLast)?;
         self.tenure.members.retain(|member| roster.seats_disk(member.disk));
         Ok(())
     }
 
-    fn add_seat(&mut self, node: &Arc<Node>) -> Result<SeatId> {
+    fn add_seat(&mut self, node: &Arc<Node>, seen: Option<Marker>) -> Result<SeatId> {
         let (catalog, epoch) = (self.catalog, self.tenure.epoch);
         let (store, mut roster) = {
             let state = catalog.state();
             (state.store, state.roster.joint(state.roster.k))
         };
         // An earlier attempt may have made its first commit, which this epoch has then finished.
-        let view = catalog.view();
-        let found = view
-            .found
-            .iter()
-            .find(|found| Arc::ptr_eq(&found.node, node) && found.state.is_in_use());
-        if let Some(seat) = found.and_then(|found| found.seat) {
-            return Ok(seat);
+        if let Some(marker) = catalog.marker_of(node)?.filter(|it| catalog.counts_on(it)) {
+            return Ok(marker.seat);
         }
         if roster.seats.len() >= MAX_SEATS {
             return Err(Error::invalid(format!("a store has at most {MAX_SEATS} nodes")));
         }
         let (seat, disk) = (SeatId(roster.next_seat), DiskId(catalog.config.environment.random()));
         let join = move |node: &Node| {
+            let lock = lock_unchanged(node, seen)?;
             Marker { store, seat, disk, heir_of: None }.write(node)?;
-            let lock =
-                Held::try_take(node, Lock::Write)?.ok_or(std::io::ErrorKind::ResourceBusy)?;
             claim(node, epoch)?;
             Ok((lock, node.io.site()?))
         };
@@ -151,7 +190,7 @@ impl Pen<'_> {
         catalog.bring_up_to_date(&update, &mut newcomer, self.distrusted, &mut failures, |_| false);
         drop(journal);
         if let Some((_, why)) = failures.reasons.pop() {
-            return Err(cannot("copy the catalog to", node, std::io::Error::other(why)));
+            return Err(cannot("copy the catalog to", node, io::Error::other(why)));
         }
         self.tenure.members.extend(newcomer);
 

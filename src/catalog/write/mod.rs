@@ -13,6 +13,7 @@ mod membership;
 mod record;
 mod reserve;
 mod turn;
+mod workspace;
 
 use std::collections::BTreeSet;
 use std::io;
@@ -28,7 +29,7 @@ pub(crate) use self::group::Needs;
 use self::turn::Turn;
 use super::journal::Rank;
 use super::roster::{DiskId, SeatId};
-use super::{Catalog, NodeState, View};
+use super::{Catalog, Found, NodeState, View};
 use crate::Result;
 use crate::node::{Answers, Epoch, FileName, Node, Queue, Session, Workers, ask_all, successes};
 
@@ -46,6 +47,7 @@ pub(crate) struct Writer {
     retry_checkpoint_at: AtomicU64,
     /// The disks whose last write was given up on for taking too long.
     laggards: Mutex<BTreeSet<DiskId>>,
+    workspace: Mutex<workspace::Kept>,
 }
 
 #[derive(Default)]
@@ -96,15 +98,25 @@ struct Pen<'a> {
     is_broken: bool,
 }
 
+/// Says whether an heir has all that it needs to take its seat from a disk that still answers. It
+/// runs under the write locks and on the latest state, so it must neither commit nor refresh.
+pub(crate) type IsWhole<'a> = &'a dyn Fn(&View, &Found) -> bool;
+
 /// How to come by an epoch.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Start {
+#[derive(Clone, Copy)]
+enum Start<'a> {
     /// Go on with the last one if that is safe.
     Resume,
     /// Open a new one, which brings every node's catalog up to date.
     Afresh,
-    /// Likewise, and seat heirs even where the old disk is still there.
-    SeatingHeirs,
+    /// Likewise, and seat each heir that is whole even where the old disk is still there.
+    SeatingHeirs(IsWhole<'a>),
+}
+
+impl Start<'_> {
+    fn may_resume(self) -> bool {
+        matches!(self, Self::Resume)
+    }
 }
 
 impl Default for Writer {
@@ -115,6 +127,7 @@ impl Default for Writer {
             idler: Workers::new("duplet-idle", 1),
             retry_checkpoint_at: AtomicU64::new(0),
             laggards: Mutex::default(),
+            workspace: Mutex::default(),
         }
     }
 }
@@ -210,7 +223,11 @@ impl Catalog {
         self.with_pen(Start::Afresh, |_| Ok(()))
     }
 
-    fn with_pen<T>(&self, start: Start, work: impl FnOnce(&mut Pen<'_>) -> Result<T>) -> Result<T> {
+    fn with_pen<T>(
+        &self,
+        start: Start<'_>,
+        work: impl FnOnce(&mut Pen<'_>) -> Result<T>,
+    ) -> Result<T> {
         let shared = &self.writer.shared;
         let mut desk = shared.desk.lock();
         let outcome = self.take_pen(&mut desk, start).and_then(|()| {
@@ -238,7 +255,7 @@ impl Catalog {
         outcome
     }
 
-    fn take_pen(&self, desk: &mut Desk, start: Start) -> Result<()> {
+    fn take_pen(&self, desk: &mut Desk, start: Start<'_>) -> Result<()> {
         let environment = &self.config.environment;
         if let (Start::Resume, Some(turn), Some(tenure)) = (start, &mut desk.turn, &desk.tenure) {
             let (rank, seats) = {
@@ -273,7 +290,7 @@ impl Catalog {
                     )
             };
             desk.tenure =
-                desk.tenure.take().filter(|tenure| start == Start::Resume && can_resume(tenure));
+                desk.tenure.take().filter(|tenure| start.may_resume() && can_resume(tenure));
             if desk.tenure.is_none() {
                 desk.tenure = self.open_epoch(&turn, &view, &mut desk.distrusted, start)?;
             }

@@ -7,10 +7,10 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use super::reserve::with_reserve;
+use super::reserve::{Spend, with_reserve};
 use super::{Failures, Pen};
 use crate::catalog::delta::Delta;
-use crate::catalog::journal::{Journal, MAX_JOURNAL_BYTES, MAX_RECORD_BYTES};
+use crate::catalog::journal::{Journal, check_record};
 use crate::catalog::probe::highest_claim;
 use crate::catalog::roster::{Roster, SeatId};
 use crate::node::{Epoch, FileName, Node, is_full};
@@ -31,11 +31,28 @@ pub(super) fn casts_doubt(error: &io::Error) -> bool {
 }
 
 /// Two writers may hold a lease at once, so a write under one counts only if our claim is the highest *after* it.
-pub(super) fn check_claim(node: &Node, epoch: Epoch) -> io::Result<()> {
+fn check_claim(node: &Node, epoch: Epoch) -> io::Result<()> {
     if !node.io.locks_exclude() && highest_claim(node)? != Some(epoch) {
         return Defence::ClaimCheck.run(|| Err(io::Error::other(Outranked)));
     }
     Ok(())
+}
+
+/// Runs `write`, and then checks the claim. A later writer removes an earlier one's files, so a
+/// file that has gone is a reason to check it too.
+pub(super) fn under_claim(
+    node: &Node,
+    epoch: Epoch,
+    write: impl FnOnce() -> io::Result<()>,
+) -> io::Result<()> {
+    match write() {
+        Ok(()) => check_claim(node, epoch),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => match check_claim(node, epoch) {
+            Err(outranked) if is_outranked(&outranked) => Err(outranked),
+            _ => Err(error),
+        },
+        Err(error) => Err(error),
+    }
 }
 
 /// Appends one record durably. Sets `may_have_landed` as soon as all of it may be there.
@@ -44,10 +61,10 @@ pub(super) fn append(
     file: FileName,
     offset: u64,
     record: &[u8],
-    may_use_reserve: bool,
+    spend: Spend,
     may_have_landed: Option<&AtomicBool>,
 ) -> io::Result<()> {
-    with_reserve(node, may_use_reserve, || {
+    with_reserve(node, spend, || {
         let mut sink = node.io.append(file, offset)?;
         let written = node.write(&mut *sink, &[record]);
         if !written.as_ref().is_err_and(is_full) {
@@ -82,17 +99,11 @@ impl Pen<'_> {
         journal: &mut Journal,
         roster: Option<Arc<Roster>>,
         delta: Delta,
-        may_use_reserve: bool,
+        spend: Spend,
     ) -> Result<()> {
         let (catalog, epoch) = (self.catalog, self.tenure.epoch);
         let (record, tip) = journal.record(&catalog.state(), epoch, roster.clone(), &delta);
-        if record.len() > MAX_RECORD_BYTES || tip.bytes > MAX_JOURNAL_BYTES {
-            return Err(Error::invalid(format!(
-                "nothing was changed: the commit takes {} bytes, and the journal's limits are 256 \
-                 MiB a commit and 2 GiB in all; use smaller batches, or free space and run `duplet compact`",
-                record.len()
-            )));
-        }
+        check_record(&catalog.state(), &record, tip)?;
         let quorum = roster.clone().unwrap_or_else(|| catalog.state().roster.clone());
         let mut failures = Failures::default();
         failures.require_quorum(catalog, &quorum, &self.tenure.members)?;
@@ -101,14 +112,15 @@ impl Pen<'_> {
         let files: Vec<_> = self.tenure.members.iter().map(|member| member.journal).collect();
         let (offset, bytes, flag) = (journal.tip().bytes, record.clone(), may_have_landed.clone());
         let job = move |index: usize, node: &Node| {
-            append(node, files[index], offset, &bytes, may_use_reserve, Some(&flag))?;
-            check_claim(node, epoch)
+            under_claim(node, epoch, || {
+                append(node, files[index], offset, &bytes, spend, Some(&flag))
+            })
         };
         let is_quorum = |seats: &[SeatId]| quorum.is_write_quorum(seats.iter().copied());
         let answers = catalog.on_each(self.turn, &self.tenure.members, is_quorum, job);
         let mut is_unknown = may_have_landed.load(SeqCst);
         for (member, answer) in self.tenure.members.iter_mut().zip(&answers) {
-            member.room.spend(record.len() as u64, may_use_reserve);
+            member.room.spend(record.len() as u64, spend);
             if let Err(error) = answer {
                 is_unknown |= error.kind() == io::ErrorKind::TimedOut;
                 self.distrusted.extend(casts_doubt(error).then_some(member.disk));
@@ -134,7 +146,8 @@ fn outcome_unknown(failures: &Failures) -> Error {
         failures.reasons.iter().map(|(seat, why)| format!("{seat}: {why}")).collect();
     let message = format!(
         "the outcome is unknown: the commit reached too few nodes ({}); it will take effect whole \
-         or not at all, and the next write settles which",
+         or not at all, and reads may show either until `duplet settle` (`Store::settle`) or a later \
+         write succeeds",
         reasons.join("; ")
     );
     let nodes = failures.reasons.iter().map(|(seat, _)| seat.to_string()).collect();

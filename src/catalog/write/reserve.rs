@@ -9,10 +9,10 @@ use std::time::Duration;
 use super::{Failures, Member, Pen};
 use crate::Result;
 use crate::catalog::roster::SeatId;
-use crate::node::{Area, FileName, Listed, Node, Session, is_full};
+use crate::node::{Area, FileName, Listed, Node, Session, is_full, note_progress};
 
 /// Several files, since a disk may run out of inodes too.
-const PIECES: u8 = 4;
+pub(super) const PIECES: u8 = 4;
 /// With this much known to be free, the disk is asked again only once in a while.
 const PLENTY_BYTES: u64 = 64 << 20;
 const RECHECK: Duration = Duration::from_secs(1);
@@ -25,31 +25,62 @@ pub(super) struct Room {
     measured: Duration,
 }
 
+/// How much of a full node's reserve a write may use.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Spend {
+    /// For a commit that adds something.
+    Nothing,
+    /// For a commit that adds nothing but frees nothing either, as when one small object of a
+    /// pack is deleted. Any number of those must leave room for a commit that does free space.
+    AllButLast,
+    All,
+}
+
 impl Room {
-    pub fn spend(&mut self, bytes: u64, may_have_used_reserve: bool) {
+    pub fn spend(&mut self, bytes: u64, spend: Spend) {
         self.free_bytes = self.free_bytes.saturating_sub(bytes);
-        self.has_reserve &= !may_have_used_reserve;
+        self.has_reserve &= spend == Spend::Nothing;
     }
 }
 
 /// Runs `write` again from its start, giving up a piece of the reserve each time the disk is full.
 pub(super) fn with_reserve(
     node: &Node,
-    may_use: bool,
+    spend: Spend,
     write: impl Fn() -> io::Result<()>,
 ) -> io::Result<()> {
+    const LAST: FileName = FileName::Reserve(0);
     loop {
         let error = match write() {
-            Err(error) if may_use && is_full(&error) => error,
+            Err(error) if spend != Spend::Nothing && is_full(&error) => error,
             outcome => return outcome,
         };
-        let listing = node.io.list(Area::Catalog)?.into_iter();
-        let piece = listing
-            .filter(|listed| matches!(listed.file, FileName::Reserve(_)))
-            .max()
-            .ok_or(error)?;
+        let mut pieces = node.io.list(Area::Catalog)?;
+        pieces.retain(|it| matches!(it.file, FileName::Reserve(_)));
+        pieces.retain(|it| it.file != LAST || spend == Spend::All);
+        // The smallest goes first, since whatever filled the disk may take what is left of it.
+        let piece = pieces.iter().min_by_key(|it| (it.file == LAST, it.bytes, it.file));
+        let piece = piece.ok_or(error)?;
         node.io.remove(piece.file, piece.unfinished)?;
     }
+}
+
+/// Writes one piece of the reserve. Its loss costs no data, so it is not synced.
+pub(super) fn write_piece(
+    node: &Node,
+    file: FileName,
+    bytes: u64,
+    owner: Session,
+) -> io::Result<()> {
+    // Noise, since a file system that compresses would hold nothing back for zeros.
+    let mut noise = vec![0; bytes.min(1 << 20) as usize];
+    fastrand::Rng::with_seed(owner.nonce).fill(&mut noise);
+    let mut sink = node.io.create(file, owner)?;
+    for start in (0..bytes).step_by(noise.len()) {
+        sink.write(&[&noise[..noise.len().min((bytes - start) as usize)]])?;
+        note_progress();
+    }
+    sink.publish()
 }
 
 /// Writes the pieces that `listing`, of the catalog's folder, lacks.
@@ -63,12 +94,7 @@ pub(super) fn restore(
     for file in (0..PIECES).map(FileName::Reserve).filter(|_| piece_bytes > 0 && !node.is_bucket())
     {
         if !listing.contains(&Listed { file, bytes: piece_bytes as u64, unfinished: None }) {
-            // Noise, since a file system that compresses would hold nothing back for zeros.
-            let mut noise = vec![0; piece_bytes];
-            fastrand::Rng::with_seed(owner.nonce).fill(&mut noise);
-            let mut sink = node.io.create(file, owner)?;
-            sink.write(&[&noise])?;
-            sink.publish()?;
+            write_piece(node, file, piece_bytes as u64, owner)?;
         }
     }
     Ok(())

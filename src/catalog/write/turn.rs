@@ -97,22 +97,27 @@ impl Drop for Turn {
 }
 
 /// The nodes that an epoch involves, in seat order.
-pub(super) fn participants(view: &View, start: Start) -> Vec<&Found> {
-    let mut found: Vec<&Found> = Vec::new();
+pub(super) fn participants<'v>(view: &'v View, start: Start<'_>) -> Vec<&'v Found> {
+    let mut found = Vec::new();
     for (seat, holder) in view.holders() {
-        let heir = view
-            .heir(seat)
-            .filter(|heir| start == Start::SeatingHeirs && !std::ptr::eq(*heir, holder));
-        found.extend([holder].into_iter().chain(heir));
+        found.push(holder);
+        found.extend(view.stand_in(seat));
+        if matches!(start, Start::SeatingHeirs(_)) {
+            found.extend(view.heirs(seat).filter(|heir| !std::ptr::eq(*heir, holder)));
+        }
     }
     found
 }
 
 impl Catalog {
     /// Locks the nodes, and surveys them under the locks.
-    pub(super) fn take_turn(&self, start: Start, deadline: Duration) -> Result<(Turn, Arc<View>)> {
+    pub(super) fn take_turn(
+        &self,
+        start: Start<'_>,
+        deadline: Duration,
+    ) -> Result<(Turn, Arc<View>)> {
         let mut view = self.view();
-        if !view.is_complete() || start != Start::Resume {
+        if !view.is_complete() || !start.may_resume() {
             view = self.survey(Look::ToWrite)?;
         }
         loop {
@@ -134,7 +139,7 @@ impl Catalog {
     }
 
     /// Locks every node that can be locked. Too few of them is for the epoch to report.
-    fn lock(&self, view: &View, start: Start, deadline: Duration) -> Result<Turn> {
+    fn lock(&self, view: &View, start: Start<'_>, deadline: Duration) -> Result<Turn> {
         let environment = &self.config.environment;
         let all = participants(view, start);
         let pace = if all.iter().any(|found| found.node.is_bucket()) {

@@ -3,6 +3,7 @@
 //! Invariant: what can be had is judged by rank, block by block. Whole cells are tried first,
 //! hedging onto others when one is late or bad; only then is each block solved by itself.
 
+mod last_resort;
 mod requests;
 mod sums;
 
@@ -39,6 +40,8 @@ pub(super) struct Gather<'a> {
     pub barred: BTreeSet<Column>,
     /// No read is hedged sooner than this.
     pub hedge_floor: Duration,
+    /// Whether to look for copies of the shards before leaving a gap.
+    pub may_use_copies: bool,
 }
 
 struct Request {
@@ -82,6 +85,7 @@ impl<'a> Gather<'a> {
             preferred: &[],
             barred: BTreeSet::new(),
             hedge_floor: Duration::from_millis(3),
+            may_use_copies: true,
         }
     }
 
@@ -131,7 +135,13 @@ impl<'a> Gather<'a> {
             self.request(all_cells(&self.pack.layout))?;
             if !self.has(RequestState::Coming) {
                 let (plans, choices) = self.plan_each_block();
-                if plans.iter().all(Plan::is_complete) || !self.has(RequestState::Late) {
+                let is_complete = plans.iter().all(Plan::is_complete);
+                if !is_complete && !self.has(RequestState::Late) && self.may_use_copies {
+                    self.may_use_copies = false;
+                    self.take_copies()?;
+                    continue;
+                }
+                if is_complete || !self.has(RequestState::Late) {
                     let each =
                         choices.iter().enumerate().map(|(at, &plan)| (at..at + 1, &plans[plan]));
                     return Ok(self.carry_out(each));

@@ -43,7 +43,8 @@ impl Gather<'_> {
             Err(hung())
         } else {
             let read = move |node: &Node| {
-                (fetch(&pack, node, &slab, column, &their_rows), pack, slab, their_rows)
+                let file = pack.shard(column).file;
+                (fetch(&pack, node, file, &slab, column, &their_rows), pack, slab, their_rows)
             };
             node.submit_read(bytes, read, move |(reply, pack, slab, rows)| {
                 // Done here, since nobody receives the reply of a read that a hedge overtook.

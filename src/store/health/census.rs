@@ -1,26 +1,34 @@
 //! Compares the shards that the nodes list with those that the catalog names.
 //!
-//! Invariant: a shard counts as missing only if the catalog named it both before and after the
-//! listing, so the work of other writers is never taken for damage.
+//! Invariant: a shard counts as missing only if the catalog named it, and the same disk held its
+//! seat, both before and after the listing. So the work of other writers is never taken for damage.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use crate::Result;
 use crate::catalog::{Found, PackRecord, SeatId, View};
 use crate::node::{
-    Area, FileName, Listed, Node, Queue, Ticket, ask_all, is_local_fault, local_fault, successes,
+    Area, FileName, Listed, Node, Queue, ShardListing, Ticket, ask_all, is_local_fault,
+    local_fault, most_answered,
 };
 use crate::store::Inner;
 
 const GRACE: Duration = Duration::from_secs(2);
+/// How often the nodes are listed while disks keep changing seats.
+const ATTEMPTS: usize = 3;
 
 pub(crate) struct Census {
     pub view: Arc<View>,
     pub packs: BTreeMap<Ticket, Arc<PackRecord>>,
-    /// Of each node that answered.
+    /// Of each seat whose node answered.
     pub listings: BTreeMap<SeatId, Listing>,
+    /// Of the other listed disks that answered, such as retired ones.
+    others: Vec<Listing>,
+    /// The heirs that were listed in the place of their seats' holders.
+    pub heirs: BTreeMap<SeatId, Arc<Node>>,
     /// The shards that some node has a note of.
     noted: BTreeSet<FileName>,
 }
@@ -29,6 +37,8 @@ pub(crate) struct Listing {
     pub node: Arc<Node>,
     /// Its shards and notes, sorted.
     pub files: Vec<Listed>,
+    /// The shards that this process may not open, sorted.
+    denied: Vec<FileName>,
 }
 
 /// How a shard stands, as far as a listing shows.
@@ -37,49 +47,113 @@ pub(crate) enum Presence {
     Whole,
     /// Its node is away, which says nothing of the shard.
     Away,
+    /// It is there, but this process may not open it.
+    Denied,
     Missing,
     /// It has a note, or the wrong length.
     Damaged,
 }
 
+impl Presence {
+    /// Whether a repair would write the shard again.
+    pub fn needs_mending(self) -> bool {
+        matches!(self, Self::Denied | Self::Missing | Self::Damaged)
+    }
+}
+
+impl Listing {
+    /// Runs on the node's queue.
+    fn read(node: &Node) -> io::Result<(Vec<Listed>, Vec<FileName>)> {
+        let ShardListing { mut files, mut denied } = node.io.list_shards()?;
+        files.extend(node.io.list(Area::Notes)?);
+        files.sort_unstable();
+        denied.sort_unstable();
+        Ok((files, denied))
+    }
+
+    /// The length of a finished file, if it is there.
+    pub fn length_of(&self, file: FileName) -> Option<u64> {
+        let from_here = &self.files[self.files.partition_point(|it| it.file < file)..];
+        let mut named = from_here.iter().take_while(|it| it.file == file);
+        named.find(|listed| listed.unfinished.is_none()).map(|listed| listed.bytes)
+    }
+
+    fn is_denied(&self, file: FileName) -> bool {
+        self.denied.binary_search(&file).is_ok()
+    }
+
+    /// Whether it has the shard at its full length, and no note of its own against it.
+    pub fn has_whole(&self, shard: FileName, shard_bytes: u64) -> bool {
+        self.length_of(shard) == Some(shard_bytes)
+            && !self.is_denied(shard)
+            && shard.note().is_none_or(|note| self.length_of(note).is_none())
+    }
+}
+
 impl Inner {
-    /// With `of_heirs`, a seat's heir is listed even while its old disk is there.
-    pub(in crate::store) fn census(&self, view: Arc<View>, of_heirs: bool) -> Result<Census> {
-        let mut packs = self.catalog.state().packs.clone();
-        let listed = |(seat, holder): (SeatId, &Found)| {
-            (seat, view.heir(seat).filter(|_| of_heirs).unwrap_or(holder).node.clone())
-        };
-        let (seats, nodes): (Vec<_>, Vec<_>) = view.holders().map(listed).unzip();
-        let list = |_, node: &Node| {
-            let mut files = [node.io.list(Area::Shards)?, node.io.list(Area::Notes)?].concat();
-            files.sort_unstable();
-            Ok(files)
-        };
+    /// Lists the nodes side by side, and gives `None` for one that does not answer.
+    pub(in crate::store) fn list_all(&self, nodes: &[Arc<Node>]) -> Result<Vec<Option<Listing>>> {
         let patience = self.catalog.config.patience(GRACE);
         let answers =
-            ask_all(&nodes, Queue::Read, patience, |it| successes(it).next().is_some(), list);
-        let mut listings = BTreeMap::new();
-        for ((seat, node), answer) in seats.into_iter().zip(nodes).zip(answers) {
-            match answer {
-                Ok(files) => drop(listings.insert(seat, Listing { node, files })),
-                Err(error) if is_local_fault(&error) => return Err(local_fault(&error)),
-                Err(_) => node.count_error(),
+            ask_all(nodes, Queue::Read, patience, most_answered, |_, it| Listing::read(it));
+        let listing = |(node, answer): (&Arc<Node>, io::Result<_>)| match answer {
+            Ok((files, denied)) => Ok(Some(Listing { node: node.clone(), files, denied })),
+            Err(error) if is_local_fault(&error) => Err(local_fault(&error)),
+            Err(_) => {
+                node.count_error();
+                Ok(None)
+            }
+        };
+        nodes.iter().zip(answers).map(listing).collect()
+    }
+
+    /// Each of `heirs` that is still waiting for its seat is listed in the place of the old disk.
+    pub(in crate::store) fn census(
+        &self,
+        mut view: Arc<View>,
+        heirs: &[Arc<Node>],
+    ) -> Result<Census> {
+        for _ in 1..ATTEMPTS {
+            let census = self.census_by(view, heirs)?;
+            view = self.catalog.view();
+            if view.has_same_holders(&census.view) {
+                return Ok(census);
+            }
+        }
+        self.census_by(view, heirs)
+    }
+
+    fn census_by(&self, view: Arc<View>, heirs: &[Arc<Node>]) -> Result<Census> {
+        let mut packs = self.catalog.state().packs.clone();
+        let (mut seated, mut listed_heirs) = (Vec::new(), BTreeMap::new());
+        for (seat, holder) in view.holders() {
+            let is_asked_for = |it: &&Found| heirs.iter().any(|heir| Arc::ptr_eq(heir, &it.node));
+            let found = view.heirs(seat).find(is_asked_for).unwrap_or(holder);
+            if !Arc::ptr_eq(&found.node, &holder.node) {
+                listed_heirs.insert(seat, found.node.clone());
+            }
+            seated.push((seat, found.node.clone()));
+        }
+        let nodes: Vec<_> = view.disks().map(|found| found.node.clone()).collect();
+        let (mut listings, mut others) = (BTreeMap::new(), Vec::new());
+        for listing in self.list_all(&nodes)?.into_iter().flatten() {
+            match seated.iter().find(|(_, node)| Arc::ptr_eq(node, &listing.node)) {
+                Some(&(seat, _)) => drop(listings.insert(seat, listing)),
+                None => others.push(listing),
             }
         }
         self.catalog.catch_up()?;
         let state = self.catalog.state();
         packs.retain(|id, pack| state.packs.get(id).is_some_and(|now| now.shards == pack.shards));
-        let noted =
-            listings.values().flat_map(|listing| &listing.files).filter_map(|listed| match listed
-                .file
-            {
-                // No repair clears an unfinished note, so one must not count.
-                FileName::Note(ticket, column) if listed.unfinished.is_none() => {
-                    Some(FileName::Shard(ticket, column))
-                }
-                _ => None,
-            });
-        Ok(Census { noted: noted.collect(), view, packs, listings })
+        let files = listings.values().flat_map(|listing: &Listing| &listing.files);
+        let noted = files.filter_map(|listed| match listed.file {
+            // No repair clears an unfinished note, so one must not count.
+            FileName::Note(ticket, column) if listed.unfinished.is_none() => {
+                Some(FileName::Shard(ticket, column))
+            }
+            _ => None,
+        });
+        Ok(Census { noted: noted.collect(), view, packs, listings, others, heirs: listed_heirs })
     }
 }
 
@@ -88,21 +162,26 @@ impl Census {
     pub fn presence(&self, pack: &PackRecord) -> Vec<Presence> {
         let shard_bytes = pack.geometry.shard_bytes();
         let presence = |(seat, file): (SeatId, FileName)| {
-            let Some(Listing { files, .. }) = self.listings.get(&seat) else {
-                return Presence::Away;
-            };
-            let mut named = files[files.partition_point(|it| it.file < file)..]
-                .iter()
-                .take_while(|it| it.file == file);
-            match named.find(|listed| listed.unfinished.is_none()) {
+            let Some(listing) = self.listings.get(&seat) else { return Presence::Away };
+            match listing.length_of(file) {
                 None => Presence::Missing,
-                Some(listed) if listed.bytes != shard_bytes || self.is_noted(file) => {
-                    Presence::Damaged
-                }
+                Some(_) if listing.is_denied(file) => Presence::Denied,
+                Some(bytes) if bytes != shard_bytes || self.is_noted(file) => Presence::Damaged,
                 Some(_) => Presence::Whole,
             }
         };
         pack.files().map(presence).collect()
+    }
+
+    /// By column, the length of the longest file on any listed disk that could give its blocks.
+    pub fn longest_copies(&self, id: Ticket, pack: &PackRecord) -> Vec<u64> {
+        let longest = |((_, file), column): ((SeatId, FileName), u16)| {
+            let listings = self.listings.values().chain(&self.others);
+            let files = listings.flat_map(|it| [(it, file), (it, FileName::Shard(id, column))]);
+            let readable = files.filter(|(listing, file)| !listing.is_denied(*file));
+            readable.filter_map(|(listing, file)| listing.length_of(file)).max().unwrap_or(0)
+        };
+        pack.files().zip(0..).map(longest).collect()
     }
 
     pub fn is_noted(&self, shard: FileName) -> bool {
@@ -113,5 +192,13 @@ impl Census {
     pub fn margin(&self, pack: &PackRecord) -> isize {
         let short = self.presence(pack).into_iter().filter(|&it| it != Presence::Whole).count();
         pack.layout.survives() as isize - short as isize
+    }
+
+    /// Whether every shard that belongs on the seat is there, with no known damage.
+    pub fn is_whole(&self, seat: SeatId) -> bool {
+        self.packs.values().all(|pack| {
+            let mut shards = pack.shards.iter().zip(self.presence(pack));
+            shards.all(|(shard, presence)| shard.seat != seat || presence == Presence::Whole)
+        })
     }
 }

@@ -11,6 +11,8 @@ use crate::store::Store;
 pub struct NodeCounters {
     /// The seat's name, such as `node-0`.
     pub node: String,
+    /// Where it is, or was last seen.
+    pub location: String,
     /// Reads of shards and of the catalog's runs, cached or not.
     pub reads: u64,
     /// The bytes of those reads.
@@ -33,6 +35,7 @@ impl Store {
             let node = &view.standing_for(seat.id)?.node;
             Some(NodeCounters {
                 node: seat.id.to_string(),
+                location: node.location.to_string(),
                 reads: node.counters.reads.load(Relaxed),
                 bytes_read: node.counters.bytes_read.load(Relaxed),
                 bytes_written: node.counters.bytes_written.load(Relaxed),

@@ -1,80 +1,187 @@
 //! Words for what is wrong with a store, and the commands that mend it.
+//!
+//! Invariant: a problem has a remedy only if running it now would help. While a disk that comes
+//! back could make an object readable, nothing advises replacing a disk or deleting an object.
 
-use super::{NodeStatus, Problem};
-use crate::catalog::{Found, NodeState, SeatId, View};
-use crate::store::placement::Room;
 use std::collections::BTreeMap;
 
+use super::holes::Losses;
+use super::{Census, NodeStatus, Problem};
+use crate::Layout;
+use crate::catalog::{Found, NodeState, SeatId, View};
+use crate::store::placement::Room;
+
 const REPLACE: &str = "duplet replace STORE ";
+const REPAIR: &str = "duplet repair STORE --known";
 
 /// A node that holds this many times its free space is called nearly full.
 const NEARLY_FULL_RATIO: u64 = 19;
+/// A node with less free than this may not be able to take the commits that it has missed.
+const CATCH_UP_BYTES: u64 = 4096;
 
-pub(super) fn overall_problems(
-    view: &View,
-    unavailable: &[String],
-    lost: &[String],
-) -> Vec<Problem> {
-    let objects = |keys: &[String]| {
-        if keys.len() == 1 {
-            "1 object is".to_owned()
-        } else {
-            format!("{} objects are", keys.len())
-        }
-    };
-    let all = [
-        (
-            !lost.is_empty(),
-            format!("{} damaged beyond repair, and must be put again or deleted", objects(lost)),
-        ),
-        (
-            !unavailable.is_empty(),
-            format!("{} unreadable until nodes come back", objects(unavailable)),
-        ),
-        (
-            !view.is_current,
-            "too few nodes are sound to be sure that this is the latest state".to_owned(),
-        ),
-        (view.is_current && !is_writable(view, &[]), "too few nodes are there to write".to_owned()),
-    ];
-    all.into_iter()
-        .filter(|(holds, _)| *holds)
-        .map(|(_, what)| Problem { what, remedy: None })
-        .collect()
+/// What holds for the whole store, and decides which remedies can work.
+#[derive(Clone, Copy)]
+pub(super) struct Outlook {
+    /// Whether enough nodes are sound for any maintenance to run.
+    pub is_current: bool,
+    pub can_commit: bool,
+    /// Whether the disks that are away may be all that can give some objects back.
+    pub needs_absent: bool,
 }
 
-pub(super) fn node_problems(
-    name: SeatId,
+/// The shards that belong on one seat and are not whole.
+#[derive(Clone, Copy, Default)]
+pub(super) struct ShardFaults {
+    pub missing: u64,
+    pub damaged: u64,
+    pub denied: u64,
+    /// The length of the shortest of them that a repair could mend, if it could mend any.
+    pub least_mendable_bytes: Option<u64>,
+}
+
+pub(super) fn overall_problems(view: &View, losses: &Losses, doubtful_packs: u64) -> Vec<Problem> {
+    let objects = |keys: &[String]| match keys.len() {
+        1 => "1 object is".to_owned(),
+        many => format!("{many} objects are"),
+    };
+    let mut problems = Vec::new();
+    let mut add = |what: String, remedy: Option<&str>| {
+        problems.push(Problem { what, remedy: remedy.map(str::to_owned) });
+    };
+    if !losses.lost.is_empty() {
+        let is_listed = |disk| view.disks().filter_map(Found::disk).any(|it| it.id == disk);
+        let advice = if view.roster.retired.iter().all(|&disk| is_listed(disk)) {
+            "damaged beyond repair, and must be put again or deleted"
+        } else {
+            "beyond repair from the disks at hand, but a disk that was replaced or drained may \
+             still hold what is missing; connect any such disk, list it beside the others with \
+             `duplet attach`, and run `duplet repair`"
+        };
+        add(format!("{} {advice}", objects(&losses.lost)), None);
+    }
+    if !losses.unavailable.is_empty() {
+        let objects = objects(&losses.unavailable);
+        add(
+            format!("{objects} unreadable until nodes come back, or their shards may be opened"),
+            None,
+        );
+    }
+    if doubtful_packs > 0 {
+        let what = format!(
+            "so many shards are damaged that some objects may be unreadable; only reading their \
+             packs ({doubtful_packs}) can tell"
+        );
+        add(what, view.is_current.then_some(REPAIR));
+    }
+    if !view.is_current {
+        add("too few nodes are sound to be sure that this is the latest state".to_owned(), None);
+    }
+    problems
+}
+
+/// What is wrong with a seat's node, apart from its shards.
+pub(super) fn node_problem(
+    seat: SeatId,
     node: &NodeStatus,
     found: Option<&Found>,
-) -> Vec<Problem> {
-    let NodeStatus { location, state, missing_shards, damaged_shards, .. } = node;
+    room: Option<&Room>,
+    outlook: Outlook,
+) -> Option<Problem> {
+    let NodeStatus { location, state, .. } = node;
     let remark = match found {
         Some(found) if found.state == *state => found.remark.as_deref().unwrap_or_default(),
         Some(_) => "its shards cannot be listed or read",
         None => "no listed location holds it",
     };
-    let (repair, replace) = ("duplet repair STORE --known".to_owned(), format!("{REPLACE}{name}"));
+    let (in_place, elsewhere) = (format!("{REPLACE}{seat}"), format!("{REPLACE}{seat} --with NEW"));
     let (advice, remedy) = match state {
-        NodeState::Online => ("", None),
-        NodeState::Stale | NodeState::Damaged => ("", Some(repair.clone())),
-        NodeState::Replacing | NodeState::Unmarked => ("", Some(replace)),
-        NodeState::Absent if found.is_some() => ("; reconnect it, or replace it", Some(replace)),
-        _ if found.is_none() => (
-            "; list its disk with `duplet attach`, or replace it",
-            Some(format!("{replace} --with NEW")),
+        NodeState::Online => return None,
+        _ if found.is_some_and(|found| found.is_denied) => (
+            "; run duplet as its owner, or give it back to this user with `chown -R`".to_owned(),
+            None,
         ),
-        _ => ("; bring its disk back, or replace it", Some(format!("{replace} --with NEW"))),
+        NodeState::Stale | NodeState::Damaged => match hindered(seat, room, CATCH_UP_BYTES) {
+            Some(advice_and_remedy) => advice_and_remedy,
+            None if outlook.can_commit => (String::new(), Some(REPAIR.to_owned())),
+            None => ("; it catches up once enough nodes can be written".to_owned(), None),
+        },
+        NodeState::Replacing | NodeState::Unmarked => (String::new(), Some(in_place)),
+        _ if outlook.needs_absent || !outlook.is_current => {
+            ("; bring its disk back, since the store cannot do without it".to_owned(), None)
+        }
+        _ if found.is_some_and(Found::is_blank) => {
+            ("; reconnect it, or put a new disk there and replace it".to_owned(), Some(in_place))
+        }
+        _ if found.is_none() => {
+            ("; list its disk with `duplet attach`, or replace it".to_owned(), Some(elsewhere))
+        }
+        _ => ("; bring its disk back, or replace it".to_owned(), Some(elsewhere)),
     };
-    let what = format!("{name} at {location:?} is {state} ({remark}){advice}");
-    let mut problems = Vec::from_iter(remedy.map(|remedy| Problem { what, remedy: Some(remedy) }));
-    if missing_shards + damaged_shards > 0 {
-        let what = format!(
-            "{name} has shards to mend: {missing_shards} missing, {damaged_shards} damaged"
-        );
-        problems.push(Problem { what, remedy: Some(repair) });
+    let what = format!("{seat} at {location:?} is {state} ({remark}){advice}");
+    Some(Problem { what, remedy: remedy.filter(|it| can_help(it, outlook)) })
+}
+
+pub(super) fn shard_problem(
+    seat: SeatId,
+    faults: ShardFaults,
+    room: Option<&Room>,
+    outlook: Outlook,
+) -> Option<Problem> {
+    let ShardFaults { missing, damaged, denied, least_mendable_bytes } = faults;
+    if missing + damaged + denied == 0 {
+        return None;
     }
-    problems
+    let mut what = format!("{seat} has shards to mend: {missing} missing, {damaged} damaged");
+    if denied > 0 {
+        what += &format!(", {denied} that this user may not open (see their owner and mode)");
+    }
+    let (advice, remedy) = match least_mendable_bytes {
+        None => ("; too little of their packs is at hand to rebuild them".to_owned(), None),
+        Some(bytes) => {
+            hindered(seat, room, bytes).unwrap_or((String::new(), Some(REPAIR.to_owned())))
+        }
+    };
+    Some(Problem { what: what + &advice, remedy: remedy.filter(|it| can_help(it, outlook)) })
+}
+
+fn can_help(remedy: &str, outlook: Outlook) -> bool {
+    outlook.is_current && !(outlook.needs_absent && remedy.ends_with("--with NEW"))
+}
+
+/// The advice and the remedy for a node to which a repair could not write `bytes`.
+fn hindered(seat: SeatId, room: Option<&Room>, bytes: u64) -> Option<(String, Option<String>)> {
+    let site = &room?.site;
+    let replace = Some(format!("{REPLACE}{seat} --with NEW"));
+    let (advice, remedy) = if site.is_read_only {
+        ("its disk is read-only, so make that writable and repair it, or else replace it", replace)
+    } else if site.is_denied {
+        ("this user may not write to it, so repair it as its owner, or first `chown -R` it", None)
+    } else if site.free_bytes.is_some_and(|free| free < bytes) {
+        (
+            "its disk is full, so free some space and repair it, or else replace it by a larger one",
+            replace,
+        )
+    } else {
+        return None;
+    };
+    Some((format!("; {advice}"), remedy))
+}
+
+/// What to say of a listed location that holds no seat.
+pub(super) fn unused_location(found: &Found, is_healthy: bool) -> String {
+    let advice = match found.state {
+        NodeState::Replacing => "; run the same `duplet replace` again to finish it",
+        NodeState::Absent | NodeState::Hung if !is_healthy => {
+            "; bring its disk back, or take it off the list in duplet.toml if that is gone for good"
+        }
+        NodeState::Retired if is_healthy => {
+            "; unless a command is at work on it, take it off the list in duplet.toml"
+        }
+        NodeState::Retired => "; its shards are read where no others will do, so keep it for now",
+        _ => "",
+    };
+    let (location, remark) = (&found.node.location, found.remark.as_deref().unwrap_or_default());
+    format!("{location:?} is listed but not used: {remark}{advice}")
 }
 
 /// One command for all the nodes that are replaced in place reads less than one for each.
@@ -126,9 +233,14 @@ pub(super) fn read_only(rooms: &[Room]) -> Option<String> {
     })
 }
 
-/// Leaves out those of `rooms` that are read-only.
-pub(super) fn is_writable(view: &View, rooms: &[Room]) -> bool {
-    let is_read_only = |seat| rooms.iter().any(|room| room.seat == seat && room.site.is_read_only);
-    let seats = view.holders().map(|(seat, _)| seat).filter(|&seat| !is_read_only(seat));
-    view.is_current && view.roster.is_write_quorum(seats)
+/// The warning for data in a layout that survives fewer losses than the default.
+pub(super) fn weaker_data(census: &Census, default_layout: &Layout) -> Option<String> {
+    let weakest = census.packs.values().map(|pack| &pack.layout).min_by_key(|it| it.survives())?;
+    let (least, usual) = (weakest.survives(), default_layout.survives());
+    (least < usual).then(|| {
+        format!(
+            "some data is in {weakest}, so the number of nodes that the store can lose is {least}, \
+             and not the {usual} of {default_layout}"
+        )
+    })
 }

@@ -5,19 +5,22 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use super::holes::Losses;
 use super::problems::{
-    is_writable, join_replacements, nearly_full, node_problems, overall_problems, read_only,
-    shared_disks,
+    Outlook, ShardFaults, join_replacements, nearly_full, node_problem, overall_problems,
+    read_only, shard_problem, shared_disks, unused_location, weaker_data,
 };
 use super::survival::survival;
-use super::{Census, Holes, Presence};
-use crate::catalog::{Found, NodeState, Role, SeatId};
-use crate::node::Queue;
+use super::{Census, Finding, Holes, Presence};
+use crate::catalog::{Found, NodeState, Role, Seat, SeatId};
+use crate::node::{Queue, Ticket};
 use crate::store::Store;
 use crate::{Layout, Result};
 
 /// A node whose reads have made no progress for this long is called hung.
 const HUNG_AFTER: Duration = Duration::from_secs(1);
+/// The most that a status reads of packs that are in doubt.
+pub(crate) const DOUBT_BUDGET_BYTES: u64 = 1 << 30;
 
 /// How a store stands.
 #[derive(Clone, Debug)]
@@ -37,10 +40,14 @@ pub struct Status {
     pub survives_domains: usize,
     /// Whether every node is online and every shard is there, with no known damage.
     pub healthy: bool,
-    /// Whether enough nodes are there for a commit, and are not mounted read-only.
+    /// Whether a put of 1 MiB in the default layout would work. If not, a problem says why. A
+    /// store that is full or read-only is not writable, but may be healthy.
     pub writable: bool,
     /// The keys that are known not to be readable from the nodes at hand.
     pub unreadable: Vec<String>,
+    /// How many packs have so many damaged shards that they may hold more such keys, and were too
+    /// much to read for this status. A repair reads them.
+    pub doubtful_packs: u64,
     /// Each seat in order, and then any listed location that holds none.
     pub nodes: Vec<NodeStatus>,
     /// What is wrong, the worst first.
@@ -72,7 +79,7 @@ pub struct NodeStatus {
     pub free_bytes: Option<u64>,
     /// Shards that belong on it and are not there. Zero while it is away.
     pub missing_shards: u64,
-    /// Shards of it that a read or a scrub found damaged.
+    /// Shards of it that are known to be damaged, or that this process may not open.
     pub damaged_shards: u64,
 }
 
@@ -82,7 +89,8 @@ pub struct NodeStatus {
 pub struct Problem {
     /// What it is, in a sentence.
     pub what: String,
-    /// The command that mends it, with `STORE` for the store's directory.
+    /// The command that mends it, with `STORE` for the store's directory and `NEW` for an empty
+    /// one. There is none if no command would help as things stand.
     pub remedy: Option<String>,
 }
 
@@ -94,98 +102,104 @@ impl fmt::Display for Problem {
 }
 
 impl Store {
-    /// Looks at every node, and compares the shards that it lists with the catalog. It reads no
-    /// object's bytes and changes nothing, so it knows only of damage that has been met.
+    /// Looks at every node, and compares the shards that it lists with the catalog. It changes no
+    /// data, and knows only of damage that has been met. It reads a pack only if so many of its
+    /// shards are known to be damaged that nothing else can tell what is left, and then 1 GiB at most.
     ///
     /// # Errors
     /// [`NoQuorum`](crate::ErrorKind::NoQuorum) if too few nodes are sound, unless the store was
     /// opened with [`stale_ok`](crate::Options::stale_ok).
     pub fn status(&self) -> Result<Status> {
-        Ok(self.assess(Holes::default())?.0)
+        Ok(self.assess(&[], DOUBT_BUDGET_BYTES)?.0)
     }
 
-    /// The status given `found`, and its unreadable keys split into unavailable and lost.
+    /// The status, and its unreadable keys by cause. It takes the word of `findings` for the packs
+    /// that have not changed since, and reads up to `budget_bytes` of other packs that are in doubt.
     pub(in crate::store) fn assess(
         &self,
-        found: Holes,
-    ) -> Result<(Status, Vec<String>, Vec<String>)> {
+        findings: &[Finding],
+        budget_bytes: u64,
+    ) -> Result<(Status, Losses)> {
         let (inner, catalog) = (&*self.0, &self.0.catalog);
-        let census = inner.census(catalog.inspect()?, false)?;
+        let census = inner.census(catalog.inspect()?, &[])?;
         let mut holes = Holes::of(&census);
-        holes.absorb(found);
-        let (unavailable, lost) = holes.keys(catalog)?;
+        for found in findings.iter().filter(|it| inner.is_as_seen(it.pack, &it.record, &it.view)) {
+            holes.set(found.pack, found.unreadable.clone(), found.is_unavailable);
+        }
+        inner.settle_doubts(&census, &mut holes, budget_bytes)?;
+        let losses = holes.losses(catalog)?;
+        let is_unjudged = |id: &&Ticket| census.packs[*id].lost.is_empty();
+        let doubtful_packs = holes.doubtful.iter().filter(is_unjudged).count() as u64;
         inner.space.forget();
         let (view, layout) = (&*census.view, self.layout());
-        let rooms = inner.rooms(view);
+        let (rooms, faults) = (inner.rooms(view), shard_faults(&census, &losses));
         let (summary, usage) = {
             let state = catalog.state();
             (state.summary, state.usage.clone())
         };
-
-        let mut faults: BTreeMap<SeatId, [u64; 2]> = BTreeMap::new();
-        for pack in census.packs.values() {
-            for (shard, presence) in pack.shards.iter().zip(census.presence(pack)) {
-                let [missing, damaged] = faults.entry(shard.seat).or_default();
-                *missing += u64::from(presence == Presence::Missing);
-                *damaged += u64::from(presence == Presence::Damaged);
-            }
-        }
-        let mut problems = overall_problems(view, &unavailable, &lost);
-        let mut nodes = Vec::new();
-        for seat in &view.roster.seats {
-            let (found, room) =
-                (view.standing_for(seat.id), rooms.iter().find(|room| room.seat == seat.id));
-            let [missing_shards, damaged_shards] =
-                faults.get(&seat.id).copied().unwrap_or_default();
+        let room_of = |seat: SeatId| rooms.iter().find(|room| room.seat == seat);
+        let faults_of = |seat: SeatId| faults.get(&seat).copied().unwrap_or_default();
+        let node_status = |seat: &Seat| {
+            let (found, room) = (view.standing_for(seat.id), room_of(seat.id));
             let declared = || found?.node.location.domain.clone();
-            let node = NodeStatus {
+            NodeStatus {
                 name: Some(seat.id.to_string()),
                 location: found
-                    .map_or_else(|| seat.location.clone(), |found| found.node.location.to_string()),
+                    .map_or_else(|| seat.location.clone(), |it| it.node.location.to_string()),
                 state: found.map_or(NodeState::Absent, |found| state_of(found, &census)),
                 domain: room.map(|room| room.domain.clone()).or_else(declared),
                 used_bytes: usage.on(seat.id),
                 free_bytes: room.and_then(|room| room.free_bytes),
-                missing_shards,
-                damaged_shards,
-            };
-            problems.extend(node_problems(seat.id, &node, found));
-            nodes.push(node);
+                missing_shards: faults_of(seat.id).missing,
+                damaged_shards: faults_of(seat.id).damaged + faults_of(seat.id).denied,
+            }
+        };
+        let mut nodes: Vec<_> = view.roster.seats.iter().map(node_status).collect();
+
+        let writability = self.writability(view, &rooms, &nodes);
+        let outlook = Outlook {
+            is_current: view.is_current,
+            can_commit: writability.can_commit,
+            needs_absent: !losses.unavailable.is_empty() || doubtful_packs > 0,
+        };
+        let mut problems = overall_problems(view, &losses, doubtful_packs);
+        let overall = problems.len();
+        for (seat, node) in view.roster.seats.iter().map(|seat| seat.id).zip(&nodes) {
+            problems.extend(node_problem(
+                seat,
+                node,
+                view.standing_for(seat),
+                room_of(seat),
+                outlook,
+            ));
+            problems.extend(shard_problem(seat, faults_of(seat), room_of(seat), outlook));
         }
         join_replacements(&mut problems);
+        let (healthy, writable) =
+            (problems.is_empty(), view.is_current && writability.obstacle.is_none());
+        problems.splice(overall..overall, writability.obstacle);
+
         let mut warnings = shared_disks(&rooms);
         warnings.extend(nearly_full(&nodes));
         warnings.extend(read_only(&rooms));
-        let draining =
-            view.roster.seats.iter().filter(|seat| seat.role == Role::Draining).map(|seat| seat.id);
-        warnings.extend(draining.map(|seat| {
-            format!(
-                "{seat} is part-way drained; `duplet drain` finishes that, and `duplet add` ends it"
-            )
-        }));
+        warnings.extend(weaker_data(&census, &layout));
+        warnings.extend(self.stalled_upkeep());
+        for seat in view.roster.seats.iter().filter(|seat| seat.role == Role::Draining) {
+            warnings.push(format!(
+                "{} is part-way drained; `duplet drain` finishes that, and `duplet add` ends it",
+                seat.id
+            ));
+        }
         for found in &view.found {
             let stands =
                 |seat| view.standing_for(seat).is_some_and(|it| Arc::ptr_eq(&it.node, &found.node));
             if !found.seat.is_some_and(stands) {
-                let (location, state) = (&found.node.location, found.state);
-                warnings.push(format!(
-                    "{location:?} is listed but not used: {}",
-                    found.remark.as_deref().unwrap_or_default()
-                ));
-                nodes.push(NodeStatus {
-                    name: None,
-                    location: location.to_string(),
-                    state,
-                    domain: None,
-                    used_bytes: 0,
-                    free_bytes: None,
-                    missing_shards: 0,
-                    damaged_shards: 0,
-                });
+                warnings.push(unused_location(found, healthy));
+                nodes.push(NodeStatus::without_seat(found));
             }
         }
 
-        let mut unreadable = [unavailable.clone(), lost.clone()].concat();
+        let mut unreadable = [&losses.unavailable[..], &losses.lost].concat();
         unreadable.sort_unstable();
         let (survives, survives_domains) =
             if unreadable.is_empty() { survival(&census, &rooms, &layout) } else { (0, 0) };
@@ -199,17 +213,54 @@ impl Store {
             garbage_bytes: usage.garbage_bytes,
             survives,
             survives_domains,
-            healthy: problems.is_empty(),
-            writable: is_writable(view, &rooms),
+            healthy,
+            writable,
             unreadable,
+            doubtful_packs,
             nodes,
             problems,
             warnings,
             oldest_scrub: oldest_scrub
                 .map(|nanos| SystemTime::UNIX_EPOCH + Duration::from_nanos(nanos)),
         };
-        Ok((status, unavailable, lost))
+        Ok((status, losses))
     }
+}
+
+impl NodeStatus {
+    fn without_seat(found: &Found) -> Self {
+        Self {
+            name: None,
+            location: found.node.location.to_string(),
+            state: found.state,
+            domain: None,
+            used_bytes: 0,
+            free_bytes: None,
+            missing_shards: 0,
+            damaged_shards: 0,
+        }
+    }
+}
+
+fn shard_faults(census: &Census, losses: &Losses) -> BTreeMap<SeatId, ShardFaults> {
+    let mut all: BTreeMap<SeatId, ShardFaults> = BTreeMap::new();
+    for (id, pack) in &census.packs {
+        for (shard, presence) in pack.shards.iter().zip(census.presence(pack)) {
+            if !presence.needs_mending() {
+                continue;
+            }
+            let faults = all.entry(shard.seat).or_default();
+            faults.missing += u64::from(presence == Presence::Missing);
+            faults.damaged += u64::from(presence == Presence::Damaged);
+            faults.denied += u64::from(presence == Presence::Denied);
+            if !losses.beyond_repair.contains(id) {
+                let bytes = pack.geometry.shard_bytes();
+                faults.least_mendable_bytes =
+                    Some(faults.least_mendable_bytes.map_or(bytes, |it| it.min(bytes)));
+            }
+        }
+    }
+    all
 }
 
 fn state_of(found: &Found, census: &Census) -> NodeState {

@@ -6,6 +6,7 @@ use super::job::Job;
 use super::{Maintenance, Report};
 use crate::node::Ticket;
 use crate::store::Store;
+use crate::store::placement::Room;
 use crate::{Layout, Result};
 
 /// Rewriting a pack for less garbage than this share of it is not worth the wear.
@@ -16,14 +17,41 @@ impl Store {
     /// died. It also merges small packs, and moves small objects from the catalog into packs.
     ///
     /// A pack that is under 2% garbage is left as it is, so this is no way to erase a secret.
-    /// Commits do this by themselves once garbage nears the size of the live data.
+    /// Commits do this by themselves once garbage nears the size of the live data. On full disks
+    /// it works in the space that each node holds back for that.
     ///
     /// # Errors
     /// As for [`Store::commit`], and [`Cancelled`](crate::ErrorKind::Cancelled). Data moves only to whole
     /// packs, so too few nodes with room for one is a [failure](Report::failures).
     pub fn compact(&self, options: &Maintenance) -> Result<Report> {
-        let job = Job::new(self, options);
-        job.sweep()?;
+        Job::run(self, options, "compact", |job| {
+            job.sweep()?;
+            self.with_room_to_work(|| self.compact_in(job))?;
+            self.0.catalog.trim_workspace();
+            Ok(())
+        })
+    }
+
+    /// Runs `work`, on the nodes' working space if their disks are too full without it.
+    pub(super) fn with_room_to_work<T>(&self, work: impl FnOnce() -> T) -> T {
+        let (inner, fixed_bytes) = (&*self.0, self.0.options.tuning.reserve_bytes as u64);
+        let is_tight = |room: &Room| {
+            let workspace_bytes = room.reserved_bytes.saturating_sub(fixed_bytes);
+            room.site.free_bytes.is_some_and(|free| free < 2 * workspace_bytes)
+        };
+        inner.space.forget();
+        if !inner.rooms(&inner.catalog.view()).iter().any(is_tight) {
+            return work();
+        }
+        let outcome = inner.catalog.with_workspace(|| {
+            inner.space.forget();
+            work()
+        });
+        inner.space.forget();
+        outcome
+    }
+
+    fn compact_in(&self, job: &Job<'_>) -> Result<()> {
         let live = job.live_bytes()?;
         let packs = self.0.catalog.state().packs.clone();
         let has_garbage = |id: &Ticket| {
@@ -37,8 +65,11 @@ impl Store {
             packs.keys().copied().filter(has_garbage).chain(job.mergeable_packs()).collect();
         job.pass_over_too_few(job.rewrite_packs(&chosen, has_inline))?;
         self.0.catalog.relax_k()?;
-        self.0.catalog.checkpoint_fully().unwrap_or_else(|error| job.pass_over(error));
-        job.finish("compact")
+        // This writes the whole catalog, which a run that is out of time leaves to the next.
+        if !job.pace.has_stopped() {
+            self.0.catalog.checkpoint_fully().unwrap_or_else(|error| job.pass_over(error));
+        }
+        Ok(())
     }
 }
 

@@ -11,16 +11,25 @@ use parking_lot::Mutex;
 use super::Maintenance;
 use super::job::Job;
 use super::rewrite::Rewriter;
-use crate::Result;
 use crate::node::Ticket;
 use crate::store::Store;
+use crate::store::placement::Room;
+use crate::{Error, Result};
 
 /// After upkeep fails or achieves nothing, commits are spared it for this long.
 const REST: Duration = Duration::from_secs(10);
 
-/// Holds the time until which to rest.
+/// On a full disk, a journal that has grown by this share of the catalog is checkpointed.
+const FULL_JOURNAL_SHARE: u64 = 8;
+const LEAST_FULL_JOURNAL_BYTES: u64 = 64 << 10;
+
 #[derive(Default)]
-pub(crate) struct Housekeeper(Mutex<Duration>);
+pub(crate) struct Housekeeper {
+    /// The time until which to rest. Whoever does the upkeep holds this lock.
+    rest_until: Mutex<Duration>,
+    /// Why the last upkeep of this handle failed, if it did.
+    failure: Mutex<Option<Error>>,
+}
 
 /// How much there is to do.
 struct Chores {
@@ -29,6 +38,8 @@ struct Chores {
     has_small_packs: bool,
     /// Whether many small objects have gone into runs without being packed.
     has_old_inline: bool,
+    /// Whether there are twice as many small packs or small objects as call for upkeep.
+    are_overdue: bool,
 }
 
 impl Chores {
@@ -39,35 +50,99 @@ impl Chores {
 
 impl Store {
     /// Never fails: the commit that it follows has succeeded, and a later one tries again.
-    pub(in crate::store) fn keep_house(&self) {
+    pub(in crate::store) fn keep_house(&self, has_grown: bool) {
+        if !has_grown {
+            self.shorten_journal_if_full();
+        }
+        self.do_what_is_due();
+        self.0.catalog.keep_workspace();
+    }
+
+    /// The warning that is due if upkeep has been failing.
+    pub(in crate::store) fn stalled_upkeep(&self) -> Option<String> {
+        let (chores, failure) = (self.chores(), self.0.housekeeper.failure.lock().clone());
+        let what = if chores.is_at_bound {
+            "deleted objects take more space than the live ones"
+        } else if self.0.catalog.is_checkpoint_overdue() {
+            "the journal is long overdue for a checkpoint"
+        } else if chores.are_overdue {
+            "small objects and small packs have piled up"
+        } else if failure.is_some() && chores.any() {
+            "its last attempt failed"
+        } else {
+            return None;
+        };
+        let cause = failure.map(|error| format!(" ({error})")).unwrap_or_default();
+        Some(format!(
+            "upkeep has stalled: {what}{cause}; `duplet compact` does it, or says why it cannot"
+        ))
+    }
+
+    /// On full disks, deletes lengthen the journal at the cost of the reserve. A checkpoint gives
+    /// most of that back, so one is made while the working space still has room for it.
+    fn shorten_journal_if_full(&self) {
+        let (inner, catalog) = (&*self.0, &self.0.catalog);
+        let (records_bytes, recent_bytes, run_bytes) = {
+            let state = catalog.state();
+            (state.journal_bytes - state.checkpoint_bytes, state.recent_bytes(), state.run_bytes())
+        };
+        if records_bytes < LEAST_FULL_JOURNAL_BYTES.max(run_bytes / FULL_JOURNAL_SHARE) {
+            return;
+        }
+        let (rooms, fixed_bytes) =
+            (inner.rooms(&catalog.view()), inner.options.tuning.reserve_bytes as u64);
+        let is_full = |room: &&Room| {
+            room.site.free_bytes.is_some_and(|free| free < records_bytes + fixed_bytes)
+        };
+        let usable = |room: &Room| {
+            room.site.free_bytes.unwrap_or(0) + room.reserved_bytes.saturating_sub(fixed_bytes)
+        };
+        let outcome = match rooms.iter().filter(is_full).map(usable).min() {
+            Some(room) if room > recent_bytes.saturating_add(run_bytes) => {
+                catalog.with_workspace(|| catalog.checkpoint_fully())
+            }
+            Some(room) if room > recent_bytes => {
+                catalog.with_workspace(|| catalog.checkpoint_frugally())
+            }
+            _ => Ok(()),
+        };
+        if let Err(error) = outcome {
+            tracing::warn!(target: "duplet", "cannot make a checkpoint: {}", error.of_one_step());
+        }
+    }
+
+    fn do_what_is_due(&self) {
         let (catalog, chores) = (&self.0.catalog, self.chores());
         if !chores.any() && !catalog.is_checkpoint_due() {
             return;
         }
         let resting = if chores.is_at_bound {
-            Some(self.0.housekeeper.0.lock())
+            Some(self.0.housekeeper.rest_until.lock())
         } else {
-            self.0.housekeeper.0.try_lock()
+            self.0.housekeeper.rest_until.try_lock()
         };
         let Some(mut rest_until) = resting else { return };
         let options = Maintenance::new();
         let mut job = Job::new(self, &options);
         job.reads_back = false;
         if job.now() >= *rest_until {
-            let outcome = job.do_chores();
-            if let Err(error) = &outcome {
-                tracing::debug!(target: "duplet", "upkeep must wait: {error}");
-            }
-            if outcome.is_err() || job.failures() > 0 {
+            let failure = job.do_chores().err().or_else(|| job.report.borrow_mut().failures.pop());
+            let failure = failure.map(Error::of_one_step);
+            let before =
+                std::mem::replace(&mut *self.0.housekeeper.failure.lock(), failure.clone());
+            if let Some(error) = failure {
                 *rest_until = job.now() + REST;
+                if before.is_none() {
+                    tracing::warn!(target: "duplet", "upkeep must wait: {error}");
+                }
             }
         }
         self.checkpoint_quietly();
     }
 
-    pub(super) fn checkpoint_quietly(&self) {
+    pub(in crate::store) fn checkpoint_quietly(&self) {
         if let Err(error) = self.0.catalog.checkpoint_if_due() {
-            tracing::warn!(target: "duplet", "cannot make a checkpoint: {error}");
+            tracing::warn!(target: "duplet", "cannot make a checkpoint: {}", error.of_one_step());
         }
     }
 
@@ -78,13 +153,15 @@ impl Store {
         let bound = state.usage.stored_bytes.saturating_sub(garbage) + slack;
         // These two read the whole catalog, so a large one waits until that is worth it.
         let objects = state.summary.objects;
+        let most_small_packs = tuning.small_packs.max(objects / 1024) + state.layouts.len() as u64;
+        let most_inline_bytes = (4 * tuning.journal_bytes).max(objects.saturating_mul(64));
+        let (small_packs, inline_bytes) = (state.usage.small_packs, state.summary.inline_bytes);
         Chores {
             has_garbage: garbage > bound / 4 * 3,
             is_at_bound: garbage > bound,
-            has_small_packs: state.usage.small_packs
-                > tuning.small_packs.max(objects / 1024) + state.layouts.len() as u64,
-            has_old_inline: state.summary.inline_bytes
-                > (4 * tuning.journal_bytes).max(objects.saturating_mul(64)),
+            has_small_packs: small_packs > most_small_packs,
+            has_old_inline: inline_bytes > most_inline_bytes,
+            are_overdue: small_packs / 2 > most_small_packs || inline_bytes / 2 > most_inline_bytes,
         }
     }
 }
@@ -105,7 +182,7 @@ impl Job<'_> {
             self.sweep()?;
         }
         if chores.has_small_packs && self.store.chores().has_small_packs {
-            return Err(crate::Error::invalid("the small packs cannot be made larger"));
+            return Err(Error::invalid("the small packs cannot be made larger"));
         }
         Ok(())
     }

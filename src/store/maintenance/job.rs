@@ -3,60 +3,100 @@
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::{Maintenance, Progress, Report};
-use crate::catalog::View;
+use super::pace::Pace;
+use super::{Maintenance, Report};
+use crate::catalog::{Draft, Needs, View};
 use crate::node::Ticket;
-use crate::pack::Meter;
+use crate::pack::{Meter, Position};
 use crate::store::Store;
-use crate::store::health::Holes;
+use crate::store::health::{DOUBT_BUDGET_BYTES, Finding};
 use crate::store::write::LiveSession;
 use crate::{Error, ErrorKind, Layout, Result};
-
-/// A throttled job looks for cancellation this often.
-const NAP: Duration = Duration::from_millis(50);
 
 pub(super) struct Job<'a> {
     pub store: &'a Store,
     pub options: &'a Maintenance,
+    pub pace: Pace<'a>,
     pub report: RefCell<Report>,
-    /// Whether a node that is there would not give a shard to be verified.
+    /// Whether a node that is there would not give a shard or a run to be verified.
     pub has_unverified: Cell<bool>,
-    /// What this job has itself found unreadable, or readable after all.
-    pub holes: RefCell<Holes>,
+    /// What this job has itself found unreadable, or readable in spite of damage.
+    pub findings: RefCell<Vec<Finding>>,
     /// The packs with blocks that no node can give, and their layouts.
     pub beyond_mending: RefCell<BTreeMap<Ticket, Layout>>,
     /// Whether new shards are read back before the old are given up.
     pub reads_back: bool,
+    /// Whether it has changed the store in a way that the report does not count.
+    has_uncounted_change: Cell<bool>,
     session: RefCell<Option<Arc<LiveSession>>>,
-    progress: RefCell<Progress>,
-    began: Duration,
-    /// When the bytes so far are paid for, at the limited rate.
-    paid_until: Cell<Duration>,
 }
 
 impl<'a> Job<'a> {
     pub fn new(store: &'a Store, options: &'a Maintenance) -> Self {
-        let began = store.0.options.environment.elapsed();
         Self {
             store,
             options,
+            pace: Pace::new(options, &*store.0.options.environment),
             report: RefCell::new(Report::new()),
             has_unverified: Cell::new(false),
-            holes: RefCell::default(),
+            findings: RefCell::default(),
             beyond_mending: RefCell::default(),
             reads_back: true,
+            has_uncounted_change: Cell::new(false),
             session: RefCell::default(),
-            progress: RefCell::new(Progress { done_bytes: 0, total_bytes: 0 }),
-            began,
-            paid_until: Cell::new(began),
         }
+    }
+
+    /// Runs `work`, and ends with a look at how the store then stands.
+    ///
+    /// Some kinds of error promise that nothing was changed. Once something has been, such an error
+    /// is one of the report's failures instead.
+    pub fn run(
+        store: &Store,
+        options: &Maintenance,
+        operation: &str,
+        work: impl FnOnce(&Job<'_>) -> Result<()>,
+    ) -> Result<Report> {
+        let job = Job::new(store, options);
+        match job.pace.until_time_is_up(work(&job)) {
+            Err(error) if error.is_refusal() && job.has_changed() => job.pass_over(error),
+            outcome => outcome?,
+        }
+        let has_changed = job.has_changed();
+        job.finish(operation).map_err(|error| {
+            if !(has_changed && error.is_refusal()) {
+                return error;
+            }
+            let context = format!("the {operation} has done some of its work, and cannot go on");
+            error.of_one_step().within(context).with_kind(ErrorKind::Unavailable)
+        })
+    }
+
+    fn has_changed(&self) -> bool {
+        let report = self.report.borrow();
+        self.has_uncounted_change.get() || report.shards_rebuilt > 0 || report.bytes_freed > 0
+    }
+
+    /// Notes that the store is no longer as the job found it.
+    pub fn note_change(&self) {
+        self.has_uncounted_change.set(true);
     }
 
     pub fn now(&self) -> Duration {
         self.store.0.options.environment.elapsed()
+    }
+
+    /// Commits, and keeps the journal short: a store may see no other commits than these for years.
+    pub fn commit<T: Send + 'static>(
+        &self,
+        needs: Needs,
+        transaction: impl FnOnce(&mut Draft<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (value, _) = self.store.0.catalog.commit(needs, transaction)?;
+        self.store.checkpoint_quietly();
+        Ok(value)
     }
 
     /// A session for the next shards. The job keeps it, to save starting one for each.
@@ -66,7 +106,7 @@ impl<'a> Job<'a> {
 
     /// A fresh view that is sure to hold every commit, as anything that changes data needs.
     pub fn current_view(&self) -> Result<Arc<View>> {
-        self.check_cancel()?;
+        self.pace.check_cancel()?;
         let view = self.store.0.catalog.inspect()?;
         if !view.is_current {
             return Err(view.too_few_to_read(&view.sound_seats().collect::<Vec<_>>()));
@@ -74,25 +114,10 @@ impl<'a> Job<'a> {
         Ok(view)
     }
 
-    /// Adds to the work that progress is measured against.
-    pub fn expect(&self, bytes: u64) {
-        let total_bytes = &mut self.progress.borrow_mut().total_bytes;
-        *total_bytes = total_bytes.saturating_add(bytes);
-    }
-
-    /// Whether there is time for another pack. The first always has it, so that reruns get on.
-    pub fn may_go_on(&self) -> Result<bool> {
-        self.check_cancel()?;
-        let is_late = self.options.max_time.is_some_and(|time| self.now() - self.began >= time);
-        let mut report = self.report.borrow_mut();
-        report.finished &= !is_late || self.progress.borrow().done_bytes == 0;
-        Ok(report.finished)
-    }
-
     /// Notes a step that failed, and goes on.
     pub fn pass_over(&self, error: Error) {
         tracing::debug!(target: "duplet", "passing over a step that failed: {error}");
-        self.report.borrow_mut().failures.push(error);
+        self.report.borrow_mut().failures.push(error.of_one_step());
     }
 
     /// An error of too few nodes would say that nothing was changed, which earlier steps may have.
@@ -108,16 +133,28 @@ impl<'a> Job<'a> {
         self.report.borrow().failures.len()
     }
 
-    /// Ends the job with a look at how the store now stands.
-    pub fn finish(self, operation: &str) -> Result<Report> {
-        // The total was an estimate, which the work need not have met.
-        let Progress { done_bytes, total_bytes } = *self.progress.borrow();
-        if self.report.borrow().finished && done_bytes < total_bytes {
-            let end = Progress { done_bytes: total_bytes, total_bytes };
-            self.options.on_progress.iter().for_each(|report| report(&end));
+    fn finish(self, operation: &str) -> Result<Report> {
+        self.pace.end();
+        if self.has_changed() {
+            self.store.checkpoint_quietly();
+            self.store.0.catalog.keep_workspace();
         }
-        let (status, unavailable, lost) = self.store.assess(self.holes.into_inner())?;
-        let mut report = Report { unavailable, lost, ..self.report.into_inner() };
+        let is_limited = self.options.max_time.is_some() || self.options.bytes_per_second.is_some();
+        let budget_bytes = if is_limited { 0 } else { DOUBT_BUDGET_BYTES };
+        let (status, losses) = self.store.assess(&self.findings.borrow(), budget_bytes)?;
+        let mut report = Report {
+            unavailable: losses.unavailable,
+            lost: losses.lost,
+            doubtful_packs: status.doubtful_packs,
+            finished: !self.pace.has_stopped(),
+            ..self.report.into_inner()
+        };
+        // A pack that has been deleted or rewritten is gone, and its damage with it.
+        let state = self.store.0.catalog.state();
+        for damage in &mut report.damage {
+            damage.mended |= damage.pack.is_some_and(|id| !state.packs.contains_key(&id));
+        }
+        drop(state);
         // A repair comes to a pack twice if it could not mend it the first time.
         let mut seen = BTreeSet::new();
         report.failures.retain(|failure| seen.insert(failure.to_string()));
@@ -129,16 +166,6 @@ impl<'a> Job<'a> {
         tracing::info!(target: "duplet", bytes_read, bytes_written, healthy, "{operation} has ended");
         Ok(report)
     }
-
-    fn check_cancel(&self) -> Result<()> {
-        if self.options.cancel.as_ref().is_some_and(|flag| flag.load(Relaxed)) {
-            return Err(Error::new(
-                ErrorKind::Cancelled,
-                "cancelled; nothing is lost, and a rerun finishes the work",
-            ));
-        }
-        Ok(())
-    }
 }
 
 impl Meter for Job<'_> {
@@ -148,21 +175,10 @@ impl Meter for Job<'_> {
             report.bytes_read += read_bytes;
             report.bytes_written += written_bytes;
         }
-        self.progress.borrow_mut().done_bytes += done_bytes;
-        self.options.on_progress.iter().for_each(|report| report(&self.progress.borrow()));
-        if let Some(rate) = self.options.bytes_per_second {
-            // Time spent on other things earns only a little credit, or a burst would follow it.
-            let from = self.paid_until.get().max(self.now().saturating_sub(4 * NAP));
-            self.paid_until.set(
-                from + Duration::from_secs_f64((read_bytes + written_bytes) as f64 / rate as f64),
-            );
-            while let Some(owed) =
-                self.paid_until.get().checked_sub(self.now()).filter(|owed| !owed.is_zero())
-            {
-                self.check_cancel()?;
-                self.store.0.options.environment.sleep(owed.min(NAP));
-            }
-        }
-        self.check_cancel()
+        self.pace.step(read_bytes + written_bytes, done_bytes)
+    }
+
+    fn passed(&self, pack: Ticket, position: Position) {
+        self.pace.note_position(pack, position);
     }
 }

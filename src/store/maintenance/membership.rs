@@ -1,13 +1,14 @@
-//! Adding and draining nodes, and keeping the list of them.
+//! Adding and draining nodes.
 
 use std::sync::Arc;
 
 use super::job::Job;
+use super::node_list::locations_of;
 use super::{Maintenance, Report};
-use crate::catalog::{MAX_SEATS, Role, Roster, Seat, SeatId, State, Vacancy, View, vacancy};
+use crate::catalog::{MAX_SEATS, Marker, Role, Roster, SeatId, State, Vacancy, vacancy};
 use crate::node::{Location, Node};
 use crate::store::Store;
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 impl Store {
     /// Gives each location a new seat, and returns the seats' names. New packs use them at once;
@@ -15,9 +16,10 @@ impl Store {
     /// seat, and stops draining if it was.
     ///
     /// # Errors
-    /// [`InvalidInput`](crate::ErrorKind::InvalidInput), with nothing changed, if a location holds
+    /// [`InvalidInput`](ErrorKind::InvalidInput), with nothing changed, if a location holds
     /// another store or overlaps a node, or the store would pass 256 nodes. Otherwise as for
-    /// [`Store::commit`]; a rerun finishes.
+    /// [`Store::commit`], but that any failure after the first seat was given is
+    /// [`OutcomeUnknown`](ErrorKind::OutcomeUnknown). A rerun finishes.
     pub fn add(&self, locations: impl IntoIterator<Item: Into<Location>>) -> Result<Vec<String>> {
         let (options, catalog) = (Maintenance::new(), &self.0.catalog);
         let view = Job::new(self, &options).current_view()?;
@@ -32,47 +34,89 @@ impl Store {
             )));
         }
         let in_use: Vec<_> =
-            self.0.rooms(&view).into_iter().map(|room| (room.node, room.site)).collect();
+            self.0.rooms(&view).into_iter().map(|room| (room.disk.node, room.site)).collect();
         self.0.home.check_apart(&new, &in_use)?;
-        let store = catalog.state().store;
-        for node in &new {
-            let why = match vacancy(node, self.0.options.io_timeout)? {
-                Vacancy::Empty => continue,
-                Vacancy::Founded(marker) if marker.store == store => continue,
-                Vacancy::Taken(Some(owner)) if owner == store && catalog.is_unseated(node)? => {
-                    continue;
-                }
-                Vacancy::Taken(Some(owner)) if owner == store => {
-                    "a node that has a seat in this store already; use `duplet attach`"
-                }
-                _ => {
-                    "a foreign node, of another store; empty it yourself if that is no longer wanted"
-                }
-            };
-            return Err(Error::invalid(format!("{:?} holds {why}", node.location)));
+        let markers: Vec<_> =
+            nodes.iter().map(|it| catalog.marker_of(it)).collect::<Result<_>>()?;
+        for (node, marker) in nodes.iter().zip(&markers).filter(|(node, _)| is_new(node)) {
+            self.check_vacant(node, *marker)?;
         }
         // With too few nodes to commit, not even the list of nodes is touched.
         catalog.edit_roster(|_| Ok(None))?;
-        let add = |node: &Arc<Node>| {
-            self.list_nodes(std::slice::from_ref(node))?;
-            let seat = catalog.add_seat(node)?;
-            catalog.edit_roster(|state| Ok(with_role(&state.roster, seat, Role::Member)))?;
-            Ok(seat.to_string())
+        let mut names: Vec<String> = Vec::new();
+        for (node, seen) in nodes.iter().zip(markers) {
+            let was_listed = view.at(node).is_some();
+            match self.seat_node(node, seen) {
+                Ok(seat) => names.push(seat.to_string()),
+                Err(error) if !error.is_refusal() => return Err(error),
+                Err(error) => {
+                    if !was_listed {
+                        let _ = self.unlist_nodes(std::slice::from_ref(node));
+                    }
+                    if names.is_empty() {
+                        return Err(error);
+                    }
+                    let context =
+                        format!("added {}, but not {:?}", names.join(", "), node.location);
+                    return Err(error
+                        .of_one_step()
+                        .within(context)
+                        .with_kind(ErrorKind::OutcomeUnknown));
+                }
+            }
+        }
+        self.checkpoint_quietly();
+        Ok(names)
+    }
+
+    /// Refuses a location that holds a disk which some store counts on. `marker` is what it has.
+    fn check_vacant(&self, node: &Arc<Node>, marker: Option<Marker>) -> Result<()> {
+        let catalog = &self.0.catalog;
+        // After the marker was read, so that a disk which another command has just seated is known.
+        catalog.refresh()?;
+        let store = catalog.state().store;
+        let why = match vacancy(node, self.0.options.io_timeout)? {
+            _ if marker.is_some_and(|it| catalog.counts_on(&it)) => {
+                "a node that has a seat in this store already, or is about to; use `duplet attach`"
+            }
+            Vacancy::Empty => return Ok(()),
+            Vacancy::Founded(marker) if marker.store == store => return Ok(()),
+            Vacancy::Taken(Some(owner)) if owner == store && marker.is_some() => return Ok(()),
+            Vacancy::Taken(Some(owner)) if owner == store => {
+                "a node of this store without its marker; use `duplet replace`"
+            }
+            _ => "a foreign node, of another store; empty it yourself if that is no longer wanted",
         };
-        nodes.iter().map(add).collect()
+        Err(Error::invalid(format!("{:?} holds {why}", node.location)))
+    }
+
+    /// Gives a node a seat, or ends the drain of the seat that it has.
+    fn seat_node(&self, node: &Arc<Node>, seen: Option<Marker>) -> Result<SeatId> {
+        let (catalog, listed) = (&self.0.catalog, std::slice::from_ref(node));
+        self.list_nodes(listed)?;
+        let seat = catalog.add_seat(node, seen)?;
+        // Another command may have unlisted the location before it got its seat.
+        self.list_nodes(listed)?;
+        if with_role(&catalog.state().roster, seat, Role::Member).is_some() {
+            catalog.edit_roster(|state| Ok(with_role(&state.roster, seat, Role::Member)))?;
+        }
+        Ok(seat)
     }
 
     /// Moves a node's shards to the others, and then takes it out of the store. `node` is a seat's
     /// name or a location. If it is away, its shards are rebuilt instead.
     ///
     /// # Errors
-    /// [`InvalidInput`](crate::ErrorKind::InvalidInput), with nothing changed, if there is no such
+    /// [`InvalidInput`](ErrorKind::InvalidInput), with nothing changed, if there is no such
     /// node, a layout in use needs it, or its shards do not fit elsewhere. Otherwise as for
     /// [`Store::commit`]. A shard that cannot be moved is a [failure](Report::failures), and the
     /// node then stays.
     pub fn drain(&self, node: &str, options: &Maintenance) -> Result<Report> {
-        let (job, catalog) = (Job::new(self, options), &self.0.catalog);
-        let view = job.current_view()?;
+        Job::run(self, options, "drain", |job| self.drain_in(job, node))
+    }
+
+    fn drain_in(&self, job: &Job<'_>, node: &str) -> Result<()> {
+        let (catalog, view) = (&self.0.catalog, job.current_view()?);
         let seat = match self.seat_named(&view, node) {
             Ok(seat) => seat.id,
             // A rerun finds the seat gone, and perhaps its location still listed.
@@ -89,93 +133,36 @@ impl Store {
                 former.find(is_named).ok_or(error)?
             }
         };
-        let listed = view
-            .found
-            .iter()
-            .filter(|found| found.seat == Some(seat))
-            .chain(view.predecessors(seat));
-        let listed: Vec<_> = listed.map(|found| found.node.clone()).collect();
+        let mut listed = locations_of(&view, seat);
         if view.roster.seat(seat).is_some() {
             check_spare(&catalog.state(), seat)?;
             job.plan_drain(seat)?;
         }
-        catalog.edit_roster(|state| Ok(with_role(&state.roster, seat, Role::Draining)))?;
+        catalog.edit_roster(|state| {
+            let draining = with_role(&state.roster, seat, Role::Draining);
+            // Again, since another drain may have begun meanwhile.
+            draining.map(|roster| check_spare(state, seat).map(|()| roster)).transpose()
+        })?;
+        job.note_change();
         // A put that began before the mark may still bring a shard.
         while catalog.state().roster.seat(seat).is_some() {
             job.carry_out(job.plan_drain(seat)?)?;
-            if job.failures() > 0 || !job.report.borrow().finished {
-                return job.finish("drain");
+            if job.failures() > 0 || job.pace.has_stopped() {
+                return Ok(());
             }
             catalog.relax_k()?;
             catalog.edit_roster(|state| {
+                if state.roster.seat(seat).is_none() {
+                    return Ok(None);
+                }
                 check_spare(state, seat)?;
                 let joint = state.roster.joint(state.roster.k);
                 Ok(with_role(&joint, seat, Role::Leaving).filter(|_| state.usage.on(seat) == 0))
             })?;
         }
-        self.unlist_nodes(&listed)?;
-        job.finish("drain")
-    }
-
-    /// The seat with this name, or whose node is at this location.
-    pub(super) fn seat_named(&self, view: &View, name: &str) -> Result<Seat> {
-        let by_name = view.roster.seats.iter().find(|seat| seat.id.to_string() == name);
-        let by_location = || {
-            let found =
-                view.found.iter().find(|found| self.0.home.is_location_of(name, &found.node))?;
-            view.roster.seat(found.seat?)
-        };
-        by_name.or_else(by_location).cloned().ok_or_else(|| {
-            Error::invalid(format!(
-                "the store has no node {name:?}; `duplet status` shows their names and locations"
-            ))
-        })
-    }
-
-    /// The listed node at a location, or else a new one.
-    pub(super) fn node_at(&self, location: &Location) -> Result<Arc<Node>> {
-        let home = &self.0.home;
-        let new =
-            home.given_nodes(&home.settings()?, std::slice::from_ref(location))?.swap_remove(0);
-        let is_same = |node: &Arc<Node>| {
-            node.location.text == new.location.text
-                && (location.io.is_none() || Arc::ptr_eq(&node.io, &new.io))
-        };
-        Ok(self.0.catalog.nodes().into_iter().find(is_same).unwrap_or(new))
-    }
-
-    pub(super) fn list_nodes(&self, nodes: &[Arc<Node>]) -> Result<()> {
-        let is_listed = |listed: &[Arc<Node>], node: &Arc<Node>| {
-            listed.iter().any(|other| {
-                other.location.text == node.location.text
-                    && (node.location.io.is_none() || Arc::ptr_eq(other, node))
-            })
-        };
-        let new: Vec<_> = nodes
-            .iter()
-            .filter(|node| !is_listed(&self.0.catalog.nodes(), node))
-            .cloned()
-            .collect();
-        if !new.is_empty() {
-            // Memory first, so that a survey which rereads the file finds these very nodes.
-            self.0.catalog.edit_nodes(|listed| listed.extend(new.iter().cloned()));
-            self.0.home.edit(&new, &[]).inspect_err(|_| self.forget_nodes(&new))?;
-        }
-        Ok(())
-    }
-
-    pub(super) fn unlist_nodes(&self, nodes: &[Arc<Node>]) -> Result<()> {
-        if !nodes.is_empty() {
-            self.0.home.edit(&[], nodes)?;
-            self.forget_nodes(nodes);
-        }
-        Ok(())
-    }
-
-    fn forget_nodes(&self, nodes: &[Arc<Node>]) {
-        self.0.catalog.edit_nodes(|listed| {
-            listed.retain(|node| nodes.iter().all(|gone| !Arc::ptr_eq(gone, node)))
-        });
+        // The seat may have got another disk meanwhile.
+        listed.extend(locations_of(&*job.current_view()?, seat));
+        self.unlist_nodes(&listed)
     }
 }
 

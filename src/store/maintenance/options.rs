@@ -60,7 +60,9 @@ impl Maintenance {
         self
     }
 
-    /// Starts no further pack after this long, and reports as not [finished](crate::Report::finished).
+    /// Stops soon after this long, and reports as not [finished](crate::Report::finished). The next
+    /// run carries on. So that each run gets further, one that has not yet finished a single shard
+    /// or extent finishes that one, without its limit on the rate.
     #[must_use]
     pub fn max_time(mut self, time: Duration) -> Self {
         self.max_time = Some(time);

@@ -3,25 +3,26 @@
 //! Invariant: a shard is rebuilt under its own name, with its own bytes, in one atomic step. That
 //! needs no commit, so it cannot undo a newer write, and works without a write quorum.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::job::Job;
-use super::scrub::{Scrubbed, Scrubber};
+use super::scrub::Scrubber;
 use super::{Damage, Maintenance, Report};
 use crate::catalog::{Extent, NodeState, PackRecord, SeatId, cannot};
 use crate::layout::Column;
-use crate::node::{Area, Node, Queue, Ticket, ask_all, is_local_fault, local_fault, successes};
+use crate::node::{Area, Node, Queue, Ticket, ask_all, is_local_fault, local_fault, most_answered};
 use crate::pack::{Fault, Pack, Rebuilt, Target};
 use crate::sabotage::{Defence, Kind};
 use crate::store::Store;
-use crate::store::health::{Census, Presence};
+use crate::store::health::{Census, Holes, Presence, Verified};
 use crate::{ErrorKind, Result};
 
 impl Store {
     /// Finds what [`Store::scrub`] would, or with [`Maintenance::known_only`] takes only what is
     /// known, and mends it on the nodes that are there. The most endangered packs go first, and
-    /// an object that is beyond repair is reported, and its shards are left as they are.
+    /// an object that is beyond repair is reported, and its shards are left as they are. Blocks that
+    /// the nodes cannot give are taken from any replaced or drained disk that is listed.
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;
@@ -37,23 +38,23 @@ impl Store {
     /// [`NoQuorum`](crate::ErrorKind::NoQuorum) if too few nodes are sound to know the latest
     /// state; [`Cancelled`](crate::ErrorKind::Cancelled).
     pub fn repair(&self, options: &Maintenance) -> Result<Report> {
-        let job = Job::new(self, options);
-        let census = job.survey_for_damage(job.current_view()?)?;
-        if census.view.holders().any(|(_, found)| found.state != NodeState::Online) {
-            self.0.catalog.mend().unwrap_or_else(|error| job.pass_over(error));
-            job.recheck_catalogs(&census)?;
-        }
-        let mut scrubber = Scrubber::new(&job, &census);
-        let due = if options.known_only { Vec::new() } else { scrubber.due_packs() };
-        let outcome = scrubber.mend_known(|_| true).and_then(|verified| {
-            due.into_iter()
-                .filter(|id| !verified.contains(id))
-                .try_for_each(|id| scrubber.scrub_and_mend(id))
-        });
-        scrubber.remember();
-        outcome?;
-        job.salvage()?;
-        job.finish("repair")
+        Job::run(self, options, "repair", |job| {
+            let census = job.survey_for_damage(job.current_view()?)?;
+            if census.view.holders().any(|(_, found)| found.state != NodeState::Online) {
+                self.0.catalog.mend().unwrap_or_else(|error| job.pass_over(error));
+                self.checkpoint_quietly();
+                job.recheck_catalogs()?;
+            }
+            let mut scrubber = Scrubber::new(job, &census);
+            let mut due = if options.known_only { Vec::new() } else { scrubber.due_packs() };
+            let outcome = scrubber.mend_known(|_| true).and_then(|verified| {
+                due.retain(|id| !verified.contains(id));
+                scrubber.go_through(due, Scrubber::scrub_and_mend)
+            });
+            scrubber.remember();
+            outcome?;
+            job.salvage()
+        })
     }
 }
 
@@ -62,37 +63,40 @@ impl Scrubber<'_> {
     pub fn mend_known(&mut self, is_wanted: impl Fn(SeatId) -> bool) -> Result<BTreeSet<Ticket>> {
         let (job, census) = (self.job, self.census);
         job.prepare_nodes(census);
+        let holes = Holes::of(census);
         let mut short = Vec::new();
         for (&id, pack) in &census.packs {
-            let presence = census.presence(pack);
-            let columns = |wanted: Presence| {
-                let is_it = |&column: &u16| {
-                    presence[usize::from(column)] == wanted
-                        && is_wanted(pack.shards[usize::from(column)].seat)
-                };
-                (0..presence.len() as u16).filter(is_it).map(Column).collect::<Vec<_>>()
-            };
-            let (missing, has_damage) =
-                (columns(Presence::Missing), !columns(Presence::Damaged).is_empty());
-            if has_damage || !missing.is_empty() {
-                job.expect(pack.geometry.shard_bytes() * missing.len() as u64);
-                short.push((census.margin(pack), id, missing, has_damage));
+            let (mut missing, mut needs_reading) = (Vec::new(), false);
+            for ((column, shard), presence) in (0..).zip(&pack.shards).zip(census.presence(pack)) {
+                if is_wanted(shard.seat) {
+                    if matches!(presence, Presence::Missing | Presence::Denied) {
+                        missing.push(Column(column));
+                    }
+                    // Only reading all of a pack shows which of its blocks are bad, or good again.
+                    needs_reading |= presence == Presence::Damaged || !pack.lost.is_empty();
+                }
+            }
+            if needs_reading || !missing.is_empty() {
+                job.pace.expect(pack.geometry.shard_bytes() * missing.len() as u64);
+                // A pack that may stay short goes last, or it could use up the time of every run.
+                let has_holes = !holes.ranges(id).is_empty();
+                short.push(((has_holes, census.margin(pack), id), missing, needs_reading));
             }
         }
-        short.sort_by_key(|&(margin, id, ..)| (margin, id));
+        short.sort_by_key(|(order, ..)| *order);
         let mut verified = BTreeSet::new();
-        for (_, id, missing, has_damage) in short {
-            if !job.may_go_on()? {
+        for ((.., id), missing, needs_reading) in short {
+            if !job.pace.may_go_on()? {
                 break;
             }
-            // Only reading all of a pack shows which of its blocks are bad, or merely untrue.
-            if !self.restore_missing(id, &missing)? || has_damage {
+            if !self.restore_missing(id, &missing)? || needs_reading {
                 if job.options.known_only {
-                    job.expect(census.packs[&id].stored_bytes());
+                    job.pace.expect(census.packs[&id].stored_bytes());
                 }
                 self.scrub_and_mend(id)?;
                 verified.insert(id);
             }
+            job.pace.advance();
         }
         Ok(verified)
     }
@@ -106,49 +110,34 @@ impl Scrubber<'_> {
         if missing.is_empty() || !is_same {
             return Ok(true);
         }
-        // A disk that is being replaced may still hold blocks that no other node does.
+        let pack =
+            inner.assemble(id, record, |seat| Some(census.listings.get(&seat)?.node.clone()));
         let presence = census.presence(record);
-        let sources = record.shards.iter().zip(&presence).filter_map(|(shard, presence)| {
-            let listed = &census.listings.get(&shard.seat)?.node;
-            let old_disks = census
-                .view
-                .holder(shard.seat)
-                .into_iter()
-                .chain(census.view.predecessors(shard.seat));
-            let mut old_disks =
-                old_disks.map(|found| &found.node).filter(|node| !Arc::ptr_eq(node, listed));
-            let old_disk = old_disks.next().filter(|_| *presence == Presence::Missing);
-            Some((shard.seat, (old_disk.unwrap_or(listed).clone(), old_disk.is_some())))
-        });
-        let sources: BTreeMap<SeatId, (Arc<Node>, bool)> = sources.collect();
-        let has_old_disk = |column: Column| {
-            sources.get(&record.shards[column.index()].seat).is_some_and(|it| it.1)
-        };
-        let pack = inner.assemble(id, record, |seat| sources.get(&seat).map(|it| it.0.clone()));
-        let is_nowhere = |column: &Column| {
-            presence[column.index()] == Presence::Missing && !has_old_disk(*column)
-        };
+        let is_nowhere =
+            |it: &Column| matches!(presence[it.index()], Presence::Missing | Presence::Denied);
         let barred: Vec<_> = pack.columns().filter(is_nowhere).collect();
         let target = |&column: &Column| {
-            let (node, file) = (
-                census.listings[&record.shards[column.index()].seat].node.clone(),
-                pack.shard(column).file,
-            );
-            Target { column, node, file, copies_old: false, supplants: false }
+            let shard = pack.shard(column);
+            Some(Target { column, node: shard.node.clone()?, file: shard.file, copies_old: false })
         };
         let failures = job.failures();
-        let whole =
-            job.rebuild(&pack, record, missing.iter().map(target).collect(), &barred, census)?;
+        let whole = job.rebuild(
+            &pack,
+            record,
+            missing.iter().filter_map(target).collect(),
+            &barred,
+            census,
+        )?;
         let has_holes = whole.len() + (job.failures() - failures) < missing.len();
         for &column in missing.iter().filter(|column| !has_holes || whole.contains(column)) {
             let shard = pack.shard(column);
-            let (node, what) = (shard.seat.clone(), format!("{} {}", shard.file, Fault::Missing));
-            job.report.borrow_mut().damage.push(Damage {
-                node,
-                mended: whole.contains(&column),
-                what,
-                pack: Some(id),
-            });
+            let how = match presence[column.index()] {
+                Presence::Denied => "may not be opened".to_owned(),
+                _ => Fault::Missing.to_string(),
+            };
+            let (node, what) = (shard.seat.clone(), format!("{} {how}", shard.file));
+            let damage = Damage { node, mended: whole.contains(&column), what, pack: Some(id) };
+            job.report.borrow_mut().damage.push(damage);
         }
         let is_damaged =
             |column: Column| matches!(pack.shard(column).fault(), Some(Fault::Damaged(_)));
@@ -159,8 +148,7 @@ impl Scrubber<'_> {
     /// Reads all of a pack, and rebuilds each shard that has a fault.
     pub fn scrub_and_mend(&mut self, id: Ticket) -> Result<()> {
         let job = self.job;
-        let scrubbed = if job.may_go_on()? { self.scrub(id)? } else { None };
-        let Some(Scrubbed { pack, record, untrue }) = scrubbed else { return Ok(()) };
+        let Some(Verified { pack, untrue, finding }) = self.scrub(id)? else { return Ok(()) };
         let (mut targets, mut barred) = (Vec::new(), untrue);
         for (column, shard) in pack.columns().zip(&pack.shards) {
             let (fault, file) = (shard.fault(), shard.file);
@@ -168,18 +156,15 @@ impl Scrubber<'_> {
             if let (Some(Fault::Missing | Fault::Damaged(_)), Some(node)) =
                 (&fault, shard.node.clone())
             {
-                targets.push(Target {
-                    column,
-                    node,
-                    file,
-                    copies_old: is_damaged,
-                    supplants: is_damaged,
-                });
+                targets.push(Target { column, node, file, copies_old: is_damaged });
             }
             barred.extend((fault.is_some() && !is_damaged).then_some(column));
         }
-        job.expect(pack.geometry.shard_bytes() * targets.len() as u64);
-        let whole = job.rebuild(&pack, &record, targets, &barred, self.census)?;
+        job.pace.expect(pack.geometry.shard_bytes() * targets.len() as u64);
+        // Leaving off now would waste the reading, which the next run would have to repeat.
+        let whole = job
+            .pace
+            .to_the_end(|| job.rebuild(&pack, &finding.record, targets, &barred, self.census))?;
         job.note_faults(&pack, |column| whole.contains(&column));
         Ok(())
     }
@@ -188,8 +173,11 @@ impl Scrubber<'_> {
 impl Job<'_> {
     /// The damaged shards of a pack with lost blocks are left as they are. What can still be read
     /// of such a pack gets its redundancy back by moving to a new one.
-    fn salvage(&self) -> Result<()> {
-        let (holes, beyond_mending) = (self.holes.borrow(), self.beyond_mending.take());
+    pub fn salvage(&self) -> Result<()> {
+        let (mut holes, beyond_mending) = (Holes::default(), self.beyond_mending.take());
+        for found in self.findings.borrow().iter() {
+            holes.set(found.pack, found.unreadable.clone(), found.is_unavailable);
+        }
         let mut layouts = Vec::new();
         for layout in beyond_mending.values() {
             if !layouts.contains(&layout) {
@@ -200,15 +188,10 @@ impl Job<'_> {
             let is_readable = |extent: &Extent| {
                 beyond_mending.get(&extent.pack) == Some(layout) && holes.hit_by(extent).is_none()
             };
-            match self.rewrite(layout, "", false, is_readable) {
+            match self.pace.to_the_end(|| self.rewrite(layout, "", false, is_readable)) {
                 Err(error) if error.kind() != ErrorKind::Cancelled => self.pass_over(error),
                 outcome => outcome?,
             }
-        }
-        // A pack that everything has left is gone, and its damage with it.
-        let is_gone = |id| !self.store.0.catalog.state().packs.contains_key(&id);
-        for damage in &mut self.report.borrow_mut().damage {
-            damage.mended |= damage.pack.is_some_and(is_gone);
         }
         Ok(())
     }
@@ -222,13 +205,7 @@ impl Job<'_> {
             Defence::InheritedName(Kind::Marker).run(|| node.io.sync_area(Area::Root))?;
             Defence::InheritedName(Kind::Shard).run(|| node.io.sync_area(Area::Shards))
         };
-        ask_all(
-            &nodes,
-            Queue::Write,
-            patience,
-            |answers| successes(answers).next().is_some(),
-            prepare,
-        );
+        ask_all(&nodes, Queue::Write, patience, most_answered, prepare);
     }
 
     /// Rebuilds shards in place, and returns the columns that are now whole.
@@ -247,11 +224,15 @@ impl Job<'_> {
         let outcomes = pack.rebuild(&targets, barred, self.session().id, &inner.runners, self)?;
         inner.close_pack(pack.identity.pack);
         let mut whole = Vec::new();
-        for (target, outcome) in targets.iter().zip(outcomes) {
+        for (target, mut outcome) in targets.iter().zip(outcomes) {
+            // The old disk will be retired on the strength of this shard.
+            if census.heirs.contains_key(&record.shards[target.column.index()].seat) {
+                outcome = self.pace.to_the_end(|| pack.confirm(target.column, outcome, self))?;
+            }
             match outcome {
                 Rebuilt::Whole => whole.push(target.column),
-                Rebuilt::Partial | Rebuilt::Withheld if pack.has_unreachable() => {}
-                Rebuilt::Partial | Rebuilt::Withheld => {
+                Rebuilt::Withheld if pack.has_unreachable() => {}
+                Rebuilt::Withheld => {
                     self.beyond_mending
                         .borrow_mut()
                         .insert(pack.identity.pack, pack.layout.clone());

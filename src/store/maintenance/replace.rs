@@ -1,56 +1,49 @@
 //! Replace: gives a seat to a new disk, and rebuilds it.
 //!
-//! Invariant: the new disk is an *heir* until a commit seats it. An old disk that is still there
-//! keeps its seat until its heir has every shard, and nothing on it is ever removed.
+//! Invariant: the new disk is an *heir* until a commit seats it. An old disk that answers keeps its
+//! seat until a listing, made under the write locks, shows that its heir has every shard that it
+//! has. Nothing on it is ever removed.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::path::Path;
 use std::sync::Arc;
 
 use super::job::Job;
+use super::replace_plan::ReplacePlan;
 use super::scrub::Scrubber;
-use super::{Maintenance, Report};
-use crate::catalog::{NodeState, Seat, SeatId, Vacancy, View, vacancy};
-use crate::node::{Location, Node};
+use super::{Maintenance, Replacement, Report};
+use crate::catalog::{Found, PackRecord, SeatId, View};
+use crate::layout::Column;
+use crate::node::{Node, Ticket};
+use crate::pack::{Fault, Rebuilt, Target, Unmetered};
 use crate::store::Store;
-use crate::{Error, Result};
+use crate::store::health::{Census, Listing};
+use crate::store::packs::node_of;
+use crate::{Error, ErrorKind, Result};
 
-/// One node to [replace](Store::replace).
-#[derive(Clone, Debug)]
-pub struct Replacement {
-    node: String,
-    with: Option<Location>,
-}
+/// How often the heirs are filled while writers keep adding shards to the old disks.
+const PASSES: u32 = 8;
+/// Writers wait while the shards that came during a pass are copied, if those are no more than
+/// this. It doubles with each pass, so that no rate of writing keeps an heir waiting for ever.
+const LAST_COPY_BYTES: u64 = 32 << 20;
 
-impl Replacement {
-    /// Replaces the node with this seat name or location by a new disk at the same location.
-    pub fn new(node: impl Into<String>) -> Self {
-        Self { node: node.into(), with: None }
-    }
-
-    /// Puts the new disk at another location. Naming the same location overrides the check that
-    /// a file system is still mounted there.
-    #[must_use]
-    pub fn with(mut self, location: impl Into<Location>) -> Self {
-        self.with = Some(location.into());
-        self
-    }
-}
-
-/// A replacement that has passed its checks.
-struct Succession {
-    seat: Seat,
-    new: Arc<Node>,
-    /// The listed locations that it makes useless.
-    old: Vec<Arc<Node>>,
-    needs_marker: bool,
-    /// Whether the new disk holds files already, which must be verified before they are trusted.
-    is_used: bool,
+/// Why an heir has not been seated.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Lack {
+    /// So many shards that the old disk has, and that the pass could not rebuild.
+    Shards(usize),
+    /// Too many shards that were committed during the pass.
+    Arrivals,
+    /// It, or the old disk, could not be listed.
+    Listing,
 }
 
 impl Store {
     /// Gives each lost or failing node's seat to an empty directory or bucket, and rebuilds its
-    /// shards there from the fewest reads. The old disk is refused if it ever returns.
+    /// shards there from the fewest reads. An old disk that still answers keeps its seat until
+    /// the new one has every shard that it has; if that cannot be, the report has a
+    /// [failure](Report::failures). Afterwards the old disk is never written again, but if it is
+    /// listed it still lends its shards where no others will do.
     ///
     /// It needs only enough nodes to read the store. With too few to write, the new nodes are
     /// rebuilt but not yet seated; replace the others, and the store is whole.
@@ -70,202 +63,178 @@ impl Store {
     /// node, or the new location is in use, is another store's, is too small, or was a mount point
     /// and no longer is. Otherwise as for [`Store::repair`].
     pub fn replace(&self, replacements: &[Replacement], options: &Maintenance) -> Result<Report> {
-        let (job, inner) = (Job::new(self, options), &*self.0);
-        let view = job.current_view()?;
-        let plans: Vec<_> =
-            replacements.iter().map(|it| self.plan_succession(&view, it)).collect::<Result<_>>()?;
-        self.check_places(&view, replacements, &plans)?;
-
-        self.list_nodes(&plans.iter().map(|plan| plan.new.clone()).collect::<Vec<_>>())?;
-        for plan in plans.iter().filter(|plan| plan.needs_marker) {
-            inner.catalog.mark_heir(&plan.new, &plan.seat)?;
-        }
-        let is_replaced = |seat: SeatId| plans.iter().any(|plan| plan.seat.id == seat);
-        let rebuild = |verifies_used: bool| {
-            let census = inner.census(job.current_view()?, true)?;
-            let mut scrubber = Scrubber::new(&job, &census);
-            let outcome = scrubber.mend_known(is_replaced).and_then(|verified| {
-                let used: Vec<_> = plans
-                    .iter()
-                    .filter(|plan| verifies_used && plan.is_used)
-                    .map(|plan| plan.seat.id)
-                    .collect();
-                let packs = census.packs.iter().filter(|(id, pack)| {
-                    !verified.contains(id) && pack.shards.iter().any(|it| used.contains(&it.seat))
-                });
-                packs.map(|(&id, _)| id).try_for_each(|id| scrubber.scrub_and_mend(id))
+        Job::run(self, options, "replace", |job| {
+            let plans = self.plan_replacements(&*job.current_view()?, replacements)?;
+            let new: Vec<_> = plans.iter().map(|plan| plan.new.clone()).collect();
+            self.list_nodes(&new)?;
+            job.note_change();
+            for plan in plans.iter().filter(|plan| plan.needs_marker) {
+                self.0.catalog.mark_heir(&plan.new, &plan.seat, plan.seen)?;
+            }
+            // Another command may have unlisted a location before it got its new marker.
+            self.list_nodes(&new)?;
+            let outcome = job.hand_over(&plans, &new);
+            // A new disk is not damaged by being empty.
+            let missing = Fault::Missing.to_string();
+            job.report.borrow_mut().damage.retain(|damage| {
+                let is_new = plans.iter().any(|plan| plan.seat.id.to_string() == damage.node);
+                !(is_new && damage.what.ends_with(&missing))
             });
-            scrubber.remember();
-            outcome.map(|()| job.failures() == 0 && job.report.borrow().finished)
-        };
-        let is_rebuilt = rebuild(false)?;
-        let has_old_disk = |plan: &Succession| {
-            view.holder(plan.seat.id).is_some_and(|it| {
-                it.state != NodeState::Replacing && !Arc::ptr_eq(&it.node, &plan.new)
+            outcome
+        })
+    }
+}
+
+/// Whether the plan's new disk holds its seat.
+fn is_seated(view: &View, plan: &ReplacePlan) -> bool {
+    let disk = view.at(&plan.new).and_then(Found::disk);
+    disk.zip(view.roster.seat(plan.seat.id)).is_some_and(|(disk, seat)| disk.id == seat.disk)
+}
+
+impl Job<'_> {
+    /// Fills the `new` disks, seats them, and unlists the old ones.
+    fn hand_over(&self, plans: &[ReplacePlan], new: &[Arc<Node>]) -> Result<()> {
+        let inner = &*self.store.0;
+        let lacks = RefCell::new(BTreeMap::new());
+        for pass in 0..PASSES {
+            let census = inner.census(self.current_view()?, new)?;
+            self.pace.until_time_is_up(self.fill(&census, plans))?;
+            lacks.borrow_mut().clear();
+            let is_whole = |view: &View, heir: &Found| {
+                let plan = plans.iter().find(|plan| Arc::ptr_eq(&plan.new, &heir.node));
+                let Some(plan) = plan.filter(|_| !self.pace.has_stopped()) else { return false };
+                let lack = self.complete(view, plan, &census, LAST_COPY_BYTES << pass).err();
+                lacks.borrow_mut().insert(plan.seat.id, lack);
+                lack.is_none()
+            };
+            inner.catalog.seat_whole_heirs(&is_whole)?;
+            if self.pace.has_stopped() {
+                return Ok(());
+            }
+            let view = inner.catalog.view();
+            let may_yet_be_seated = |plan: &ReplacePlan| match lacks.borrow().get(&plan.seat.id) {
+                Some(lack) => *lack == Some(Lack::Arrivals),
+                // It was not asked, as when the old disk was itself only just being seated.
+                None => pass == 0 && !is_seated(&view, plan),
+            };
+            if !plans.iter().any(may_yet_be_seated) {
+                break;
+            }
+        }
+
+        let view = self.current_view()?;
+        for plan in plans.iter().filter(|plan| !is_seated(&view, plan)) {
+            self.pass_over(not_seated(plan, lacks.borrow().get(&plan.seat.id).copied().flatten()));
+        }
+        // A put that could not see an heir has left its seat without a shard.
+        let mut census = inner.census(view, &[])?;
+        if self.failures() == 0 && !plans.iter().all(|plan| census.is_whole(plan.seat.id)) {
+            self.fill(&census, plans)?;
+            census = inner.census(self.current_view()?, &[])?;
+        }
+        let done =
+            plans.iter().filter(|it| is_seated(&census.view, it) && census.is_whole(it.seat.id));
+        let old = done.flat_map(|plan| {
+            let retired = census.view.predecessors(plan.seat.id).map(|found| found.node.clone());
+            retired.chain(plan.old.iter().cloned())
+        });
+        self.store.unlist_nodes(&old.collect::<Vec<_>>())
+    }
+
+    /// Rebuilds what the census shows the plans' seats to lack.
+    fn fill(&self, census: &Census, plans: &[ReplacePlan]) -> Result<()> {
+        let is_ours = |seat: SeatId| {
+            let listing = census.listings.get(&seat);
+            plans.iter().any(|it| {
+                it.seat.id == seat
+                    && listing.is_some_and(|listing| Arc::ptr_eq(&listing.node, &it.new))
             })
         };
-        if is_rebuilt || !plans.iter().any(has_old_disk) {
-            match inner.catalog.seat_all_heirs() {
-                Err(error) => job.pass_over(error),
-                // Packs that were put meanwhile may have gone to the old disk, or to none.
-                Ok(()) if is_rebuilt && rebuild(true)? => {
-                    let view = inner.catalog.view();
-                    let is_seated = |plan: &&Succession| {
-                        view.heir(plan.seat.id).is_none()
-                            && view
-                                .holder(plan.seat.id)
-                                .is_some_and(|it| Arc::ptr_eq(&it.node, &plan.new))
-                    };
-                    self.unlist_nodes(
-                        &plans
-                            .iter()
-                            .filter(is_seated)
-                            .flat_map(|plan| plan.old.clone())
-                            .collect::<Vec<_>>(),
-                    )?;
-                }
-                Ok(()) => {}
-            }
-        }
-        job.finish("replace")
+        let mut scrubber = Scrubber::new(self, census);
+        let outcome = scrubber.mend_known(is_ours);
+        scrubber.remember();
+        outcome?;
+        self.salvage()
     }
 
-    fn plan_succession(&self, view: &View, replacement: &Replacement) -> Result<Succession> {
-        let given = replacement.with.as_ref().map(|location| self.node_at(location)).transpose()?;
-        let found_at =
-            |node: &Arc<Node>| view.found.iter().find(|found| Arc::ptr_eq(&found.node, node));
-        let seat = self.seat_named(view, &replacement.node).or_else(|error| {
-            // A rerun finds the old location gone from the list, and the new one in its seat.
-            let found = given.as_ref().and_then(found_at).filter(|found| found.is_heir_in_use());
-            found.and_then(|found| view.roster.seat(found.seat?)).cloned().ok_or(error)
-        })?;
-        let standing = view.heir(seat.id).or_else(|| view.standing_for(seat.id));
-        let new = given.or_else(|| standing.map(|found| found.node.clone())).ok_or_else(|| {
-            Error::invalid(format!(
-                "no location is listed for {}, last seen at {:?}; say where its new disk is with --with",
-                seat.id, seat.location
-            ))
-        })?;
-        let old = view
-            .found
-            .iter()
-            .filter(|found| found.seat == Some(seat.id))
-            .chain(view.predecessors(seat.id));
-        let old =
-            old.map(|found| found.node.clone()).filter(|node| !Arc::ptr_eq(node, &new)).collect();
-        let location = &new.location;
-        if let Some(found) = found_at(&new).filter(|found| found.state.is_in_use()) {
-            if let Some(other) = found.seat.filter(|&other| other != seat.id) {
-                return Err(Error::invalid(format!(
-                    "{location:?} is in use as {other}; choose an empty directory"
-                )));
-            }
-            return Ok(Succession { seat, new, old, needs_marker: false, is_used: false });
-        }
-        let store = self.0.catalog.state().store;
-        let is_used = match vacancy(&new, self.0.options.io_timeout)? {
-            Vacancy::Empty => false,
-            Vacancy::Taken(Some(owner)) if owner == store => true,
-            Vacancy::Founded(marker) if marker.store == store => false,
-            // Nothing says whose these files are, but they are where this seat's disk was.
-            Vacancy::Taken(None)
-                if found_at(&new).is_some_and(|found| found.seat == Some(seat.id)) =>
-            {
-                true
-            }
-            _ => {
-                return Err(Error::invalid(format!(
-                    "{location:?} holds a foreign node, of another store; empty it yourself if that \
-                     is no longer wanted, or choose another directory with --with"
-                )));
-            }
-        };
-        Ok(Succession { seat, new, old, needs_marker: true, is_used })
-    }
-
-    /// Checks that the new disks are distinct, mounted and large enough.
-    fn check_places(
+    /// Looks whether an heir has all that the old disk has, and copies up to `most_bytes` of shards
+    /// that were committed since `census`. It runs under the write locks, so no more can be.
+    fn complete(
         &self,
         view: &View,
-        replacements: &[Replacement],
-        plans: &[Succession],
-    ) -> Result<()> {
-        for (index, plan) in plans.iter().enumerate() {
-            if plans[..index].iter().any(|other| other.seat.id == plan.seat.id) {
-                return Err(Error::invalid(format!(
-                    "{} is named twice; name each node once",
-                    plan.seat.id
-                )));
+        plan: &ReplacePlan,
+        census: &Census,
+        most_bytes: u64,
+    ) -> Result<(), Lack> {
+        let (inner, seat) = (&*self.store.0, plan.seat.id);
+        let list =
+            |node: Option<Arc<Node>>| -> Option<Listing> { inner.list_all(&[node?]).ok()?.pop()? };
+        let heir = list(Some(plan.new.clone())).ok_or(Lack::Listing)?;
+        let mut lacking = Vec::new();
+        for (&id, pack) in &inner.catalog.state().packs {
+            if let Some((column, (_, file))) = (0..).zip(pack.files()).find(|(_, it)| it.0 == seat)
+                && !heir.has_whole(file, pack.geometry.shard_bytes())
+            {
+                lacking.push((id, pack.clone(), Column(column), file));
             }
         }
-        let fresh: Vec<_> =
-            plans.iter().zip(replacements).filter(|(plan, _)| plan.needs_marker).collect();
-        let in_use: Vec<_> =
-            self.0.rooms(view).into_iter().map(|room| (room.node, room.site)).collect();
-        let sites = self.0.home.check_apart(
-            &fresh.iter().map(|(plan, _)| plan.new.clone()).collect::<Vec<_>>(),
-            &in_use,
-        )?;
-        let mut wanted: BTreeMap<&str, u64> = BTreeMap::new();
-        for ((Succession { seat, new, is_used, .. }, replacement), site) in
-            fresh.into_iter().zip(&sites)
+        if lacking.is_empty() {
+            return Ok(());
+        }
+        // Retiring the old disk costs nothing of a shard that it does not have either.
+        let old = list(node_of(view, seat)).ok_or(Lack::Listing)?;
+        lacking.retain(|&(.., file)| old.length_of(file).is_some());
+        let was_tried = |id: &Ticket, pack: &PackRecord| {
+            census.heirs.contains_key(&seat)
+                && census.packs.get(id).is_some_and(|then| then.shards == pack.shards)
+        };
+        let failed = lacking.iter().filter(|(id, pack, ..)| was_tried(id, pack)).count();
+        if failed > 0 {
+            return Err(Lack::Shards(failed));
+        }
+        if lacking.iter().map(|(_, pack, ..)| pack.geometry.shard_bytes()).sum::<u64>() > most_bytes
         {
-            let location = &new.location;
-            if replacement.with.is_none() && is_unmounted(seat, &location.label(), site.mount_depth)
-            {
-                return Err(Error::invalid(format!(
-                    "{location:?} was on a mount point of its own, and no longer is; mount the new \
-                     disk there, or name the place with --with to use it as it is"
-                )));
+            return Err(Lack::Arrivals);
+        }
+        for (id, record, column, file) in lacking {
+            let node_of = |it| if it == seat { Some(plan.new.clone()) } else { node_of(view, it) };
+            let pack = inner.assemble(id, &record, node_of);
+            let target = Target { column, node: plan.new.clone(), file, copies_old: false };
+            let outcome = pack
+                .rebuild(&[target], &[column], self.session().id, &inner.runners, &Unmetered)
+                .and_then(|mut outcomes| pack.confirm(column, outcomes.swap_remove(0), &Unmetered));
+            if !matches!(outcome, Ok(Rebuilt::Whole)) {
+                // The next pass tries it again, and reports what goes wrong.
+                return Err(Lack::Arrivals);
             }
-            let bytes = self.0.catalog.state().usage.on(seat.id);
-            let on_volume = wanted.entry(&site.volume).or_default();
-            *on_volume += if *is_used { 0 } else { bytes };
-            let limits = [(site.free_bytes, *on_volume), (location.capacity_bytes, bytes)];
-            if let Some((Some(free), needed)) =
-                limits.into_iter().find(|(free, needed)| free.is_some_and(|free| free < *needed))
-            {
-                return Err(Error::invalid(format!(
-                    "{location:?} has room for {free} bytes, and the rebuild needs {needed}; use a larger disk"
-                )));
-            }
+            let mut report = self.report.borrow_mut();
+            report.shards_rebuilt += 1;
+            report.bytes_written += record.geometry.shard_bytes();
         }
         Ok(())
     }
 }
 
-/// Whether the file system that the seat's disk was has gone from the location that `label` names.
-fn is_unmounted(seat: &Seat, label: &str, mount_depth: Option<u8>) -> bool {
-    // Above a relative location lies the store's own directory, which may be moved anywhere.
-    let was = Path::new(&seat.location);
-    let is_its_own =
-        |&depth: &u8| was.is_absolute() || usize::from(depth) < was.components().count();
-    seat.mount_depth
-        .filter(is_its_own)
-        .is_some_and(|then| mount_depth.is_none_or(|now| now > then && label == seat.location))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::catalog::{DiskId, Role};
-
-    #[test]
-    fn a_location_is_unmounted_when_its_own_file_system_has_gone() {
-        let cases = [
-            ("/mnt/a/vault", Some(1), "/mnt/a/vault", Some(1), false),
-            ("/mnt/a/vault", Some(1), "/mnt/a/vault", None, true),
-            ("/mnt/a/vault", Some(1), "/mnt/a/vault", Some(2), true),
-            ("/mnt/a/vault", Some(1), "/media/b/x/vault", Some(2), false),
-            ("/mnt/a/vault", Some(1), "/media/b/vault", None, true),
-            ("/srv/vault", None, "/srv/vault", None, false),
-            ("node-0", Some(0), "node-0", Some(2), true),
-            ("node-0", Some(2), "node-0", None, false),
-        ];
-        for (was, then, label, now, expected) in cases {
-            let (id, disk, location) = (SeatId(0), DiskId(0), was.to_owned());
-            let seat = Seat { id, disk, role: Role::Member, location, mount_depth: then };
-            assert_eq!(is_unmounted(&seat, label, now), expected, "{was} {then:?} {label} {now:?}");
+fn not_seated(plan: &ReplacePlan, lack: Option<Lack>) -> Error {
+    let why = match lack {
+        Some(Lack::Shards(shards)) => format!(
+            "{shards} of the old disk's shards could not be rebuilt on it; see `duplet status`, \
+             and run this again once that is mended"
+        ),
+        Some(Lack::Arrivals) => {
+            "shards were written faster than it could take them; run this again \
+             with a higher rate, or at a quieter time"
+                .to_owned()
         }
-    }
+        Some(Lack::Listing) => "it or the old disk cannot be listed; if the old disk has failed, \
+             disconnect it and run this again"
+            .to_owned(),
+        None => "it could not be written, or another command gave the seat to another disk; see \
+             `duplet status`"
+            .to_owned(),
+    };
+    let (seat, location) = (plan.seat.id, &plan.new.location);
+    let message =
+        format!("{location:?} has not taken the seat of {seat}, so keep the old disk: {why}");
+    Error::new(ErrorKind::Unavailable, message).with_nodes(vec![seat.to_string()])
 }

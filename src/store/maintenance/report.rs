@@ -42,8 +42,11 @@ pub struct Report {
     pub damage: Vec<Damage>,
     /// Keys that cannot be read until absent nodes come back.
     pub unavailable: Vec<String>,
-    /// Keys that no node can give back. They are left in place.
+    /// Keys that no listed disk can give back. They are left in place.
     pub lost: Vec<String>,
+    /// As [`Status::doubtful_packs`](crate::Status::doubtful_packs). An operation with a limit on
+    /// its time or rate reads no pack just to judge it.
+    pub doubtful_packs: u64,
     /// Steps that failed and were passed over. A rerun tries them again.
     pub failures: Vec<Error>,
     /// False if [`max_time`](crate::Maintenance::max_time) ran out.
@@ -64,6 +67,7 @@ impl Report {
             damage: Vec::new(),
             unavailable: Vec::new(),
             lost: Vec::new(),
+            doubtful_packs: 0,
             failures: Vec::new(),
             finished: true,
             healthy: false,

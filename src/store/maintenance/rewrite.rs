@@ -10,7 +10,7 @@ use super::job::Job;
 use crate::catalog::{Body, Draft, Entry, Extent, Version};
 use crate::pack::Meter;
 use crate::store::Object;
-use crate::store::packs::node_of;
+
 use crate::store::write::{NewPack, Packer, Purpose};
 use crate::{Error, ErrorKind, Layout, Result};
 
@@ -72,12 +72,13 @@ impl<'a> Rewriter<'a> {
             self.packer.write(bytes)?;
             let destination = self.end_extent();
             self.pending.push(pending(None, destination));
-            self.job.count(0, 0, bytes.len() as u64)?;
+            self.job.pace.advance();
+            self.job.pace.to_the_end(|| self.job.count(0, 0, bytes.len() as u64))?;
         }
         let (mut object, mut end) = (None, 0);
         for (index, extent) in entry.body.extents().iter().enumerate() {
             end += extent.span.bytes;
-            if entry.is_pinned || !takes(extent) || !self.job.may_go_on()? {
+            if entry.is_pinned || !takes(extent) || !self.job.pace.may_go_on()? {
                 continue;
             }
             if !self.moved.contains_key(extent) {
@@ -88,6 +89,7 @@ impl<'a> Rewriter<'a> {
                     continue;
                 }
                 self.moved.insert(*extent, Destination::Written(self.written - 1));
+                self.job.pace.advance();
             }
             self.pending.push(pending(Some((index, *extent)), self.moved[extent]));
         }
@@ -110,7 +112,8 @@ impl<'a> Rewriter<'a> {
     /// Copies one extent, and says whether all of it could be read.
     fn copy(&mut self, object: &Object, range: std::ops::Range<u64>) -> Result<bool> {
         self.make_room(range.end - range.start)?;
-        let mut reader = object.range(range)?;
+        let mut reader = object.range(range.clone())?;
+        let mut left_bytes = range.end - range.start;
         let failure = loop {
             let bytes = match reader.fill_buf() {
                 Ok([]) => break None,
@@ -120,11 +123,16 @@ impl<'a> Rewriter<'a> {
             self.packer.write(bytes)?;
             let bytes = bytes.len();
             reader.consume(bytes);
-            self.job.count(
-                bytes as u64,
-                self.packer.layout().coded_bytes(bytes as u64),
-                bytes as u64,
-            )?;
+            left_bytes -= bytes as u64;
+            let coded_bytes = self.packer.layout().coded_bytes(bytes as u64);
+            let counted = self.job.count(bytes as u64, coded_bytes, bytes as u64);
+            let is_time_up = counted.is_err();
+            // The extents before this one are still worth committing.
+            self.job.pace.until_time_is_up(counted)?;
+            if is_time_up && left_bytes > 0 {
+                self.end_extent();
+                return Ok(false);
+            }
         };
         // What was copied of an extent that failed is garbage in the new pack.
         self.end_extent();
@@ -140,7 +148,9 @@ impl<'a> Rewriter<'a> {
     /// Makes what was written durable, and points the objects at it.
     pub fn commit(&mut self) -> Result<()> {
         let mut packs = self.packer.finish()?;
-        packs.iter().filter(|_| self.job.reads_back).try_for_each(|pack| self.read_back(pack))?;
+        if self.job.reads_back && !self.pending.is_empty() {
+            self.job.pace.to_the_end(|| packs.iter().try_for_each(|pack| self.read_back(pack)))?;
+        }
         let extents: Vec<Extent> =
             packs.iter().flat_map(|pack| pack.extents.iter().copied()).collect();
         let resolve = |destination| match destination {
@@ -161,23 +171,18 @@ impl<'a> Rewriter<'a> {
             };
             let ((), freed_bytes) = self.job.store.commit_packs(&mut packs, 0, relocate)?;
             self.job.report.borrow_mut().bytes_freed += freed_bytes;
+            self.job.note_change();
         }
         Ok(())
     }
 
     fn read_back(&self, new: &NewPack) -> Result<()> {
-        let (inner, view) = (&*self.job.store.0, self.job.store.0.catalog.view());
-        let pack = inner.assemble(new.id, &new.record, |seat| node_of(&view, seat));
-        for column in pack.columns() {
-            if !pack.reads_back(column, self.job)? {
-                let seat = pack.shard(column).seat.clone();
-                let message = format!(
-                    "a new shard on {seat} does not read back as it was written, so the old data stays; check that node"
-                );
-                return Err(Error::new(ErrorKind::NoQuorum, message).with_nodes(vec![seat]));
-            }
-        }
-        Ok(())
+        let Some(seat) = new.read_back(self.job)? else { return Ok(()) };
+        let message = format!(
+            "a new shard on {seat} does not read back as it was written, so the old data stays; \
+             check that node"
+        );
+        Err(Error::new(ErrorKind::NoQuorum, message).with_nodes(vec![seat.to_string()]))
     }
 }
 

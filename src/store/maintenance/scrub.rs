@@ -1,43 +1,37 @@
 //! Scrub: reads everything, and remembers what it found.
 //!
 //! Invariant: packs are taken longest unverified first, and each one's time is committed as the
-//! scrub goes. So a scrub that was stopped resumes by being run again.
+//! scrub goes. A scrub that stops leaves a cursor on the nodes as well, for the middle of a pack
+//! and for the packs that get no time because a node is away. So it resumes by being run again.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use super::job::Job;
 use super::{Damage, Maintenance, Report};
-use crate::catalog::{Needs, NodeState, PackRecord, Scan, View};
+use crate::catalog::{Needs, NodeState, PackRecord, SeatId, View};
 use crate::layout::Column;
-use crate::node::{FileName, Ticket};
-use crate::pack::{Fault, Meter, Pack, Shard, Span};
+use crate::node::{FileName, Listed, Node, Queue, Ticket, ask_all, most_answered};
+use crate::pack::{Fault, Meter, Pack, Position, Shard};
 use crate::store::Store;
-use crate::store::health::{Census, Presence};
-use crate::store::packs::node_of;
+use crate::store::health::{Census, Finding, Presence, Spans, Verified, joined};
 use crate::{ErrorKind, Result};
 
 const REMEMBER_EVERY: Duration = Duration::from_secs(2);
+const HINT_GRACE: Duration = Duration::from_secs(2);
 
 /// Verifies packs one by one.
 pub(super) struct Scrubber<'a> {
     pub job: &'a Job<'a>,
     pub census: &'a Census,
-    /// The extents of each pack that may be verified, once they have been looked up.
-    spans: Option<BTreeMap<Ticket, Vec<Span>>>,
+    /// The extents of the census's packs, once they have been looked up.
+    spans: Option<Spans>,
     /// Findings that are not yet committed: the pack, the time and its lost bytes.
     findings: Vec<(Ticket, u64, Vec<Range<u64>>)>,
     remembered: Duration,
-}
-
-/// A pack that has been read in full. Its shards hold their faults.
-pub(super) struct Scrubbed {
-    pub pack: Arc<Pack>,
-    pub record: Arc<PackRecord>,
-    /// Columns whose checksums pass and whose bytes are wrong.
-    pub untrue: Vec<Column>,
+    /// Where the last scrub stopped.
+    cursor: Option<(Ticket, Position)>,
 }
 
 impl Store {
@@ -48,21 +42,19 @@ impl Store {
     /// [`NoQuorum`](ErrorKind::NoQuorum) as for [`Store::status`];
     /// [`Cancelled`](ErrorKind::Cancelled). Damage is no error: the report lists it.
     pub fn scrub(&self, options: &Maintenance) -> Result<Report> {
-        let job = Job::new(self, options);
-        let census = job.survey_for_damage(self.0.catalog.inspect()?)?;
-        let mut scrubber = Scrubber::new(&job, &census);
-        let outcome = scrubber.due_packs().into_iter().try_for_each(|id| {
-            if job.may_go_on()?
-                && let Some(scrubbed) = scrubber.scrub(id)?
-            {
-                job.note_faults(&scrubbed.pack, |_| false);
-            }
-            Ok::<(), crate::Error>(())
-        });
-        scrubber.remember();
-        outcome?;
-        job.recheck_catalogs(&census)?;
-        job.finish("scrub")
+        Job::run(self, options, "scrub", |job| {
+            let census = job.survey_for_damage(self.0.catalog.inspect()?)?;
+            let mut scrubber = Scrubber::new(job, &census);
+            let outcome = scrubber.go_through(scrubber.due_packs(), |scrubber, id| {
+                if let Some(verified) = scrubber.scrub(id)? {
+                    job.note_faults(&verified.pack, |_| false);
+                }
+                Ok(())
+            });
+            scrubber.remember();
+            job.pace.until_time_is_up(outcome)?;
+            job.recheck_catalogs()
+        })
     }
 }
 
@@ -70,35 +62,39 @@ impl Job<'_> {
     /// Verifies the catalogs, reports those that are damaged, and takes a census.
     pub fn survey_for_damage(&self, mut view: Arc<View>) -> Result<Census> {
         let catalog = &self.store.0.catalog;
+        let mut with_rotten_run = Vec::new();
         if !self.options.known_only {
-            self.count(catalog.verify_runs()?, 0, 0)?;
+            let runs = catalog.verify_runs()?;
+            self.has_unverified.update(|before| before || runs.has_unread);
+            with_rotten_run = runs.damaged;
+            self.count(runs.read_bytes, 0, 0)?;
             view = catalog.inspect()?;
         }
-        for (seat, found) in view.holders().filter(|(_, found)| found.state == NodeState::Damaged) {
-            let what = found.remark.clone().unwrap_or_default();
-            self.report.borrow_mut().damage.push(Damage {
-                node: seat.to_string(),
-                mended: false,
-                what,
-                pack: None,
-            });
+        for (seat, found) in view.holders() {
+            let what = match found.state {
+                NodeState::Damaged => found.remark.clone().unwrap_or_default(),
+                // A node that cannot be written has no note of it, and so nothing will mend it.
+                _ if with_rotten_run.contains(&seat) => {
+                    self.has_unverified.set(true);
+                    "a run of its catalog is damaged".to_owned()
+                }
+                _ => continue,
+            };
+            let damage = Damage { node: seat.to_string(), mended: false, what, pack: None };
+            self.report.borrow_mut().damage.push(damage);
         }
-        self.store.0.census(view, false)
+        self.store.0.census(view, &[])
     }
 
     /// Any commit mends the catalogs, so the damage first reported may be gone by now.
-    pub fn recheck_catalogs(&self, census: &Census) -> Result<()> {
-        let damaged = census.view.holders().filter(|(_, found)| found.state == NodeState::Damaged);
-        for (index, (seat, _)) in damaged.enumerate() {
-            self.store.0.catalog.refresh()?;
-            let is_online = self
-                .store
-                .0
-                .catalog
-                .view()
-                .holder(seat)
-                .is_some_and(|it| it.state == NodeState::Online);
-            self.report.borrow_mut().damage[index].mended = is_online;
+    pub fn recheck_catalogs(&self) -> Result<()> {
+        let (catalog, mut report) = (&self.store.0.catalog, self.report.borrow_mut());
+        for damage in report.damage.iter_mut().filter(|damage| damage.pack.is_none()) {
+            catalog.refresh()?;
+            let view = catalog.view();
+            let holder = view.holders().find(|(seat, _)| seat.to_string() == damage.node);
+            damage.mended = !self.has_unverified.get()
+                && holder.is_some_and(|(_, it)| it.state == NodeState::Online);
         }
         Ok(())
     }
@@ -120,101 +116,178 @@ impl Job<'_> {
 
     /// Removes the notes of shards that are now known to be good.
     pub fn clear_notes(&self, shards: impl IntoIterator<Item = FileName>) {
+        let notes: Vec<_> = shards.into_iter().filter_map(FileName::note).collect();
+        if notes.is_empty() {
+            return;
+        }
         let view = self.store.0.catalog.view();
-        let notes = shards.into_iter().filter_map(FileName::note);
-        self.store
-            .0
-            .remove_files(notes.flat_map(|note| view.holders().map(move |(seat, _)| (seat, note))));
+        let in_use = view.found.iter().filter(|found| found.state.is_in_use());
+        let nodes: Vec<_> = in_use.map(|found| found.node.clone()).collect();
+        let remove =
+            move |_, node: &Node| notes.iter().try_for_each(|&it| node.io.remove(it, None));
+        let patience = self.store.0.catalog.config.patience(HINT_GRACE);
+        ask_all(&nodes, Queue::Write, patience, most_answered, remove);
     }
+}
+
+/// The cursors that earlier scrubs have left, with the seats that have them.
+fn cursors(census: &Census) -> impl Iterator<Item = (SeatId, &Listed)> {
+    let files = census
+        .listings
+        .iter()
+        .flat_map(|(&seat, it)| it.files.iter().map(move |file| (seat, file)));
+    files.filter(|(_, listed)| matches!(listed.file, FileName::ScrubCursor(..)))
 }
 
 impl<'a> Scrubber<'a> {
     pub fn new(job: &'a Job<'a>, census: &'a Census) -> Self {
-        Self { job, census, spans: None, findings: Vec::new(), remembered: job.now() }
+        Self { job, census, spans: None, findings: Vec::new(), remembered: job.now(), cursor: None }
     }
 
     /// The packs that the options ask for, longest unverified first. Counts them as work to do.
     pub fn due_packs(&self) -> Vec<Ticket> {
         let (options, now) = (self.job.options, self.now_nanos());
-        let is_due = |pack: &PackRecord| {
-            let is_recent = |(age, verified): (Duration, u64)| {
-                now.checked_sub(verified).is_some_and(|since| Duration::from_nanos(since) < age)
-            };
-            match options.known_only {
-                true => self
-                    .census
-                    .presence(pack)
-                    .iter()
-                    .any(|it| matches!(it, Presence::Missing | Presence::Damaged)),
-                false => !options.older_than.zip(pack.verified_nanos).is_some_and(is_recent),
+        // A time in the future is from a wrong clock, and says nothing.
+        let verified = |pack: &PackRecord| pack.verified_nanos.filter(|&then| then <= now);
+        let is_due = |pack: &PackRecord| match options.known_only {
+            true => {
+                !pack.lost.is_empty()
+                    || self.census.presence(pack).iter().any(|it| it.needs_mending())
+            }
+            false => {
+                let age = verified(pack).map(|then| Duration::from_nanos(now - then));
+                !options.older_than.zip(age).is_some_and(|(least, age)| age < least)
             }
         };
         let mut due: Vec<_> = self.census.packs.iter().filter(|(_, pack)| is_due(pack)).collect();
-        due.sort_by_key(|(_, pack)| pack.verified_nanos);
-        self.job.expect(due.iter().map(|(_, pack)| pack.stored_bytes()).sum());
+        due.sort_by_key(|(_, pack)| verified(pack));
+        self.job.pace.expect(due.iter().map(|(_, pack)| pack.stored_bytes()).sum());
         due.into_iter().map(|(&id, _)| id).collect()
     }
 
-    /// Gives `None` if the pack has been dropped meanwhile.
-    pub fn scrub(&mut self, id: Ticket) -> Result<Option<Scrubbed>> {
-        let (job, inner) = (self.job, &*self.job.store.0);
-        let spans = self.spans_of(id)?;
-        loop {
-            let Some(record) = inner.catalog.state().packs.get(&id).cloned() else {
-                return Ok(None);
-            };
-            let view = inner.catalog.view();
-            let pack = inner.assemble(id, &record, |seat| node_of(&view, seat));
-            let verdict = pack.verify(&spans, &inner.runners, job)?;
-            // A shard that seems missing may have been moved, or its node unplugged, just now.
-            if pack.shards.iter().any(|shard| shard.node.is_some() && shard.fault().is_some()) {
-                let _ = inner.catalog.refresh();
-                let is_same = inner
-                    .catalog
-                    .state()
-                    .packs
-                    .get(&id)
-                    .is_some_and(|now| now.shards == record.shards);
-                if !is_same || !inner.catalog.view().has_same_holders(&view) {
-                    continue;
-                }
-            }
-            job.report.borrow_mut().packs_verified += 1;
-            // The status shows a node that is away, but not one that only keeps its shards back.
-            let is_withheld = |shard: &Shard| {
-                shard.node.is_some() && matches!(shard.fault(), Some(Fault::Unreachable(_)))
-            };
-            job.has_unverified.update(|before| before || pack.shards.iter().any(is_withheld));
-            let ranges = verdict.unreadable.iter().map(Span::range).collect();
-            job.holes.borrow_mut().set(id, ranges, pack.has_unreachable());
-            if !pack.has_unreachable() {
-                self.findings.push((id, self.now_nanos(), job.holes.borrow().ranges(id).to_vec()));
-            }
-            let good =
-                pack.shards.iter().filter(|shard| shard.fault().is_none()).map(|shard| shard.file);
-            job.clear_notes(
-                good.filter(|&file| self.census.is_noted(file) && verdict.unreadable.is_empty()),
-            );
-            if job.now() >= self.remembered + REMEMBER_EVERY {
-                self.remember();
-            }
-            return Ok(Some(Scrubbed {
-                pack,
-                record,
-                untrue: verdict.untrue.into_iter().collect(),
-            }));
+    /// Visits the `due` packs, from where the last scrub stopped, for as long as there is time.
+    pub fn go_through(
+        &mut self,
+        mut due: Vec<Ticket>,
+        mut visit: impl FnMut(&mut Self, Ticket) -> Result<()>,
+    ) -> Result<()> {
+        let (census, pace) = (self.census, &self.job.pace);
+        let is_short = |id: &Ticket| census.presence(&census.packs[id]).contains(&Presence::Away);
+        let stops = cursors(census).filter_map(|(_, listed)| match listed.file {
+            FileName::ScrubCursor(pack, stripe, crc) => Some((pack, Position { stripe, crc })),
+            _ => None,
+        });
+        let mut stops =
+            stops.filter_map(|stop| Some((due.iter().position(|&id| id == stop.0)?, stop)));
+        if let Some((at, stop)) = stops.next() {
+            // The packs before it either came since, or were read while a node was away.
+            let (read, unread): (Vec<_>, Vec<_>) = due[..at].iter().copied().partition(is_short);
+            (self.cursor, due) =
+                (Some(stop), [&[stop.0], &unread[..], &due[at + 1..], &read].concat());
         }
+        let mut outcome = Ok(());
+        let mut stop = None;
+        for &id in &due {
+            let from = self.cursor.filter(|it| it.0 == id).map_or(Position::default(), |it| it.1);
+            outcome = pace.may_go_on().and_then(|has_time| {
+                pace.allow_pause_in(id, from);
+                if has_time { visit(self, id) } else { Ok(()) }
+            });
+            let position = pace.take_position().unwrap_or((id, from));
+            if outcome.is_err() || pace.has_stopped() {
+                stop = Some(position).filter(|it| it.1.stripe > 0 || due.iter().any(is_short));
+                break;
+            }
+        }
+        if !due.is_empty() && !self.job.options.known_only {
+            self.leave_cursor(stop);
+        }
+        outcome
+    }
+
+    /// Puts `stop` in the place of the cursors that there are. A cursor is only a hint, so a node
+    /// that does not take it is passed over.
+    fn leave_cursor(&self, stop: Option<(Ticket, Position)>) {
+        let old: Vec<(SeatId, Listed)> =
+            cursors(self.census).map(|(seat, it)| (seat, *it)).collect();
+        if old.is_empty() && stop.is_none() {
+            return;
+        }
+        let (seats, nodes): (Vec<_>, Vec<_>) =
+            self.census.listings.iter().map(|(&seat, it)| (seat, it.node.clone())).unzip();
+        let replace = move |index: usize, node: &Node| {
+            for (_, listed) in old.iter().filter(|(seat, _)| *seat == seats[index]) {
+                node.io.remove(listed.file, listed.unfinished)?;
+            }
+            match stop {
+                Some((pack, at)) => {
+                    node.put(FileName::ScrubCursor(pack, at.stripe, at.crc), pack.session, &[])
+                }
+                None => Ok(()),
+            }
+        };
+        let patience = self.job.store.0.catalog.config.patience(HINT_GRACE);
+        ask_all(&nodes, Queue::Write, patience, most_answered, replace);
+    }
+
+    /// Gives `None` if the pack has been dropped meanwhile.
+    pub fn scrub(&mut self, id: Ticket) -> Result<Option<Verified>> {
+        let (job, census, inner) = (self.job, self.census, &*self.job.store.0);
+        let spans = match &mut self.spans {
+            Some(spans) => spans,
+            empty => empty.insert(Spans::of(inner, |id| census.packs.contains_key(&id))?),
+        };
+        // What is known to be wrong with a pack can be judged only by reading all of it.
+        let record = &census.packs[&id];
+        let is_suspect =
+            !record.lost.is_empty() || census.presence(record).iter().any(|it| it.needs_mending());
+        let is_within = |from: &Position| !is_suspect && from.stripe < record.geometry.stripes();
+        let from = self.cursor.take_if(|it| it.0 == id).map(|it| it.1).filter(is_within);
+        if is_suspect {
+            job.pace.take_position();
+        }
+        let verified = inner.verify_pack(
+            id,
+            spans.within(id),
+            from.unwrap_or_default(),
+            &census.heirs,
+            job,
+        )?;
+        job.pace.advance();
+        let Some(verified) = verified else { return Ok(None) };
+        let (pack, Finding { unreadable, is_unavailable, .. }) =
+            (&verified.pack, &verified.finding);
+        job.report.borrow_mut().packs_verified += 1;
+        // The status shows a node that is away, but not one that only keeps its shards back.
+        let is_withheld = |(shard, presence): (&Shard, Presence)| {
+            let is_unreachable = matches!(shard.fault(), Some(Fault::Unreachable(_)));
+            shard.node.is_some() && is_unreachable && presence != Presence::Denied
+        };
+        let has_withheld = pack.shards.iter().zip(census.presence(record)).any(is_withheld);
+        job.has_unverified.update(|before| before || has_withheld);
+        if is_suspect || !unreadable.is_empty() || pack.shards.iter().any(Shard::is_suspect) {
+            job.findings.borrow_mut().push(verified.finding.clone());
+        }
+        if !is_unavailable {
+            self.findings.push((id, self.now_nanos(), joined(unreadable.clone())));
+        }
+        let good = pack.shards.iter().filter(|it| it.fault().is_none()).map(|shard| shard.file);
+        job.clear_notes(good.filter(|&file| census.is_noted(file) && unreadable.is_empty()));
+        if job.now() >= self.remembered + REMEMBER_EVERY {
+            self.remember();
+        }
+        Ok(Some(verified))
     }
 
     /// Commits the findings so far. A store that cannot be written is still worth scrubbing.
     pub fn remember(&mut self) {
-        let (findings, catalog) = (std::mem::take(&mut self.findings), &self.job.store.0.catalog);
+        let findings = std::mem::take(&mut self.findings);
         self.remembered = self.job.now();
         if findings.is_empty() {
             return;
         }
         let needs = Needs { growth_bytes: 64 * findings.len() as u64, ..Needs::default() };
-        let committed = catalog.commit(needs, move |draft| {
+        let committed = self.job.commit(needs, move |draft| {
             for (id, nanos, lost) in findings {
                 if let Some(pack) = draft.pack_mut(id) {
                     (pack.verified_nanos, pack.lost) = (Some(nanos), lost);
@@ -228,26 +301,6 @@ impl<'a> Scrubber<'a> {
                 self.remembered = self.job.now() + self.job.store.0.options.lock_wait;
             }
         }
-    }
-
-    fn spans_of(&mut self, id: Ticket) -> Result<Vec<Span>> {
-        if self.spans.is_none() {
-            let (mut spans, mut scan) = (BTreeMap::<Ticket, Vec<Span>>::new(), Scan::new("", ""));
-            while let Some((_, entry)) = scan.next(&self.job.store.0.catalog)? {
-                entry
-                    .body
-                    .extents()
-                    .iter()
-                    .for_each(|it| spans.entry(it.pack).or_default().push(it.span));
-            }
-            self.spans = Some(spans);
-        }
-        let mut spans =
-            self.spans.as_ref().and_then(|spans| spans.get(&id)).cloned().unwrap_or_default();
-        spans.sort_unstable();
-        // Copies name the same extent.
-        spans.dedup_by(|next, kept| next.offset < kept.range().end);
-        Ok(spans)
     }
 
     fn now_nanos(&self) -> u64 {

@@ -7,8 +7,8 @@ use std::collections::BTreeSet;
 
 use super::job::Job;
 use crate::Result;
-use crate::catalog::{Needs, PackRecord, SeatId};
-use crate::node::{FileName, Listed, Node, Queue, Session, ask};
+use crate::catalog::{Found, Marker, Needs, PackRecord, SeatId};
+use crate::node::{FileName, Listed, Node, Queue, Session, ask, note_progress};
 use crate::store::health::Presence;
 
 /// The session whose death makes a file garbage, if nothing names it.
@@ -28,7 +28,7 @@ fn named_files<'a>(
 impl Job<'_> {
     pub fn sweep(&self) -> Result<()> {
         let inner = &*self.store.0;
-        let census = inner.census(self.current_view()?, false)?;
+        let census = inner.census(self.current_view()?, &[])?;
         let named = named_files(inner.catalog.state().packs.values());
         let all = || {
             census
@@ -36,10 +36,18 @@ impl Job<'_> {
                 .iter()
                 .flat_map(|(&seat, it)| it.files.iter().map(move |&listed| (seat, listed)))
         };
-        // A shard that has strayed onto the wrong node may be the only copy.
-        let shards = census.packs.values().flat_map(|pack| pack.files().zip(census.presence(pack)));
-        let missed = shards.filter(|(_, presence)| *presence != Presence::Whole);
-        let missed: BTreeSet<FileName> = missed.map(|((_, file), _)| file).collect();
+        // A shard that has strayed onto the wrong node, or was moved while its node was away, may be
+        // the only copy. It goes only once the shard in its place has been seen whole.
+        let mut missed = BTreeSet::new();
+        for (&id, pack) in &inner.catalog.state().packs {
+            let seen = census.packs.get(&id).filter(|then| then.shards == pack.shards);
+            let presence = seen.map(|pack| census.presence(pack));
+            for (column, (_, file)) in (0u16..).zip(pack.files()) {
+                if presence.as_ref().is_none_or(|it| it[usize::from(column)] != Presence::Whole) {
+                    missed.extend([file, FileName::Shard(id, column)]);
+                }
+            }
+        }
         let is_stray = |&(seat, listed): &(SeatId, Listed)| {
             let is_wanted = named.contains(&(seat, listed.file)) || missed.contains(&listed.file);
             listed.unfinished.is_some() || !is_wanted
@@ -54,7 +62,7 @@ impl Job<'_> {
             .retain(|(_, listed)| writer_of(listed).is_some_and(|session| dead.contains(&session)));
         if !strays.is_empty() {
             let spare_from = alive.first().map_or(u64::MAX, |session| session.begun);
-            (strays, _) = inner.catalog.commit(Needs::default(), move |draft| {
+            strays = self.commit(Needs::default(), move |draft| {
                 draft.void(dead, spare_from);
                 let named = named_files(draft.packs());
                 strays.retain(|(seat, listed)| {
@@ -76,13 +84,29 @@ impl Job<'_> {
                 matches!(it.file, FileName::Note(..)) && !shards.contains(&it.file)
             }),
         );
-        for (seat, listed) in strays {
-            let remove = move |node: &Node| node.io.remove(listed.file, listed.unfinished);
-            if ask(&census.listings[&seat].node, Queue::Write, inner.options.io_timeout, remove)
-                .is_ok()
-            {
-                self.report.borrow_mut().bytes_freed += listed.bytes;
+        for (&seat, listing) in &census.listings {
+            let files: Vec<Listed> =
+                strays.iter().filter(|it| it.0 == seat).map(|it| it.1).collect();
+            if files.is_empty() {
+                continue;
             }
+            let disk = census.view.at(&listing.node).and_then(Found::disk).map(|disk| disk.id);
+            let remove = move |node: &Node| {
+                // What is a stray on one disk may be in its place on another.
+                if Marker::read(node)?.map(|marker| marker.disk) != disk {
+                    return Ok(0);
+                }
+                let mut freed_bytes = 0;
+                for listed in files {
+                    if node.io.remove(listed.file, listed.unfinished).is_ok() {
+                        freed_bytes += listed.bytes;
+                    }
+                    note_progress();
+                }
+                Ok(freed_bytes)
+            };
+            let freed_bytes = ask(&listing.node, Queue::Write, inner.options.io_timeout, remove);
+            self.report.borrow_mut().bytes_freed += freed_bytes.unwrap_or(0);
         }
         inner.space.forget();
         Ok(())

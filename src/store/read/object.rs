@@ -230,7 +230,13 @@ impl Object {
                 && (old_extent, old_pack.as_ref().map(Arc::as_ptr))
                     == (extent, pack.as_ref().map(Arc::as_ptr))
             {
-                return Err(self.cannot_read(error));
+                let may_return = self.0.store.0.catalog.view().awaits_old_disk();
+                let kind = if may_return && error.kind() == ErrorKind::Corrupt {
+                    ErrorKind::Unavailable
+                } else {
+                    error.kind()
+                };
+                return Err(self.cannot_read(error.with_kind(kind)));
             }
             let mut crc = RunningCrc::default();
             let outcome = match &pack {
@@ -239,7 +245,10 @@ impl Object {
                     if let Via::Set(set) = via {
                         check_set(&pack.layout, set)?;
                     }
-                    pack.read(extent.span.offset + offset, out, via, wants_crc.then_some(&mut crc))
+                    let crc = wants_crc.then_some(&mut crc);
+                    let outcome = pack.read(extent.span.offset + offset, out, via, crc);
+                    self.0.store.0.warn_of_missing(pack);
+                    outcome
                 }
             };
             tried = match outcome {

@@ -9,7 +9,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::node::{Answers, Held, Lock, Node, Queue, Session, Ticket, ask_all, successes};
+use crate::node::{
+    Answers, Held, Lock, Node, Queue, Session, Ticket, ask_all, most_answered, successes,
+};
 use crate::store::Inner;
 
 /// A busy handle moves on to a new session, so that the leftovers of the old can be reclaimed.
@@ -77,8 +79,7 @@ impl Inner {
             self.catalog.view().holders().map(|(_, found)| found.node.clone()).collect();
         let patience = self.catalog.config.patience(Duration::from_secs(2));
         let is_free = move |_, node: &Node| Ok(node.io.try_lock(Lock::Session(session))?.is_some());
-        let answers =
-            ask_all(&nodes, Queue::Catalog, patience, |it| successes(it).next().is_some(), is_free);
+        let answers = ask_all(&nodes, Queue::Catalog, patience, most_answered, is_free);
         !answers.iter().any(|answer| matches!(answer, Ok(false)))
     }
 }

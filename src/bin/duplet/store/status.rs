@@ -55,6 +55,7 @@ fn to_json(status: &duplet::Status, flags: &StoreFlags) -> Value {
         "healthy": status.healthy,
         "writable": status.writable,
         "unreadable": status.unreadable,
+    "doubtful_packs": status.doubtful_packs,
         "oldest_scrub": status.oldest_scrub.map(format_time),
         "unscrubbed_packs": status.unscrubbed_packs,
         "nodes": status.nodes.iter().map(node_json).collect::<Vec<_>>(),
@@ -112,11 +113,19 @@ fn verdict(status: &duplet::Status) -> String {
         };
     }
     let verdict = match (status.unreadable.len(), status.healthy) {
-        (0, true) => format!("healthy: can lose {margin}"),
+        (0, true) if status.writable => format!("healthy: can lose {margin}"),
+        (0, true) => format!("NOT WRITABLE: all data can be read; can lose {margin}"),
+        (0, false) if status.doubtful_packs > 0 => {
+            "DEGRADED: some data may be unreadable".to_owned()
+        }
         (0, false) => format!("DEGRADED: all data can be read; can lose {margin}"),
         (keys, _) => format!("DATA UNREADABLE: {} cannot be read", count(keys, "object")),
     };
-    if status.writable { verdict } else { verdict + "; too few nodes are well to write" }
+    if status.writable || status.healthy {
+        verdict
+    } else {
+        verdict + "; too few nodes are well to write"
+    }
 }
 
 fn node_table(nodes: &[NodeStatus]) -> String {

@@ -126,7 +126,13 @@ impl ObjectStore for Watched {
     }
 
     fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
-        unreachable!("a node listed all that is under {prefix:?}")
+        // Any other folder may be a whole bucket, with any number of other people's objects.
+        let folder = prefix.filter(|it| it.filename() == Some("shards"));
+        let folder = folder.unwrap_or_else(|| panic!("a node listed all that is under {prefix:?}"));
+        match note(&self.log, Request::List, folder) {
+            Ok(()) => self.memory.list(prefix),
+            Err(error) => futures::stream::iter([Err(error)]).boxed(),
+        }
     }
 
     async fn list_with_delimiter(&self, prefix: Option<&Path>) -> Result<ListResult> {

@@ -1,5 +1,9 @@
 //! Commits a batch: finds each put's bytes a place, and applies the changes in one transaction.
 
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
 use super::{Action, Batch, Change, Condition};
 use crate::catalog::{Body, Draft, Entry, Needs, Version};
 use crate::store::write::writer::Content;
@@ -13,6 +17,9 @@ const INLINE_OBJECTS: usize = 8;
 /// About what an entry takes in a record, besides its key and bytes.
 const ENTRY_BYTES: u64 = 256;
 
+/// How often a commit is tried while the disks of its new packs keep being replaced.
+const ATTEMPTS: usize = 4;
+
 /// A change whose bytes, if it has any, have found their place.
 type Ready = Change<(PutOptions, Body)>;
 
@@ -25,7 +32,7 @@ impl Store {
     /// [`NotFound`](ErrorKind::NotFound) (a copy or rename has no source),
     /// [`InvalidInput`](ErrorKind::InvalidInput), [`NoQuorum`](ErrorKind::NoQuorum) or
     /// [`Busy`](ErrorKind::Busy). After [`OutcomeUnknown`](ErrorKind::OutcomeUnknown) the batch may
-    /// or may not take effect; the next commit settles which. A catalog that cannot be read gives
+    /// or may not take effect; [`Store::settle`] makes final which. A catalog that cannot be read gives
     /// the errors of [`Store::info`].
     ///
     /// A batch that fails takes its staged objects with it, so to try again, write them again.
@@ -47,7 +54,10 @@ impl Store {
         }
         let (changes, mut packs) = self.pack_small_objects(batch.changes)?;
         let growth = |change: &Ready| match &change.action {
-            Action::Put((_, body)) => ENTRY_BYTES + change.key.len() as u64 + body.inline_bytes(),
+            Action::Put((options, body)) => {
+                let text_bytes = change.key.len() + key::attribute_bytes(&options.attributes);
+                ENTRY_BYTES + text_bytes as u64 + body.inline_bytes()
+            }
             Action::Copy { .. } => ENTRY_BYTES + change.key.len() as u64,
             Action::Delete { .. } => 0,
         };
@@ -57,7 +67,7 @@ impl Store {
         };
         let (infos, _) = self.commit_packs(&mut packs, growth_bytes, apply)?;
         drop(packs);
-        self.keep_house();
+        self.keep_house(growth_bytes > 0);
         Ok(infos)
     }
 
@@ -69,15 +79,59 @@ impl Store {
         transaction: impl FnOnce(&mut Draft<'_>) -> Result<T> + Send + 'static,
     ) -> Result<(T, u64)> {
         let k = packs.iter().map(|pack| pack.record.layout.survives() + 1).max().unwrap_or(0);
-        let records: Vec<_> = packs.iter().map(|pack| (pack.id, pack.record.clone())).collect();
-        let outcome = self.0.catalog.commit(Needs { k, growth_bytes }, move |draft| {
-            records.into_iter().try_for_each(|(id, record)| draft.add_pack(id, record))?;
-            transaction(draft)
-        });
+        let weakening = packs.iter().find_map(|pack| self.weakening_by(&pack.record.layout));
+        // It runs only once its packs are admitted, so it is still there for another attempt.
+        let transaction = Arc::new(Mutex::new(Some(transaction)));
+        let mut attempts = 0;
+        let outcome = loop {
+            attempts += 1;
+            let new: Vec<_> =
+                packs.iter().map(|it| (it.id, it.record.clone(), it.disks.clone())).collect();
+            let theirs = transaction.clone();
+            let outcome = self.0.catalog.commit(Needs { k, growth_bytes }, move |draft| {
+                for (id, record, disks) in new {
+                    draft.add_pack(id, record, &disks)?;
+                }
+                let transaction = theirs.lock().take().expect("no attempt follows one that ran it");
+                transaction(draft)
+            });
+            let is_busy = outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Busy);
+            if !is_busy || transaction.lock().is_none() || attempts == ATTEMPTS {
+                break outcome;
+            }
+            let mut has_followed = false;
+            for pack in packs.iter_mut() {
+                has_followed |= pack.follow_seats(&self.0)?;
+            }
+            if !has_followed {
+                break outcome;
+            }
+        };
+        if let (Ok(_), Some(warning)) = (&outcome, weakening) {
+            tracing::warn!(target: "duplet", "{warning}");
+        }
         let may_be_named =
             outcome.as_ref().err().is_none_or(|error| error.kind() == ErrorKind::OutcomeUnknown);
         packs.iter_mut().for_each(|pack| pack.is_kept = may_be_named);
         outcome.map(|(value, dropped)| (value, self.0.free(&dropped)))
+    }
+
+    /// The warning that is due if data in `layout` makes the store survive fewer losses.
+    pub(in crate::store) fn weakening_by(&self, layout: &Layout) -> Option<String> {
+        let (state, survives) = (self.0.catalog.state(), layout.survives());
+        let mut now = state.default_layout().survives();
+        for pack in state.packs.values().rev() {
+            if now <= survives {
+                break;
+            }
+            now = now.min(pack.layout.survives());
+        }
+        (survives < now).then(|| {
+            format!(
+                "the store is now weaker: with data in {layout}, the number of nodes that it can \
+                 lose falls from {now} to {survives}"
+            )
+        })
     }
 
     /// Gives each put its body: inline, in a pack shared with others of its layout, or in the
@@ -158,21 +212,28 @@ impl Ready {
     fn apply(self, draft: &mut Draft<'_>) -> Result<Option<Info>> {
         let Self { key, condition, action } = self;
         let old = draft.get(&key)?;
+        let old_version = old.as_ref().map(|old| old.version);
         let (new, source) = match action {
-            Action::Put((PutOptions { is_pinned, attributes, .. }, body)) => {
-                (Some(Entry { version: draft.new_version(), is_pinned, attributes, body }), None)
-            }
+            Action::Put((PutOptions { is_pinned, attributes, .. }, body)) => (
+                Some(Entry {
+                    version: draft.new_version(old_version),
+                    is_pinned,
+                    attributes,
+                    body,
+                }),
+                None,
+            ),
             Action::Delete { must_exist: true } if old.is_none() => {
                 return Err(key::not_found(&key));
             }
             Action::Delete { .. } => (None, None),
             Action::Copy { from, removes_source } => {
                 let source = draft.get(&from)?.ok_or_else(|| key::not_found(&from))?;
-                let new = Entry { version: draft.new_version(), ..source.clone() };
+                let new = Entry { version: draft.new_version(old_version), ..source.clone() };
                 (Some(new), (removes_source && from != key).then_some((from, source)))
             }
         };
-        condition.check(&key, old.as_ref().map(|old| old.version))?;
+        condition.check(&key, old_version)?;
         draft.replace(&key, old.as_ref(), new.as_ref())?;
         if let Some((from, source)) = source {
             draft.replace(&from, Some(&source), None)?;

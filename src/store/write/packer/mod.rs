@@ -3,17 +3,18 @@
 //! Invariant: a new pack that lacks shards still survives one more loss, or is at least readable
 //! if its layout survives only one. Data that is already safe moves only to whole packs.
 
+mod new_pack;
 mod opening;
 
 use std::io;
-use std::sync::Arc;
 
-use super::LiveSession;
-use crate::catalog::{Extent, PackRecord, SeatId};
-use crate::node::{Ticket, is_full, is_local_fault, local_fault};
+pub(crate) use self::new_pack::NewPack;
+use crate::catalog::{Extent, SeatId, View};
+use crate::node::{is_full, is_local_fault, local_fault};
 use crate::pack::{PackWriter, Sealing, Span};
 use crate::sabotage::Defence;
 use crate::store::Store;
+use crate::store::placement::{Demand, Shortage};
 use crate::{Error, ErrorKind, Layout, Result};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -24,15 +25,20 @@ pub(crate) enum Purpose {
     Rewrite,
 }
 
-/// Shards that no record names. They are removed when this is dropped, unless it is kept.
-pub(crate) struct NewPack {
-    pub id: Ticket,
-    pub record: PackRecord,
-    pub extents: Vec<Extent>,
-    /// Set once a record may name it.
-    pub is_kept: bool,
-    store: Store,
-    _session: Arc<LiveSession>,
+impl Purpose {
+    /// How many shards a pack may lack.
+    fn spare(self, layout: &Layout) -> usize {
+        match (self, layout.survives()) {
+            (Purpose::Rewrite, _) => 0,
+            (_, survives @ (0 | 1)) => survives,
+            (_, survives) => survives - usize::from(Defence::Margin.stands()),
+        }
+    }
+
+    pub(in crate::store) fn demand(self, layout: &Layout, shard_bytes: u64) -> Demand {
+        let (spare, is_rewrite) = (self.spare(layout), self == Purpose::Rewrite);
+        Demand { columns: layout.nodes(), spare, shard_bytes, is_rewrite }
+    }
 }
 
 pub(crate) struct Packer {
@@ -51,28 +57,6 @@ struct Open {
     pack: NewPack,
     cap_bytes: u64,
     extent_start: u64,
-}
-
-impl NewPack {
-    fn count_as_staged(&self, by: fn(u64, u64) -> u64) {
-        let PackRecord { geometry, shards, .. } = &self.record;
-        if geometry.user_bytes > 0 {
-            self.store.0.space.stage(
-                shards.iter().map(|shard| shard.seat),
-                geometry.shard_bytes(),
-                by,
-            );
-        }
-    }
-}
-
-impl Drop for NewPack {
-    fn drop(&mut self) {
-        self.count_as_staged(u64::saturating_sub);
-        if !self.is_kept {
-            self.store.0.remove_files(self.record.files());
-        }
-    }
 }
 
 impl Packer {
@@ -165,12 +149,15 @@ impl Packer {
     }
 
     fn await_sealing(&mut self) -> Result<()> {
-        let Some(sealing) = self.sealing.take() else { return Ok(()) };
+        let Some(mut sealing) = self.sealing.take() else { return Ok(()) };
         let errors = sealing.0.wait();
         if let Some(error) = errors.iter().flatten().find(|error| is_local_fault(error)) {
             return Err(local_fault(error));
         }
         let has_full = errors.iter().flatten().any(is_full);
+        for (disk, error) in sealing.1.disks.iter_mut().zip(&errors) {
+            disk.take_if(|_| error.is_some());
+        }
         let seats = sealing.1.record.shards.iter().map(|shard| shard.seat);
         let failures: Vec<_> = seats
             .zip(errors)
@@ -178,9 +165,9 @@ impl Packer {
             .collect();
         if failures.len() > self.spare() {
             self.store.0.space.forget();
-            return Err(self
-                .too_few(self.layout.nodes() - self.spare(), &failures)
-                .for_lack_of_space(has_full));
+            let needed = self.layout.nodes() - self.spare();
+            let shortage = Shortage { needed, reasons: failures, has_full };
+            return Err(too_few(&self.store.0.catalog.view(), &self.layout, &shortage));
         }
         for (seat, why) in failures {
             let node = seat.to_string();
@@ -190,32 +177,24 @@ impl Packer {
         Ok(())
     }
 
-    /// How many shards a pack may lack.
     fn spare(&self) -> usize {
-        match (self.purpose, self.layout.survives()) {
-            (Purpose::Rewrite, _) => 0,
-            (_, survives @ (0 | 1)) => survives,
-            (_, survives) => survives - usize::from(Defence::Margin.stands()),
-        }
+        self.purpose.spare(&self.layout)
     }
+}
 
-    fn too_few(&self, needed: usize, failures: &[(SeatId, String)]) -> Error {
-        let view = self.store.0.catalog.view();
-        let describe = |(seat, why): &(SeatId, String)| match view
-            .found
-            .iter()
-            .find(|it| it.seat == Some(*seat))
-        {
-            Some(found) => format!("{seat} at {:?}: {why}", found.node.location),
-            None => format!("{seat}: {why}"),
-        };
-        let message = format!(
-            "nothing was changed: a pack of {} needs {needed} nodes that are well and have room \
-             ({}); bring nodes back or free space, or see `duplet status`",
-            self.layout,
-            failures.iter().map(describe).collect::<Vec<_>>().join("; ")
-        );
-        Error::new(ErrorKind::NoQuorum, message)
-            .with_nodes(failures.iter().map(|it| it.0.to_string()).collect())
-    }
+/// The error for a pack that too few nodes took, or would take.
+fn too_few(view: &View, layout: &Layout, shortage: &Shortage) -> Error {
+    let Shortage { needed, reasons, has_full } = shortage;
+    let describe = |(seat, why): &(SeatId, String)| match view.standing_for(*seat) {
+        Some(found) => format!("{seat} at {:?}: {why}", found.node.location),
+        None => format!("{seat}: {why}"),
+    };
+    let message = format!(
+        "nothing was changed: a pack of {layout} needs {needed} nodes that are well and have room \
+         ({}); bring nodes back or free space, or see `duplet status`",
+        reasons.iter().map(describe).collect::<Vec<_>>().join("; ")
+    );
+    Error::new(ErrorKind::NoQuorum, message)
+        .with_nodes(reasons.iter().map(|it| it.0.to_string()).collect())
+        .for_lack_of_space(*has_full)
 }

@@ -1,14 +1,13 @@
 //! Opens a pack: its geometry, its nodes, and how large it may grow.
 
-use super::{NewPack, Open, Packer, Purpose};
-use crate::catalog::{PackRecord, Placement, SeatId};
-use crate::node::Node;
+use std::time::Duration;
+
+use super::{NewPack, Open, Packer, Purpose, too_few};
+use crate::catalog::{Disk, PackRecord, Placement, SeatId};
 use crate::pack::{Geometry, Identity, PackWriter, default_cell_bytes};
 use crate::store::Store;
-use crate::store::placement::{Room, best};
+use crate::store::placement::Places;
 use crate::{Layout, Result};
-use std::sync::Arc;
-use std::time::Duration;
 
 /// How old a view may be when a pack is placed by it.
 const RESURVEY: Duration = Duration::from_secs(1);
@@ -16,8 +15,8 @@ const RESURVEY: Duration = Duration::from_secs(1);
 /// A shard takes at most this share of its node, so that nodes fill evenly to the end.
 const NODE_SHARE: u64 = 64;
 
-/// The seat of one column, and its node unless that is away.
-type Place = (SeatId, Option<Arc<Node>>);
+/// The seat of one column, and its disk unless that is away.
+type Place = (SeatId, Option<Disk>);
 
 impl Store {
     /// The default layout, which another process may have changed while this handle was idle.
@@ -38,8 +37,12 @@ impl Packer {
         let (catalog, options) = (&inner.catalog, &inner.options);
         self.store.resurvey_if_due()?;
         let has_buckets = catalog.view().found.iter().any(|found| found.node.is_bucket());
-        let cell_bytes =
-            options.cell_bytes.unwrap_or_else(|| default_cell_bytes(layout, has_buckets));
+        // A handle's cell size need not suit the layout of a pack that it only rewrites, nor a
+        // default layout that another process has set.
+        let cell_bytes = match options.cell_bytes {
+            Some(bytes) if options.check(layout).is_ok() => bytes,
+            _ => default_cell_bytes(layout, has_buckets),
+        };
         let geometry = Geometry::new(layout, cell_bytes, 0, self.purpose == Purpose::Pinned);
         let stripe_bytes = geometry.stripe_bytes() as u64;
         let shard_bytes = |user_bytes| Geometry { user_bytes, ..geometry }.shard_bytes();
@@ -55,7 +58,8 @@ impl Packer {
         let session = inner.session();
         let id = session.ticket();
         let identity = Identity { store: catalog.state().store, pack: id };
-        let (seats, nodes): (Vec<_>, Vec<_>) = places.into_iter().unzip();
+        let (seats, disks): (Vec<_>, Vec<_>) = places.into_iter().unzip();
+        let nodes = disks.iter().map(|disk| Some(disk.as_ref()?.node.clone())).collect();
         let is_serial = options.environment.is_serial();
         let writer = PackWriter::new(
             identity,
@@ -77,6 +81,8 @@ impl Packer {
         let pack = NewPack {
             id,
             record,
+            disks,
+            purpose: self.purpose,
             extents: Vec::new(),
             is_kept: false,
             store: self.store.clone(),
@@ -96,46 +102,18 @@ impl Packer {
             return Err(view.too_few_to_write(&roster, &holders, &[]));
         }
         crate::store::open::check_width(&self.layout, roster.seats.len())?;
-        let free = |room: &Room| {
-            room.free() - if self.purpose == Purpose::Rewrite { 0 } else { room.headroom_bytes }
-        };
+        let demand = self.purpose.demand(&self.layout, shard_bytes);
         let mut rooms = inner.rooms(&view);
-        if rooms.iter().any(|room| free(room) < shard_bytes) {
+        if rooms.iter().any(|room| demand.free_in(room) < shard_bytes || !room.is_writable()) {
             inner.space.forget();
             rooms = inner.rooms(&view);
         }
         fastrand::Rng::with_seed(inner.options.environment.random()).shuffle(&mut rooms);
-        let mut chosen: Vec<&Room> = Vec::new();
-        while chosen.len() < self.layout.nodes()
-            && let Some(room) = best(rooms.iter().filter(|room| free(room) >= shard_bytes), &chosen)
-        {
-            chosen.push(room);
-        }
-        // Only a node that is away may be left to a later repair. A full one would stay without.
-        let away = roster
-            .seats
-            .iter()
-            .map(|seat| seat.id)
-            .filter(|&seat| rooms.iter().all(|room| room.seat != seat));
-        let lacking = self.layout.nodes() - chosen.len();
-        if lacking > self.spare().min(away.clone().count()) {
-            let full = rooms
-                .iter()
-                .filter(|room| free(room) < shard_bytes)
-                .map(|room| (room.seat, "it is full".to_owned()));
-            let mut failures: Vec<_> =
-                away.clone().map(|seat| (seat, "it is away".to_owned())).chain(full).collect();
-            failures.sort();
-            let has_full = failures.len() > away.clone().count();
-            let needed = self.layout.nodes() - self.spare().min(away.count());
-            return Err(self.too_few(needed, &failures).for_lack_of_space(has_full));
-        }
-        let room_bytes =
-            chosen.iter().map(|room| free(room).min(room.size_bytes / NODE_SHARE)).min();
-        let places = chosen.iter().map(|room| (room.seat, Some(room.node.clone())));
-        Ok((
-            places.chain(away.take(lacking).map(|seat| (seat, None))).collect(),
-            room_bytes.unwrap_or(0),
-        ))
+        let Places { rooms, unwritten } =
+            demand.place(&rooms, &roster).map_err(|it| too_few(&view, &self.layout, &it))?;
+        let room_bytes = rooms.iter().map(|it| demand.free_in(it).min(it.size_bytes / NODE_SHARE));
+        let places = rooms.iter().map(|room| (room.seat, Some(room.disk.clone())));
+        let places = places.chain(unwritten.into_iter().map(|seat| (seat, None)));
+        Ok((places.collect(), room_bytes.min().unwrap_or(0)))
     }
 }

@@ -146,9 +146,12 @@ impl Job<'_> {
             )
         } else if !report.lost.is_empty() {
             format!(
-                "DATA LOST: {} cannot be rebuilt; put each again from another copy, or delete it",
+                "DATA LOST: {} cannot be rebuilt from the disks at hand; `duplet status STORE` says \
+                 what is left to try",
                 objects(&report.lost)
             )
+        } else if report.doubtful_packs > 0 {
+            "DEGRADED: some data may be unreadable; run `duplet repair STORE --known`".into()
         } else if report.healthy {
             if self.aim.is_to_move() { String::new() } else { "healthy".into() }
         } else if self.aim == Aim::Check && !report.damage.is_empty() {
@@ -175,6 +178,7 @@ fn to_json(report: &Report) -> Value {
         "failures": failures.collect::<Vec<_>>(),
         "unavailable": report.unavailable,
         "lost": report.lost,
+    "doubtful_packs": report.doubtful_packs,
         "finished": report.finished,
         "healthy": report.healthy,
     })

@@ -1,0 +1,82 @@
+//! Copies of a pack's shards that lie where the catalog does not expect them: on a disk that was
+//! replaced or drained, on one that is about to take a seat, or on the wrong node.
+//!
+//! Invariant: a copy is only ever read, and only when the shards in their places will not do. Its
+//! blocks pass the same salted checksums as any other, so it need not be trusted.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::stored::Pack;
+use crate::Result;
+use crate::layout::Column;
+use crate::node::{
+    FileName, Node, Patience, Queue, ask_all, is_local_fault, local_fault, most_answered,
+    note_progress,
+};
+
+const GRACE: Duration = Duration::from_secs(2);
+
+#[derive(Clone)]
+pub(super) struct ShardCopy {
+    pub column: Column,
+    pub node: Arc<Node>,
+    pub file: FileName,
+}
+
+impl Pack {
+    /// Whether `disks` are the ones on which it looks for copies.
+    pub fn looks_on<'a>(&self, disks: impl Iterator<Item = &'a Arc<Node>>) -> bool {
+        disks.map(Arc::as_ptr).eq(self.disks.iter().map(Arc::as_ptr))
+    }
+
+    /// Looks for copies on every listed disk. The answer is kept if all of them gave one.
+    pub(super) fn copies(&self) -> Result<Vec<ShardCopy>> {
+        if let Some(known) = self.copies.get() {
+            return Ok(known.clone());
+        }
+        let candidates = |node: &Arc<Node>| {
+            let mut candidates = Vec::new();
+            for (column, shard) in self.columns().zip(&self.shards) {
+                // A shard that was moved while its node was away is still there, by its first name.
+                let mut files = vec![shard.file, FileName::Shard(self.identity.pack, column.0)];
+                files.dedup();
+                if shard.node.as_ref().is_some_and(|own| Arc::ptr_eq(own, node)) {
+                    files.remove(0);
+                }
+                let copy = |file| ShardCopy { column, node: node.clone(), file };
+                candidates.extend(files.into_iter().map(copy));
+            }
+            candidates
+        };
+        let candidates: Vec<_> = self.disks.iter().map(candidates).collect();
+        let look = move |index: usize, node: &Node| {
+            let mut found = Vec::new();
+            for copy in &candidates[index] {
+                match node.io.read_at(copy.file, 0, &mut [0]) {
+                    Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                    Err(error) if is_local_fault(&error) || node.is_bucket() => return Err(error),
+                    // Even a file whose first sector is bad may have the blocks that are wanted.
+                    _ => found.push(copy.clone()),
+                }
+                node.io.forget(copy.file);
+                note_progress();
+            }
+            Ok(found)
+        };
+        let patience = Patience::new(GRACE, self.timeout);
+        let (mut copies, mut is_complete) = (Vec::new(), true);
+        for answer in ask_all(&self.disks, Queue::Read, patience, most_answered, look) {
+            match answer {
+                Ok(found) => copies.extend(found),
+                Err(error) if is_local_fault(&error) => return Err(local_fault(&error)),
+                Err(_) => is_complete = false,
+            }
+        }
+        if is_complete {
+            let _ = self.copies.set(copies.clone());
+        }
+        Ok(copies)
+    }
+}
