@@ -9,14 +9,18 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::channel;
+use std::thread;
+use std::time::Duration;
 
 use duplet::Store;
 
 use crate::console::Console;
-use crate::failure::Outcome;
 
 const READ: u32 = 0o4;
 const SEARCH: u32 = 0o1;
+/// How long a node may take to show its permissions.
+const PATIENCE: Duration = Duration::from_secs(2);
 
 /// Who gets past some permission bits, besides the owner.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,14 +84,7 @@ impl<'a> Privacy<'a> {
         if readers == Audience::Everyone {
             return;
         }
-        let describe = |node: PathBuf| {
-            let reach = Audience::above(&node).entering(&node.metadata().ok()?);
-            Some((node, reach))
-        };
-        // If the store cannot name its nodes, the put itself will say what is wrong.
-        let nodes = self.nodes.get_or_init(|| {
-            node_directories(self.store).into_iter().flatten().filter_map(describe).collect()
-        });
+        let nodes = self.nodes.get_or_init(|| look_at_nodes(self.store));
         if let Some((node, _)) = nodes.iter().find(|(_, reach)| !readers.includes(*reach))
             && !self.has_warned.swap(true, Relaxed)
         {
@@ -99,8 +96,17 @@ impl<'a> Privacy<'a> {
     }
 }
 
-/// The directories of the store's nodes that are there.
-pub fn node_directories(store: &Store) -> Outcome<Vec<PathBuf>> {
-    let locations = store.status()?.nodes.into_iter().map(|node| PathBuf::from(node.location));
-    Ok(locations.filter(|location| location.is_dir()).collect())
+/// Who can get into each directory node. A disk that hangs must not hold up the put, so the look is
+/// taken on a thread that can be left behind.
+fn look_at_nodes(store: &Store) -> Vec<(PathBuf, Audience)> {
+    let (counters, (sender, answers)) = (store.counters(), channel());
+    let _ = thread::Builder::new().spawn(move || {
+        for node in counters.into_iter().map(|node| PathBuf::from(node.location)) {
+            if let Ok(directory) = node.metadata() {
+                let reach = Audience::above(&node).entering(&directory);
+                let _ = sender.send((node, reach));
+            }
+        }
+    });
+    std::iter::from_fn(|| answers.recv_timeout(PATIENCE).ok()).collect()
 }

@@ -39,7 +39,7 @@ use crate::failure::{Failure, Outcome};
 use crate::process::spawn;
 use crate::progress::Bar;
 use crate::store::prefix::Prefix;
-use crate::store::privacy::{Privacy, node_directories};
+use crate::store::privacy::Privacy;
 
 #[derive(clap::Args)]
 pub struct SaveFlags {
@@ -120,7 +120,7 @@ impl Save {
         }
         let identity = |path: &Path| path.metadata().ok().map(|found| (found.dev(), found.ino()));
         let ours = identity(folder);
-        Ok(node_directories(&self.store)?.iter().any(|node| identity(node) == ours))
+        Ok(self.store.status()?.nodes.iter().any(|node| identity(node.location.as_ref()) == ours))
     }
 }
 
