@@ -124,3 +124,15 @@ fn awkward_keys_are_kept_exactly_and_shown_harmlessly() {
     assert!(!vault.run_with("get v", &["\x1b[31m"]).exits(4).errors().contains('\x1b'));
     vault.run_with("put v", &["", "input"]).exits(2).says("key");
 }
+
+#[test]
+fn settle_commits_to_a_quorum_and_changes_no_key() {
+    let vault = Vault::fvy();
+    vault.put("k", "bytes");
+    let (keys, node) = (vault.run("ls v --json").json(), vault.snapshot("d0"));
+    assert_eq!(vault.run("settle v --json").exits(0).json(), json!({ "settled": true }));
+    assert_ne!(vault.snapshot("d0"), node);
+    assert_eq!(vault.run("ls v --json").json(), keys);
+    vault.unplug(&[2, 3]);
+    vault.run("settle v").exits(5);
+}

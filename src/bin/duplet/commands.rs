@@ -43,7 +43,9 @@ pub enum Command {
     Ls(store::Ls),
     /// Delete keys, or a prefix
     Rm(store::Rm),
-    /// Show health, space and what to do next; reads no object data
+    /// After a write whose outcome is unknown, make it final whether it took effect
+    Settle(store::Settle),
+    /// Show health, space and what to do next
     Status(store::Status),
     /// Read and verify everything, and remember the findings; changes no data
     Scrub(store::Scrub),
@@ -86,6 +88,7 @@ impl Command {
             Command::Get(command) => command.run(console),
             Command::Ls(command) => command.run(console),
             Command::Rm(command) => command.run(console),
+            Command::Settle(command) => command.run(console),
             Command::Status(command) => command.run(console),
             Command::Scrub(command) => command.run(console),
             Command::Repair(command) => command.run(console),
