@@ -152,3 +152,24 @@ fn has_later_record(offset: u64, bytes: &[u8]) -> bool {
         !matches!(frame::open(Kind::Record, offset + at as u64, &bytes[at..]), Err(Flaw::Head))
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::catalog::delta::LayoutId;
+
+    #[test]
+    fn a_record_that_does_not_decode_is_refused_before_it_is_written() {
+        let mut state = State::default();
+        state.layouts.insert(LayoutId(0), "copies:1".parse().unwrap());
+        let check = |default_layout: u32, roster: Option<Arc<Roster>>| {
+            let mut delta = Delta::default();
+            delta.summary.default_layout = LayoutId(default_layout);
+            let (record, tip) = Journal::default().record(&state, Epoch::default(), roster, &delta);
+            check_record(&state, &record, tip).is_ok()
+        };
+        assert!(check(0, None));
+        assert!(!check(1, None), "there is no such layout");
+        assert!(!check(0, Some(Arc::default())), "a roster has seats");
+    }
+}

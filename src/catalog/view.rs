@@ -122,7 +122,9 @@ impl Found {
     /// until its own journal has the record that seated it.
     fn has_joined(&self) -> bool {
         let (Some(marker), Some(whole)) = (self.marker, self.whole()) else { return false };
-        marker.heir_of.is_none() || whole.roster.seats_disk(marker.disk)
+        let has_had_seat =
+            whole.roster.seats_disk(marker.disk) || whole.roster.retired.contains(&marker.disk);
+        marker.heir_of.is_none() || has_had_seat
     }
 
     /// For a seated heir that can have taken part in no commit yet, the disk that it replaced.

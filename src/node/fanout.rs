@@ -148,3 +148,56 @@ pub(crate) fn ask<T: Send + 'static>(
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::node::{Area, Directory, FileName, Location, NodeIo, System, note_progress};
+
+    fn node_at(path: &std::path::Path) -> Arc<Node> {
+        let io = Arc::new(Directory::new(path.into(), false));
+        Arc::new(Node::new(Location::new(path), io, &System::new()))
+    }
+
+    #[test]
+    fn a_long_job_is_waited_for_if_it_gets_on_and_not_if_it_is_silent() {
+        let nodes = [0; 3].map(|_| node_at("unused".as_ref()));
+        let job = |index: usize, _: &Node| {
+            for _ in 0..[0, 60, 6000][index] {
+                std::thread::sleep(Duration::from_millis(20));
+                if index == 1 {
+                    note_progress();
+                }
+            }
+            Ok(())
+        };
+        let patience = Patience::new(Duration::from_millis(600), Duration::from_secs(60));
+        let answers = ask_all(&nodes, Queue::Read, patience, |_| true, job);
+        assert!(matches!(answers[..], [Ok(()), Ok(()), Err(_)]), "{answers:?}");
+    }
+
+    #[test]
+    fn listing_a_directory_counts_as_progress() {
+        let root = tempfile::tempdir().unwrap();
+        let node = node_at(root.path());
+        node.io.prepare().unwrap();
+        std::fs::write(root.path().join("shards").join(FileName::Marker.to_string()), "").unwrap();
+        let lists: [fn(&dyn NodeIo); 2] =
+            [|io| drop(io.list(Area::Shards)), |io| drop(io.list_shards())];
+        for list in lists {
+            let heartbeat = Heartbeat::new(&node, Queue::Read);
+            let before = Instant::now();
+            std::thread::sleep(Duration::from_millis(1));
+            heartbeat.during(|| list(&*node.io));
+            assert!(heartbeat.silent_for() < before.elapsed());
+        }
+    }
+
+    #[test]
+    fn one_quick_answer_does_not_set_the_pace_for_many() {
+        let failed = || Some(Err(hung()));
+        assert!(!most_answered(&[Some(Ok(())), None, None]));
+        assert!(most_answered(&[Some(Ok(())), failed(), None]));
+        assert!(!most_answered::<()>(&[failed(), None]));
+    }
+}

@@ -31,6 +31,16 @@ pub(crate) use writer::{PackWriter, Sealing};
 pub(crate) trait Meter {
     fn count(&self, read_bytes: u64, written_bytes: u64, done_bytes: u64) -> crate::Result<()>;
 
+    /// Like `count`, for the last stripe of a pack. Ending the work there would only waste it.
+    fn count_last(
+        &self,
+        read_bytes: u64,
+        written_bytes: u64,
+        done_bytes: u64,
+    ) -> crate::Result<()> {
+        self.count(read_bytes, written_bytes, done_bytes)
+    }
+
     /// Told that a pack which is being verified has shown no fault before `position`.
     fn passed(&self, _pack: crate::node::Ticket, _position: Position) {}
 }

@@ -85,7 +85,11 @@ impl Pack {
                 });
             }
             let written_bytes = (geometry.column_bytes(stripe) * targets.len()) as u64;
-            meter.count(gathered.read_bytes, written_bytes, written_bytes)?;
+            if stripe + 1 < geometry.stripes() {
+                meter.count(gathered.read_bytes, written_bytes, written_bytes)?;
+            } else {
+                meter.count_last(gathered.read_bytes, written_bytes, written_bytes)?;
+            }
             if writers.wait(STRIPES_AHEAD, targets.len() - 1) == targets.len() {
                 break;
             }

@@ -113,7 +113,11 @@ impl Pack {
                 meter.passed(self.identity.pack, Position { stripe: stripe + 1, crc: crc.value() });
             }
             let done_bytes = (self.geometry.column_bytes(stripe) * self.shards.len()) as u64;
-            meter.count(gathered.read_bytes, 0, done_bytes)?;
+            if stripe + 1 < stripes.end {
+                meter.count(gathered.read_bytes, 0, done_bytes)?;
+            } else {
+                meter.count_last(gathered.read_bytes, 0, done_bytes)?;
+            }
         }
         if has_mismatch {
             verdict.untrue.clear();

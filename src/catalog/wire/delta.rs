@@ -128,3 +128,30 @@ fn pack_in(id: Ticket, pack: types::Pack, layouts: &Layouts) -> Option<Arc<PackR
         })
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pack_that_release_1_wrote_with_too_large_a_cell_is_read_if_memory_allows() {
+        let layout: Layout = "simplex:3".parse().unwrap();
+        let read_as = |cell_bytes: u32, user_bytes| {
+            let pack = types::Pack {
+                layout: 0,
+                cell_bytes,
+                user_bytes,
+                is_pinned: false,
+                live_bytes: 0,
+                shards: Vec::new(),
+                verified_nanos: None,
+                lost: Vec::new(),
+            };
+            cell_bytes_in(&pack, &layout)
+        };
+        assert_eq!(read_as(16 << 20, 200_000), Some(max_cell_bytes(&layout)));
+        assert_eq!(read_as(16 << 20, 200 << 20), Some(16 << 20));
+        assert_eq!(read_as(1 << 30, 200 << 20), None);
+        assert_eq!(read_as(1000, 200_000), None);
+    }
+}

@@ -192,3 +192,58 @@ impl<'a> Draft<'a> {
         (self.own, dropped)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::Options;
+    use crate::node::{Environment, System};
+    use crate::testing::SimNode;
+
+    const DAY: Duration = Duration::from_secs(86_400);
+
+    /// The real world, but for a clock that stands at this time since 1970.
+    struct StoppedClock(Duration, System);
+
+    impl Environment for StoppedClock {
+        fn now(&self) -> SystemTime {
+            SystemTime::UNIX_EPOCH + self.0
+        }
+
+        fn elapsed(&self) -> Duration {
+            self.1.elapsed()
+        }
+
+        fn sleep(&self, duration: Duration) {
+            self.1.sleep(duration);
+        }
+
+        fn random(&self) -> u64 {
+            self.1.random()
+        }
+
+        fn is_serial(&self) -> bool {
+            true
+        }
+    }
+
+    #[test]
+    fn a_wrong_clock_dates_only_the_keys_that_it_wrote() {
+        let nodes = SimNode::many(1);
+        Options::new().nodes(&nodes).create_on_nodes(&"copies:1".parse().unwrap()).unwrap();
+        let put = |key: &str, clock: Duration| {
+            let options = Options::new().environment(Arc::new(StoppedClock(clock, System::new())));
+            let info = options.nodes(&nodes).open_on_nodes().unwrap().put(key, b"").unwrap();
+            info.committed().duration_since(SystemTime::UNIX_EPOCH).unwrap()
+        };
+        let (today, tick) = (DAY * 21_000, Duration::from_nanos(1));
+        let future = put("a", today + DAY * 3650);
+        assert_eq!(put("b", today), today);
+        assert_eq!(put("a", today), future + tick, "a key's versions stay in order");
+        // A clock that is set back a little, or has lost its time, dates nothing back.
+        assert_eq!(put("c", today - Duration::from_secs(600)), today + tick * 2);
+        assert_eq!(put("d", Duration::ZERO), today + tick * 3);
+    }
+}

@@ -27,9 +27,10 @@ pub(crate) struct Needs {
     pub growth_bytes: u64,
 }
 
+type Value = Box<dyn Any + Send>;
 /// A transaction's own result, and the packs that it left unused.
-type Outcome = Result<(Box<dyn Any + Send>, Vec<Arc<PackRecord>>)>;
-type Transaction = Box<dyn FnOnce(&mut Draft<'_>) -> Result<Box<dyn Any + Send>> + Send>;
+type Outcome = Result<(Value, Vec<Arc<PackRecord>>)>;
+type Transaction = Box<dyn FnOnce(&mut Draft<'_>) -> Result<Value> + Send>;
 
 enum Signal {
     Lead,
@@ -209,7 +210,7 @@ impl Pen<'_> {
         record: &Record,
         needs: Needs,
         transaction: Transaction,
-    ) -> Result<(Box<dyn Any + Send>, Delta, Vec<Arc<PackRecord>>)> {
+    ) -> Result<(Value, Delta, Vec<Arc<PackRecord>>)> {
         let state = self.catalog.state();
         let mut draft = Draft::new(self.catalog, &state, &record.delta, self.tenure.epoch);
         let value = transaction(&mut draft)?;

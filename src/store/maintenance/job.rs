@@ -178,6 +178,10 @@ impl Meter for Job<'_> {
         self.pace.step(read_bytes + written_bytes, done_bytes)
     }
 
+    fn count_last(&self, read_bytes: u64, written_bytes: u64, done_bytes: u64) -> Result<()> {
+        self.pace.to_the_end(|| self.count(read_bytes, written_bytes, done_bytes))
+    }
+
     fn passed(&self, pack: Ticket, position: Position) {
         self.pace.note_position(pack, position);
     }

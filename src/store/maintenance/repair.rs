@@ -48,6 +48,8 @@ impl Store {
             let mut scrubber = Scrubber::new(job, &census);
             let mut due = if options.known_only { Vec::new() } else { scrubber.due_packs() };
             let outcome = scrubber.mend_known(|_| true).and_then(|verified| {
+                // What is known to be short comes before the search for more.
+                job.salvage()?;
                 due.retain(|id| !verified.contains(id));
                 scrubber.go_through(due, Scrubber::scrub_and_mend)
             });
@@ -188,7 +190,7 @@ impl Job<'_> {
             let is_readable = |extent: &Extent| {
                 beyond_mending.get(&extent.pack) == Some(layout) && holes.hit_by(extent).is_none()
             };
-            match self.pace.to_the_end(|| self.rewrite(layout, "", false, is_readable)) {
+            match self.rewrite(layout, "", false, is_readable) {
                 Err(error) if error.kind() != ErrorKind::Cancelled => self.pass_over(error),
                 outcome => outcome?,
             }

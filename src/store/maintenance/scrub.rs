@@ -156,7 +156,7 @@ impl<'a> Scrubber<'a> {
             }
             false => {
                 let age = verified(pack).map(|then| Duration::from_nanos(now - then));
-                !options.older_than.zip(age).is_some_and(|(least, age)| age < least)
+                options.older_than.zip(age).is_none_or(|(least, age)| age >= least)
             }
         };
         let mut due: Vec<_> = self.census.packs.iter().filter(|(_, pack)| is_due(pack)).collect();

@@ -33,8 +33,8 @@ pub enum Request {
 struct Log {
     requests: Vec<(Request, Path)>,
     refused: Option<Request>,
-    /// What a get of a shard fails with, and how many more will.
-    shard_errors: (&'static str, usize),
+    /// The start of the paths whose gets fail, what they fail with, and how many more will.
+    get_errors: (&'static str, &'static str, usize),
 }
 
 #[derive(Debug, Default)]
@@ -62,9 +62,9 @@ impl Watched {
         self.take_log().into_iter().map(|(request, _)| request).collect()
     }
 
-    /// Fails the next `count` gets of shards with this code of S3's.
-    pub fn fail_shard_gets(&self, code: &'static str, count: usize) {
-        self.log.lock().shard_errors = (code, count);
+    /// Fails the next `count` gets of paths that start with `prefix`, with this code of S3's.
+    pub fn fail_gets(&self, prefix: &'static str, code: &'static str, count: usize) {
+        self.log.lock().get_errors = (prefix, code, count);
     }
 
     pub fn refuse(&self, request: Option<Request>) {
@@ -100,8 +100,8 @@ impl ObjectStore for Watched {
     async fn get_opts(&self, path: &Path, options: GetOptions) -> Result<GetResult> {
         note(&self.log, if options.head { Request::Head } else { Request::Get }, path)?;
         if !options.head
-            && path.as_ref().starts_with("shards/")
-            && let (code, left @ 1..) = &mut self.log.lock().shard_errors
+            && let (prefix, code, left @ 1..) = &mut self.log.lock().get_errors
+            && path.as_ref().starts_with(*prefix)
         {
             *left -= 1;
             return Err(Error::Generic {
