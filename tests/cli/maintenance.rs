@@ -135,3 +135,32 @@ fn a_convert_that_has_changed_the_default_does_not_say_that_nothing_was_changed(
     assert_eq!(vault.run("status v --json").json()["layout"], "rs:2+2");
     vault.holds_tree("k", "k");
 }
+
+#[test]
+fn whatever_makes_the_store_weaker_says_so() {
+    for command in ["convert v --layout simplex:2 --prefix k/0", "put v new k/0 --layout simplex:2"]
+    {
+        let vault = filled("fvy", 4, 2);
+        vault.run(&format!("{command} --quiet")).exits(0).says("falls from 2 to 1");
+        vault.run("status v").exits(0).says("some data is in simplex:2");
+    }
+}
+
+#[test]
+fn a_read_does_not_warn_of_shards_that_another_process_has_moved() {
+    let vault = Vault::new("simplex:2", 3);
+    let bytes = noise(1, OBJECT_BYTES);
+    vault.write("big", &bytes);
+    vault.run("put v big big").exits(0);
+    // The reader has the catalog, and waits for its output to be opened.
+    let run = vault.shell(
+        "mkfifo pipe; duplet get v big pipe 2>warnings & sleep 0.5
+         duplet -q convert v --layout copies:2 2>/dev/null; cat pipe >out; wait $!",
+    );
+    run.exits(0);
+    assert!(vault.read("out") == bytes);
+    assert_eq!(String::from_utf8_lossy(&vault.read("warnings")), "");
+    // A shard that is really missing is still named.
+    (0..3).flat_map(|at| vault.shards(at)).for_each(|shard| std::fs::remove_file(shard).unwrap());
+    vault.run("get v big out").exits(1).says("warning: shard-");
+}

@@ -8,11 +8,15 @@ mod durability;
 mod fuzzed;
 mod identity;
 mod keys;
+mod limits;
 mod metadata;
 mod moves;
 mod races;
+mod records;
+mod reports;
 mod rig;
 mod scale;
+mod seats;
 mod slowness;
 mod space;
 #[allow(dead_code)]

@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use duplet::_internals::clockwork_options;
-use duplet::{Batch, Condition, Error, ErrorKind, PutOptions};
+use duplet::{Batch, Condition, Error, ErrorKind, Maintenance, PutOptions, Store};
 
 use crate::rig::*;
 use crate::support::*;
@@ -111,4 +111,61 @@ fn an_object_that_misses_a_packing_waits_in_the_journal_and_is_copied_by_no_merg
     let before = store.counters();
     assert!(store.get("waiting").unwrap() == bytes);
     assert_eq!(store.counters(), before, "it lies in a run");
+}
+
+/// Puts `count` objects of `bytes` in batches that share packs, and lets the disks fill up.
+fn fill_up(rig: &Rig, store: &Store, count: usize, bytes: usize) -> Vec<String> {
+    let keys: Vec<_> =
+        (0..count).map(|at| format!("a-folder/a-file-with-a-usual-name-{at:05}")).collect();
+    for keys in keys.chunks((1 << 20) / bytes) {
+        let mut batch = Batch::new();
+        keys.iter()
+            .for_each(|key| add_put(store, &mut batch, key, &noise(1, bytes), PutOptions::new()));
+        store.commit(batch).unwrap();
+    }
+    rig.nodes.iter().for_each(|node| node.limit_bytes(node.used_bytes()));
+    keys
+}
+
+fn delete_all<'a>(store: &Store, keys: impl IntoIterator<Item = &'a String>) -> duplet::Result<()> {
+    let mut batch = Batch::new();
+    keys.into_iter().for_each(|key| batch.delete(key, Condition::Always));
+    store.commit(batch).map(drop)
+}
+
+#[test]
+fn compaction_gets_space_back_on_disks_with_no_byte_free() {
+    let (rig, store) = Rig::new("copies:1");
+    let keys = fill_up(&rig, &store, 240, 100_000);
+    delete_all(&store, keys.iter().step_by(2)).unwrap();
+    let report = rig.open().compact(&Maintenance::new()).unwrap();
+    assert!(report.failures.is_empty() && report.bytes_freed > 20_000_000, "{report:?}");
+    store.put("fits again", &noise(2, 5_000_000)).unwrap();
+    assert!(store.get(&keys[1]).unwrap() == noise(1, 100_000));
+}
+
+#[test]
+fn full_disks_have_room_to_delete_every_key_although_that_frees_nothing_at_first() {
+    let (rig, store) = Rig::new("copies:1");
+    let keys = fill_up(&rig, &store, 16_000, 300);
+    // Each pack keeps one object until the end.
+    let (last, first): (Vec<_>, Vec<_>) = keys.iter().partition(|key| key.ends_with("000"));
+    for some in first.chunks(2000).chain([&last[..]]) {
+        delete_all(&rig.open(), some.iter().copied()).unwrap();
+    }
+    store.put("fits again", &noise(2, 2_000_000)).unwrap();
+}
+
+#[test]
+fn deletes_that_free_nothing_leave_room_for_one_that_does() {
+    let (rig, store) = Rig::new("copies:1");
+    store.put("large", &noise(2, STREAMED)).unwrap();
+    let keys = fill_up(&rig, &store, 4000, 300);
+    // Another program takes whatever a delete leaves free.
+    let refused = keys[1..].chunks(20).find_map(|some| {
+        rig.nodes[0].limit_bytes(rig.nodes[0].used_bytes());
+        delete_all(&store, some).err()
+    });
+    assert_eq!(refused.unwrap().kind(), ErrorKind::NoQuorum);
+    rig.open().delete("large").unwrap();
 }

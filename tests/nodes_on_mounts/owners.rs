@@ -111,3 +111,20 @@ fn a_store_that_this_user_cannot_write_is_not_called_writable() {
     machine.run("chown 0 home/v/*/catalog");
     assert_eq!(machine.json("owner duplet status home/v --json")["writable"], false);
 }
+
+#[test]
+#[ignore = "needs root"]
+fn shards_that_this_user_may_not_open_are_reported_and_mended_where_they_can_be() {
+    let machine = with_a_store("");
+    let deny = |nodes: &str| {
+        machine
+            .run(&format!("chown 0:0 home/v/{nodes}/shards/*; chmod 600 home/v/{nodes}/shards/*"));
+    };
+    deny("node-0");
+    assert_eq!(machine.json("owner duplet status home/v --json || true")["healthy"], false);
+    machine.run("owner duplet repair home/v --known");
+    deny("node-*");
+    let status = machine.json("owner duplet status home/v --json || true");
+    assert_eq!(status["unreadable"][0], "k");
+    assert!(!status["problems"].to_string().contains("delete"), "{status}");
+}
