@@ -63,9 +63,16 @@ impl Twins {
 
     #[track_caller]
     fn agree(&self, code: i32, line: &str) {
+        self.agree_once_corrected(code, line, |_| ());
+    }
+
+    /// `correct` takes out of release 1's report what was wrong in it.
+    #[track_caller]
+    fn agree_once_corrected(&self, code: i32, line: &str, correct: fn(&mut Value)) {
         let line = format!("{line} --json");
-        let [old, new] =
+        let [mut old, new] =
             self.0.each_ref().map(|(build, vault)| build.run(vault, &line).exits(code).json());
+        correct(&mut old);
         if let Some(breach) = find_breach(&old, &new, "") {
             panic!("duplet {line}: {breach}\nrelease 1: {old}\nthis build: {new}");
         }
@@ -112,18 +119,19 @@ fn commands_on_a_sound_store_keep_their_fields_and_exit_codes() {
         (0, "add v d4"),
         (0, "rebalance v --bwlimit 1G"),
         (0, "drain v node-0"),
-        (0, "replace v node-1 --with d5"),
         (6, "convert v --layout rs:2+2 --max-time 1ms --bwlimit 2M"),
         (0, "convert v --layout rs:2+2"),
         (0, "rm -r v tree"),
         (0, "compact v"),
-        (0, "attach w d2 d3 d4 d5"),
+        (0, "attach w d1 d2 d3 d4"),
         (0, "layout fvy"),
         (0, "plan --sizes 4TB,4TB,2TB,2TB"),
         (0, "bounds --table"),
     ] {
         twins.agree(code, line);
     }
+    // Release 1 calls the new disk damaged, for being empty.
+    twins.agree_once_corrected(0, "replace v node-1 --with d5", |old| old["damage"] = json!([]));
 }
 
 #[test]
@@ -155,7 +163,8 @@ fn commands_on_a_troubled_store_keep_their_fields_and_exit_codes() {
     twins.agree(5, "put v more source/large");
     twins.each(|vault| vault.unplug(&[2]));
     twins.agree(5, "ls v");
-    twins.agree(1, "status v --stale-ok");
+    // Release 1 advises replacing the disks whose return would save the data.
+    twins.agree_once_corrected(1, "status v --stale-ok", drop_remedies);
     twins.agree(1, "get v large copy --stale-ok");
     twins.each(|vault| vault.plug_in(&[0, 1, 2]));
 
@@ -167,5 +176,12 @@ fn commands_on_a_troubled_store_keep_their_fields_and_exit_codes() {
     twins.agree(1, "get v large copy");
     twins.agree(6, "get -r v tree restored");
     twins.agree(1, "repair v");
-    twins.agree(1, "status v");
+    // Release 1 advises a repair that has too few shards to work from.
+    twins.agree_once_corrected(1, "status v", drop_remedies);
+}
+
+fn drop_remedies(status: &mut Value) {
+    for problem in status["problems"].as_array_mut().unwrap() {
+        problem["remedy"] = Value::Null;
+    }
 }
