@@ -114,8 +114,16 @@ impl Catalog {
                 }
                 outcome => return outcome,
             };
-            if self.refresh().is_err() {
-                return Err(error);
+            if let Err(doubt) = self.refresh() {
+                // The nodes that failed may only have gone away.
+                return Err(match error.kind() {
+                    ErrorKind::Corrupt if doubt.kind() == ErrorKind::NoQuorum => {
+                        let message = format!("cannot read the catalog; {doubt}");
+                        Error::new(ErrorKind::Unavailable, message)
+                            .with_nodes(doubt.nodes().to_vec())
+                    }
+                    _ => error,
+                });
             }
             let runs = self.state().runs.clone();
             if last_failed.replace(runs.clone()).is_some_and(|last| Arc::ptr_eq(&last, &runs)) {

@@ -38,7 +38,7 @@ pub(crate) use self::marker::Marker;
 #[cfg(test)]
 pub(crate) use self::roster::DiskId;
 pub(crate) use self::roster::{MAX_SEATS, Role, Roster, Seat, SeatId};
-pub(crate) use self::state::State;
+pub(crate) use self::state::{SMALL_PACK_BYTES, State};
 pub use self::view::NodeState;
 pub(crate) use self::view::{Disk, Found, View};
 pub(crate) use self::write::{Draft, Needs};

@@ -13,7 +13,7 @@ use crate::node::{Session, Ticket};
 use crate::pack::StoreId;
 
 /// A pack with fewer user bytes than this is worth merging with others.
-const SMALL_PACK_BYTES: u64 = 2 << 20;
+pub(crate) const SMALL_PACK_BYTES: u64 = 2 << 20;
 
 #[derive(Default)]
 pub(crate) struct State {

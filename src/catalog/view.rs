@@ -370,7 +370,8 @@ impl View {
     /// away from there may hold shards that no other does.
     pub fn awaits_old_disk(&self) -> bool {
         let is_away = |found: &Found| matches!(found.state, NodeState::Absent | NodeState::Hung);
-        !self.roster.retired.is_empty()
+        let has_heir = self.found.iter().any(|found| found.state == NodeState::Replacing);
+        (has_heir || !self.roster.retired.is_empty())
             && self.found.iter().any(|it| it.seat.is_none() && is_away(it))
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Block, BlockCache, BlockRef, Run, parse_index};
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, Found};
 use crate::node::{FileName, Node, Queue, Session, ask, is_local_fault, local_fault};
 use crate::{Error, ErrorKind, Result};
 
@@ -111,7 +111,9 @@ impl<'a> RunReader<'a> {
             return vec![node.clone()];
         }
         let view = self.catalog.view();
-        let mut found: Vec<_> = view.found.iter().filter(|found| found.state.is_in_use()).collect();
+        // A retired disk is sound while it stands in for an heir, which has no runs yet.
+        let has_catalog = |found: &&Found| found.state.is_in_use() || found.is_sound;
+        let mut found: Vec<_> = view.found.iter().filter(has_catalog).collect();
         found.sort_by_cached_key(|found| {
             let is_stalled = found.node.queue(Queue::Read).stalled_for() >= FIRST_WAIT;
             let is_listed = found.probe.as_ref().is_some_and(|probe| probe.has_run(&run.at));

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use crate::Result;
 use crate::catalog::{Found, PackRecord, SeatId, View};
+use crate::layout::{Cell, Column, Part, Symbol};
 use crate::node::{
     Area, FileName, Listed, Node, Queue, ShardListing, Ticket, ask_all, is_local_fault,
     local_fault, most_answered,
@@ -182,6 +183,21 @@ impl Census {
             readable.filter_map(|(listing, file)| listing.length_of(file)).max().unwrap_or(0)
         };
         pack.files().zip(0..).map(longest).collect()
+    }
+
+    /// Whether the pack cannot be rebuilt without a node that is away. Its objects may be readable
+    /// all the same, since a rebuild needs the padding too.
+    pub fn awaits_absent(&self, id: Ticket, pack: &PackRecord) -> bool {
+        if self.margin(pack) >= 0 || !self.presence(pack).contains(&Presence::Away) {
+            return false;
+        }
+        let (geometry, copies) = (&pack.geometry, self.longest_copies(id, pack));
+        let at_hand = (0..).zip(copies).filter(|&(_, bytes)| bytes >= geometry.shard_bytes());
+        let cells = at_hand.flat_map(|(column, _)| {
+            (0..geometry.rows as u16).map(move |row| Cell { column: Column(column), row })
+        });
+        let parts: Vec<_> = (0..geometry.parts as u16).map(|it| Symbol::Part(Part(it))).collect();
+        !pack.layout.solve(&parts, &cells.collect::<Vec<_>>()).is_complete()
     }
 
     pub fn is_noted(&self, shard: FileName) -> bool {

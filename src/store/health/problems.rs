@@ -100,12 +100,19 @@ pub(super) fn node_problem(
             "; run duplet as its owner, or give it back to this user with `chown -R`".to_owned(),
             None,
         ),
-        NodeState::Stale | NodeState::Damaged => match hindered(seat, room, CATCH_UP_BYTES) {
+        NodeState::Stale | NodeState::Damaged => {
+            match hindered(seat, room, CATCH_UP_BYTES, outlook) {
+                Some(advice_and_remedy) => advice_and_remedy,
+                None if outlook.can_commit => (String::new(), Some(REPAIR.to_owned())),
+                None => ("; it catches up once enough nodes can be written".to_owned(), None),
+            }
+        }
+        NodeState::Replacing => match hindered(seat, room, CATCH_UP_BYTES, outlook) {
             Some(advice_and_remedy) => advice_and_remedy,
-            None if outlook.can_commit => (String::new(), Some(REPAIR.to_owned())),
-            None => ("; it catches up once enough nodes can be written".to_owned(), None),
+            None if outlook.can_commit => (String::new(), Some(in_place)),
+            None => ("; it can be finished once enough nodes can be written".to_owned(), None),
         },
-        NodeState::Replacing | NodeState::Unmarked => (String::new(), Some(in_place)),
+        NodeState::Unmarked => (String::new(), Some(in_place)),
         _ if outlook.needs_absent || !outlook.is_current => {
             ("; bring its disk back, since the store cannot do without it".to_owned(), None)
         }
@@ -138,7 +145,7 @@ pub(super) fn shard_problem(
     let (advice, remedy) = match least_mendable_bytes {
         None => ("; too little of their packs is at hand to rebuild them".to_owned(), None),
         Some(bytes) => {
-            hindered(seat, room, bytes).unwrap_or((String::new(), Some(REPAIR.to_owned())))
+            hindered(seat, room, bytes, outlook).unwrap_or((String::new(), Some(REPAIR.to_owned())))
         }
     };
     Some(Problem { what: what + &advice, remedy: remedy.filter(|it| can_help(it, outlook)) })
@@ -149,9 +156,15 @@ fn can_help(remedy: &str, outlook: Outlook) -> bool {
 }
 
 /// The advice and the remedy for a node to which a repair could not write `bytes`.
-fn hindered(seat: SeatId, room: Option<&Room>, bytes: u64) -> Option<(String, Option<String>)> {
+fn hindered(
+    seat: SeatId,
+    room: Option<&Room>,
+    bytes: u64,
+    outlook: Outlook,
+) -> Option<(String, Option<String>)> {
     let site = &room?.site;
-    let replace = Some(format!("{REPLACE}{seat} --with NEW"));
+    // Only a commit takes the seat from a disk that answers.
+    let replace = outlook.can_commit.then(|| format!("{REPLACE}{seat} --with NEW"));
     let (advice, remedy) = if site.is_read_only {
         ("its disk is read-only, so make that writable and repair it, or else replace it", replace)
     } else if site.is_denied {

@@ -253,7 +253,7 @@ fn shard_faults(census: &Census, losses: &Losses) -> BTreeMap<SeatId, ShardFault
             faults.missing += u64::from(presence == Presence::Missing);
             faults.damaged += u64::from(presence == Presence::Damaged);
             faults.denied += u64::from(presence == Presence::Denied);
-            if !losses.beyond_repair.contains(id) {
+            if !losses.beyond_repair.contains(id) && !census.awaits_absent(*id, pack) {
                 let bytes = pack.geometry.shard_bytes();
                 faults.least_mendable_bytes =
                     Some(faults.least_mendable_bytes.map_or(bytes, |it| it.min(bytes)));

@@ -1,7 +1,7 @@
 //! Whether a put would work, judged by the rules that a put follows.
 
 use super::{NodeStatus, Problem};
-use crate::catalog::{SeatId, View};
+use crate::catalog::{NodeState, SeatId, View};
 use crate::pack::{Geometry, default_cell_bytes};
 use crate::store::Store;
 use crate::store::placement::Room;
@@ -9,6 +9,8 @@ use crate::store::write::Purpose;
 
 /// What a commit needs free besides the reserve: its record, and the files of a new epoch.
 const COMMIT_BYTES: u64 = 16 << 10;
+/// About the size of a record that adds nothing.
+const RECORD_BYTES: u64 = 1 << 10;
 
 pub(super) struct Writability {
     /// Whether a commit that adds nothing, such as a repair of the catalog, has its quorum.
@@ -33,7 +35,15 @@ impl Store {
         let seats_where = |holds: &dyn Fn(&Room) -> bool| -> Vec<SeatId> {
             rooms.iter().filter(|room| holds(room)).map(|room| room.seat).collect()
         };
-        let writable = seats_where(&Room::is_writable);
+        // Even a delete needs room for its record, and on a node that is behind for the journal.
+        let journal_bytes = self.0.catalog.state().journal_bytes;
+        let can_take_record = |room: &Room| {
+            let is_online = view.holder(room.seat).is_some_and(|it| it.state == NodeState::Online);
+            let needed_bytes = RECORD_BYTES + if is_online { 0 } else { journal_bytes };
+            let free_bytes = room.site.free_bytes.unwrap_or(u64::MAX);
+            free_bytes.saturating_add(room.reserved_bytes) >= needed_bytes
+        };
+        let writable = seats_where(&|room| room.is_writable() && can_take_record(room));
         let sound = view.sound_seats().filter(|seat| writable.contains(seat));
         let can_commit = view.is_current
             && view.roster.is_write_quorum(writable.iter().copied())

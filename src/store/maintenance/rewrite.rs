@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::io::BufRead;
 
 use super::job::Job;
-use crate::catalog::{Body, Draft, Entry, Extent, Version};
+use crate::catalog::{Body, Draft, Entry, Extent, SMALL_PACK_BYTES, Version};
 use crate::pack::Meter;
 use crate::store::Object;
 
@@ -25,6 +25,8 @@ pub(super) struct Rewriter<'a> {
     pending: Vec<Pending>,
     /// How many extents the packer has been given since the last commit.
     written: usize,
+    /// The bytes of all the extents that have been copied.
+    copied_bytes: u64,
     /// Where the extents that have been written went.
     moved: BTreeMap<Extent, Destination>,
 }
@@ -47,7 +49,14 @@ enum Destination {
 impl<'a> Rewriter<'a> {
     pub fn new(job: &'a Job<'a>, layout: &Layout) -> Self {
         let packer = Packer::new(job.store, layout.clone(), Purpose::Rewrite);
-        Self { job, packer, pending: Vec::new(), written: 0, moved: BTreeMap::new() }
+        Self {
+            job,
+            packer,
+            pending: Vec::new(),
+            written: 0,
+            copied_bytes: 0,
+            moved: BTreeMap::new(),
+        }
     }
 
     /// Rewrites the object if it is inline and `takes_inline`, and those extents that it `takes`.
@@ -89,11 +98,22 @@ impl<'a> Rewriter<'a> {
                     continue;
                 }
                 self.moved.insert(*extent, Destination::Written(self.written - 1));
-                self.job.pace.advance();
+                self.copied_bytes += extent.span.bytes;
+                // What goes from one small pack to another would be moved again by the next run.
+                if self.copied_bytes >= SMALL_PACK_BYTES || !self.is_merging(extent) {
+                    self.job.pace.advance();
+                }
             }
             self.pending.push(pending(Some((index, *extent)), self.moved[extent]));
         }
         if self.pending.len() >= MOVES_PER_COMMIT { self.commit() } else { Ok(()) }
+    }
+
+    /// Whether the extent lies in a small pack of the layout that it is moving to.
+    fn is_merging(&self, extent: &Extent) -> bool {
+        let state = self.job.store.0.catalog.state();
+        let pack = state.packs.get(&extent.pack);
+        pack.is_some_and(|pack| pack.is_small() && pack.layout == *self.packer.layout())
     }
 
     fn make_room(&mut self, bytes: u64) -> Result<()> {
