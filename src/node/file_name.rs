@@ -28,6 +28,18 @@ pub(crate) struct Ticket {
     pub serial: u32,
 }
 
+/// Where a scrub stopped. Later ones compare higher.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct ScrubCursor {
+    /// When it began on the pack, in nanoseconds since 1970.
+    pub begun_nanos: u64,
+    pub pack: Ticket,
+    /// The first stripe that it has not verified.
+    pub stripe: u64,
+    /// The CRC so far of the extent that goes on into that stripe.
+    pub crc: u32,
+}
+
 /// A folder of a node: the unit of listing, and of making names durable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Area {
@@ -73,8 +85,8 @@ pub(crate) enum FileName {
     Shard(Ticket, u16),
     /// An empty file: that shard was found damaged.
     Note(Ticket, u16),
-    /// An empty file: a scrub stopped in this pack, before this stripe, with this running CRC.
-    ScrubCursor(Ticket, u64, u32),
+    /// An empty file: a scrub stopped here.
+    ScrubCursor(ScrubCursor),
 }
 
 impl FileName {
@@ -128,7 +140,12 @@ impl FileName {
                 match kind {
                     "shard" => FileName::Shard(ticket, number()? as u16),
                     "damaged" => FileName::Note(ticket, number()? as u16),
-                    _ => FileName::ScrubCursor(ticket, number()?, number()? as u32),
+                    _ => FileName::ScrubCursor(ScrubCursor {
+                        pack: ticket,
+                        stripe: number()?,
+                        crc: number()? as u32,
+                        begun_nanos: number()?,
+                    }),
                 }
             }
             _ => return None,
@@ -149,8 +166,8 @@ impl fmt::Display for FileName {
             FileName::Run(epoch, serial) => write!(f, "run-{epoch}-{serial:x}"),
             FileName::Shard(ticket, column) => write!(f, "shard-{ticket}-{column:x}"),
             FileName::Note(ticket, column) => write!(f, "damaged-{ticket}-{column:x}"),
-            FileName::ScrubCursor(pack, stripe, crc) => {
-                write!(f, "scrub-{pack}-{stripe:x}-{crc:x}")
+            FileName::ScrubCursor(ScrubCursor { begun_nanos, pack, stripe, crc }) => {
+                write!(f, "scrub-{pack}-{stripe:x}-{crc:x}-{begun_nanos:x}")
             }
         }
     }

@@ -24,7 +24,7 @@ pub(crate) use directory::{Directory, create_dir_durably};
 pub(crate) use environment::{Environment, System};
 pub(crate) use errors::{is_full, is_local_fault, local_fault};
 pub(crate) use fanout::{Answers, Patience, TICK, ask, ask_all, most_answered, successes};
-pub(crate) use file_name::{Area, Epoch, FileName, Session, Ticket};
+pub(crate) use file_name::{Area, Epoch, FileName, ScrubCursor, Session, Ticket};
 pub(crate) use handle::{Node, Queue};
 pub(crate) use held::Held;
 pub(crate) use load::{Forecast, Load};

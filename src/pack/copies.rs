@@ -18,6 +18,15 @@ use crate::node::{
 
 const GRACE: Duration = Duration::from_secs(2);
 
+/// Where to look for copies of a pack's shards.
+pub(crate) struct Elsewhere {
+    /// Every listed disk of the store.
+    pub disks: Vec<Arc<Node>>,
+    /// The names that its shards had before they were moved. A shard that is moved while its node
+    /// is away stays there, under such a name.
+    pub former_names: Vec<FileName>,
+}
+
 #[derive(Clone)]
 pub(super) struct ShardCopy {
     pub column: Column,
@@ -28,7 +37,7 @@ pub(super) struct ShardCopy {
 impl Pack {
     /// Whether `disks` are the ones on which it looks for copies.
     pub fn looks_on<'a>(&self, disks: impl Iterator<Item = &'a Arc<Node>>) -> bool {
-        disks.map(Arc::as_ptr).eq(self.disks.iter().map(Arc::as_ptr))
+        disks.map(Arc::as_ptr).eq(self.elsewhere.disks.iter().map(Arc::as_ptr))
     }
 
     /// Looks for copies on every listed disk. The answer is kept if all of them gave one.
@@ -39,9 +48,10 @@ impl Pack {
         let candidates = |node: &Arc<Node>| {
             let mut candidates = Vec::new();
             for (column, shard) in self.columns().zip(&self.shards) {
-                // A shard that was moved while its node was away is still there, by its first name.
-                let mut files = vec![shard.file, FileName::Shard(self.identity.pack, column.0)];
-                files.dedup();
+                let is_its =
+                    |file: &&FileName| matches!(file, FileName::Shard(_, of) if *of == column.0);
+                let mut files = vec![shard.file];
+                files.extend(self.elsewhere.former_names.iter().filter(is_its));
                 if shard.node.as_ref().is_some_and(|own| Arc::ptr_eq(own, node)) {
                     files.remove(0);
                 }
@@ -50,7 +60,7 @@ impl Pack {
             }
             candidates
         };
-        let candidates: Vec<_> = self.disks.iter().map(candidates).collect();
+        let candidates: Vec<_> = self.elsewhere.disks.iter().map(candidates).collect();
         let look = move |index: usize, node: &Node| {
             let mut found = Vec::new();
             for copy in &candidates[index] {
@@ -67,7 +77,7 @@ impl Pack {
         };
         let patience = Patience::new(GRACE, self.timeout);
         let (mut copies, mut is_complete) = (Vec::new(), true);
-        for answer in ask_all(&self.disks, Queue::Read, patience, most_answered, look) {
+        for answer in ask_all(&self.elsewhere.disks, Queue::Read, patience, most_answered, look) {
             match answer {
                 Ok(found) => copies.extend(found),
                 Err(error) if is_local_fault(&error) => return Err(local_fault(&error)),

@@ -19,6 +19,7 @@ mod writer;
 
 pub(crate) use ahead::{Ahead, Crew};
 pub(crate) use buffer::Buffer;
+pub(crate) use copies::Elsewhere;
 pub(crate) use geometry::{Geometry, Slab, default_cell_bytes, max_cell_bytes};
 pub(crate) use read::Via;
 pub(crate) use rebuild::{Rebuilt, Target};

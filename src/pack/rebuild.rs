@@ -10,11 +10,11 @@ use std::time::Duration;
 
 use super::buffer::Buffer;
 use super::gather::{Gather, Gathered};
-use super::stored::{Fault, Pack};
+use super::stored::Pack;
 use super::{Ahead, Meter};
 use crate::Result;
 use crate::layout::{Cell, Column, Symbol};
-use crate::node::{FileName, Node, Session, Workers, Writers};
+use crate::node::{FileName, Node, Queue, Session, Workers, Writers, ask};
 
 /// Hedging reads more than the fewest cells, so maintenance does it only for a node in trouble.
 pub(super) const MAINTENANCE_HEDGE_FLOOR: Duration = Duration::from_secs(2);
@@ -34,7 +34,18 @@ pub(crate) enum Rebuilt {
     Whole,
     /// Not written, since some of its blocks could not be had.
     Withheld,
+    /// Written, but it does not read back as it was written.
+    Untrue,
     Failed(io::Error),
+}
+
+/// Counts the reading back of a shard that is complete, which is not to be left in the middle.
+struct Finishing<'a>(&'a dyn Meter);
+
+impl Meter for Finishing<'_> {
+    fn count(&self, read_bytes: u64, written_bytes: u64, done_bytes: u64) -> Result<()> {
+        self.0.count_last(read_bytes, written_bytes, done_bytes)
+    }
 }
 
 impl Pack {
@@ -107,20 +118,39 @@ impl Pack {
             .collect())
     }
 
-    /// `outcome`, unless the shard that it calls whole does not read back from its device. That
-    /// shard must be this pack's own, and is then noted as damaged.
-    pub fn confirm(
+    /// Like [`Self::rebuild`], and reads the `checked` columns back from their devices. Their
+    /// targets must be this pack's own shards. Each has a note of damage until it has passed, so
+    /// that one whose writer died in between is never taken for whole.
+    pub fn rebuild_and_check(
         self: &Arc<Self>,
-        column: Column,
-        outcome: Rebuilt,
+        targets: &[Target],
+        checked: &[Column],
+        barred: &[Column],
+        owner: Session,
+        workers: &Workers,
         meter: &dyn Meter,
-    ) -> Result<Rebuilt> {
-        if !matches!(outcome, Rebuilt::Whole) || self.reads_back(column, meter)? {
-            return Ok(outcome);
+    ) -> Result<Vec<Rebuilt>> {
+        let on_note = |target: &Target, act: fn(&Node, FileName, Session) -> io::Result<()>| {
+            let Some(note) = target.file.note().filter(|_| checked.contains(&target.column)) else {
+                return Ok(());
+            };
+            ask(&target.node, Queue::Write, self.timeout, move |node| act(node, note, owner))
+        };
+        for target in targets {
+            // A node that does not take the note will not take the shard either.
+            let _ = on_note(target, |node, note, owner| node.io.create(note, owner)?.publish());
         }
-        let how = "it does not read back as it was written";
-        self.blame(column, Fault::Damaged(how.to_owned()));
-        Ok(Rebuilt::Failed(io::Error::other(how)))
+        let mut outcomes = self.rebuild(targets, barred, owner, workers, meter)?;
+        for (target, outcome) in targets.iter().zip(&mut outcomes) {
+            if checked.contains(&target.column) && matches!(outcome, Rebuilt::Whole) {
+                if self.reads_back(target.column, &Finishing(meter))? {
+                    let _ = on_note(target, |node, note, _| node.io.remove(note, None));
+                } else {
+                    *outcome = Rebuilt::Untrue;
+                }
+            }
+        }
+        Ok(outcomes)
     }
 
     fn cells_of(&self, column: Column) -> impl Iterator<Item = Cell> + use<> {

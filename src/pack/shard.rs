@@ -6,7 +6,7 @@
 use super::geometry::{CHECKSUM_BYTES, Geometry, HEADER_BYTES};
 use crate::layout::Column;
 use crate::node::frame::{self, Kind};
-use crate::node::{FileName, Node, Ticket};
+use crate::node::{FileName, Node, Session, Ticket};
 
 /// Tells one store's nodes and files from another's.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -15,10 +15,7 @@ pub(crate) struct StoreId(pub [u8; 16]);
 impl StoreId {
     /// The store that a shard's header names, if that can be read.
     pub fn in_header(node: &Node, shard: FileName) -> Option<Self> {
-        let mut header = [0; HEADER_BYTES];
-        node.io.forget(shard);
-        node.read_up_to(shard, 0, &mut header).ok()?;
-        frame::open(Kind::Shard, 0, &header).ok()?.body.first_chunk().copied().map(Self)
+        Identity::in_header(node, shard).map(|identity| identity.store)
     }
 }
 
@@ -34,6 +31,22 @@ pub(crate) struct Identity {
 pub(crate) struct Salt(u32);
 
 impl Identity {
+    /// The pack that a shard's header names, if that can be read.
+    pub fn in_header(node: &Node, shard: FileName) -> Option<Self> {
+        let mut header = [0; HEADER_BYTES];
+        node.io.forget(shard);
+        node.read_up_to(shard, 0, &mut header).ok()?;
+        node.io.forget(shard);
+        let body = frame::open(Kind::Shard, 0, &header).ok()?.body;
+        let (store, rest) = body.split_first_chunk()?;
+        let (begun, rest) = rest.split_first_chunk()?;
+        let (nonce, rest) = rest.split_first_chunk()?;
+        let session =
+            Session { begun: u64::from_le_bytes(*begun), nonce: u64::from_le_bytes(*nonce) };
+        let pack = Ticket { session, serial: u32::from_le_bytes(*rest.first_chunk()?) };
+        Some(Self { store: StoreId(*store), pack })
+    }
+
     fn header_body(&self, column: Column) -> Vec<u8> {
         let mut body = self.store.0.to_vec();
         body.extend(self.pack.session.begun.to_le_bytes());

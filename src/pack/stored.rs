@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::copies::ShardCopy;
+use super::copies::{Elsewhere, ShardCopy};
 use super::geometry::Geometry;
 use super::shard::{Identity, Salt};
 use crate::layout::{Column, Layout};
@@ -23,8 +23,8 @@ pub(crate) struct Pack {
     pub shards: Vec<Shard>,
     /// How long to wait for a node that a read cannot do without.
     pub timeout: Duration,
-    /// Every listed disk of the store, and the copies of this pack's shards found on them.
-    pub(super) disks: Vec<Arc<Node>>,
+    pub(super) elsewhere: Elsewhere,
+    /// The copies of its shards that were found there.
     pub(super) copies: OnceLock<Vec<ShardCopy>>,
     /// Whether a shard has been found missing since [`Pack::take_missing`].
     has_missed: AtomicBool,
@@ -101,17 +101,16 @@ impl Drop for Pack {
 }
 
 impl Pack {
-    /// `disks` are all those that may hold a copy of a shard.
     pub fn new(
         identity: Identity,
         layout: Layout,
         geometry: Geometry,
         shards: Vec<Shard>,
-        disks: Vec<Arc<Node>>,
+        elsewhere: Elsewhere,
         timeout: Duration,
     ) -> Self {
         let (copies, has_missed) = Default::default();
-        Self { identity, layout, geometry, shards, timeout, disks, copies, has_missed }
+        Self { identity, layout, geometry, shards, timeout, elsewhere, copies, has_missed }
     }
 
     pub fn columns(&self) -> impl Iterator<Item = Column> + use<> {

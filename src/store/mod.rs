@@ -4,6 +4,7 @@
 //! after a commit shows that nothing can name them again. A crash can leave shards without a key,
 //! but never a key without its bytes.
 
+mod former_names;
 mod health;
 mod info;
 mod key;
@@ -61,6 +62,7 @@ struct Inner {
     options: Options,
     home: open::Home,
     packs: packs::OpenPacks,
+    former_names: former_names::FormerNames,
     space: placement::Space,
     sessions: write::Sessions,
     housekeeper: maintenance::Housekeeper,
@@ -146,8 +148,8 @@ impl Store {
     }
 
     /// Makes final whether a commit that ended in [`OutcomeUnknown`](ErrorKind::OutcomeUnknown)
-    /// has taken effect, so that reading afterwards tells which. Any commit that succeeds does the
-    /// same, and this one changes nothing else.
+    /// has taken effect, so that reading afterwards tells which. Any write that succeeds does the
+    /// same, and this changes nothing else.
     ///
     /// # Errors
     /// As for [`Store::commit`]. The outcome is then still open, so call it again later.

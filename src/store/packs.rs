@@ -10,7 +10,7 @@ use super::Inner;
 use crate::catalog::{PackRecord, SeatId, View};
 use crate::layout::Column;
 use crate::node::{FileName, Node, Ticket};
-use crate::pack::{Identity, Pack, Shard};
+use crate::pack::{Elsewhere, Identity, Pack, Shard};
 
 /// Bounds the memory of [`OpenPacks`], whatever the layout.
 const MAX_OPEN_SHARDS: usize = 32_768;
@@ -96,8 +96,9 @@ impl Inner {
         });
         let (layout, geometry) = (record.layout.clone(), record.geometry);
         let disks = self.catalog.view().disks().map(|found| found.node.clone()).collect();
+        let elsewhere = Elsewhere { disks, former_names: self.former_names.of(id, record) };
         let timeout = self.options.io_timeout;
-        Arc::new(Pack::new(identity, layout, geometry, shards.collect(), disks, timeout))
+        Arc::new(Pack::new(identity, layout, geometry, shards.collect(), elsewhere, timeout))
     }
 
     /// Warns of the shards that reads of `pack` have missed, unless a commit explains their absence.

@@ -121,3 +121,12 @@ fn a_rebalance_of_many_nodes_plans_only_as_far_as_its_time_allows() {
     assert_eq!((report.shards_rebuilt, report.finished), (1, false));
     assert!(total.load(std::sync::atomic::Ordering::SeqCst) < CELL as u64, "one move was planned");
 }
+
+#[test]
+fn a_scrub_without_a_limit_reads_what_an_earlier_one_had_passed() {
+    let (site, store) = Site::new("simplex:2");
+    fill(&store, 1, 6 * CELL);
+    assert!(!store.scrub(&Maintenance::new().max_time(Duration::ZERO)).unwrap().finished);
+    flip(&site.shards(0)[0], 0);
+    assert_eq!(scrub(&store).damage.len(), 1);
+}

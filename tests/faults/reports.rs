@@ -228,3 +228,33 @@ fn maintenance_alone_keeps_the_journal_short() {
         assert!(catalog_bytes() < 6000, "{}", catalog_bytes());
     }
 }
+
+#[test]
+fn a_refused_put_in_a_stronger_layout_does_not_raise_the_quorum() {
+    let (rig, store) = Rig::on("simplex:2", 5, 0);
+    let mut batch = Batch::new();
+    add_put(&store, &mut batch, "key", b"x", PutOptions::new().layout("copies:5".parse().unwrap()));
+    batch.rename("missing", "other", duplet::Condition::Always);
+    refusal(store.commit(batch), ErrorKind::NotFound, &[]);
+    rig.without(&[0, 1], || store.put("key", b"x")).unwrap();
+}
+
+#[test]
+fn a_layout_that_no_put_could_use_does_not_become_the_default() {
+    let (rig, store) = Rig::on("simplex:2", 7, 0);
+    rig.without(&[0, 1], || {
+        let outcome = store.convert(&"rs:5+2".parse().unwrap(), None, &Maintenance::new());
+        refusal(outcome, ErrorKind::NoQuorum, &["nothing was changed", "needs 6 nodes"]);
+        store.put("key", &noise(1, MIB)).unwrap();
+    });
+}
+
+#[test]
+fn upkeep_reads_back_a_new_pack_before_it_gives_up_the_old_data() {
+    let nodes = SimNode::many(1);
+    let options = clockwork_options(&nodes, 1, 100_000);
+    let store = options.create_on_nodes(&"copies:1".parse().unwrap()).unwrap();
+    (0..5).for_each(|at| drop(store.put(&at.to_string(), &noise(at, 30_000)).unwrap()));
+    let packed_bytes = store.status().unwrap().nodes[0].used_bytes;
+    assert!(packed_bytes > 0 && nodes[0].take_counts().shard_bytes_read >= packed_bytes / 10 * 9);
+}

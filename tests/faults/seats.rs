@@ -291,3 +291,50 @@ fn a_seated_disk_that_has_moved_is_not_marked_for_another_seat() {
     refusal(outcome, ErrorKind::InvalidInput, &["in use as node-1"]);
     assert!(files_under(&site.node(9)) == before);
 }
+
+#[test]
+fn a_disk_lends_a_shard_that_has_had_two_names_since_and_no_compaction_removes_it() {
+    for is_added_again in [false, true] {
+        let (site, store) = Site::new("rs:2+1");
+        let (objects, all) = (fill(&store, 1, 2 * CELL), Maintenance::new());
+        store.add([site.node(3)]).unwrap();
+        assert!(store.drain("node-0", &all).unwrap().healthy);
+        store.add([site.node(4)]).unwrap();
+        site.without(&[3], || assert!(store.drain("node-3", &all).unwrap().healthy));
+        [1, 4].iter().for_each(|&at| fs::remove_file(&site.shards(at)[0]).unwrap());
+        if is_added_again {
+            store.add([site.node(3)]).unwrap();
+            assert!(site.open().compact(&all).unwrap().lost.is_empty());
+        } else {
+            Options::new().nodes((1..5).map(|at| site.node(at))).attach(site.home()).unwrap();
+        }
+        assert_holds(&site.open(), &objects);
+        assert!(site.open().status().unwrap().unreadable.is_empty());
+        assert!(repair(&site.open()).healthy);
+    }
+}
+
+#[test]
+fn a_shard_whose_reading_back_was_cut_short_is_verified_by_the_next_run() {
+    let (rig, store) = Rig::on("simplex:2", 3, 1);
+    let objects = fill(&store, 1, 4 * CELL);
+    let (flag, heir) = (Arc::new(AtomicBool::new(false)), rig.nodes[3].clone());
+    let their_flag = flag.clone();
+    // As soon as the new disk has the shard, it rots and the job is cancelled.
+    let options = at_each_step(move |_| their_flag.store(heir.corrupt_shards() > 0, SeqCst));
+    let outcome = store.replace(&replacing(&rig, 0, 3), &options.cancel_when(flag));
+    refusal(outcome, ErrorKind::Cancelled, &[]);
+    assert!(store.replace(&replacing(&rig, 0, 3), &Maintenance::new()).unwrap().healthy);
+    rig.nodes[0].wipe();
+    rig.without(&[1], || assert_holds(&rig.open(), &objects));
+}
+
+#[test]
+fn a_disk_that_had_another_seat_casts_no_doubt_on_that_seat() {
+    let (rig, store) = Rig::on("simplex:2", 3, 1);
+    fill(&store, 3, CELL);
+    for (seat_number, with) in [(0, 3), (1, 0)] {
+        let report = store.replace(&replacing(&rig, seat_number, with), &Maintenance::new());
+        assert!(report.unwrap().healthy, "{:?}", store.status().unwrap().problems);
+    }
+}

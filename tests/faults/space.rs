@@ -169,3 +169,19 @@ fn deletes_that_free_nothing_leave_room_for_one_that_does() {
     assert_eq!(refused.unwrap().kind(), ErrorKind::NoQuorum);
     rig.open().delete("large").unwrap();
 }
+
+#[test]
+fn a_delete_does_not_wait_for_a_compaction_of_full_disks() {
+    let (rig, store) = Rig::new("copies:1");
+    let keys = fill_up(&rig, &store, 12_000, 1000);
+    delete_all(&store, &keys[..500]).unwrap();
+    let (theirs, (sender, deleted)) = (store.clone(), std::sync::mpsc::channel());
+    let options = at_each_step(move |step| {
+        if step == 0 {
+            // So many keys make a checkpoint due, which needs the working space too.
+            sender.send(delete_all(&theirs, &keys[6000..9500])).unwrap();
+        }
+    });
+    std::thread::spawn(move || store.compact(&options));
+    deleted.recv_timeout(std::time::Duration::from_secs(120)).unwrap().unwrap();
+}

@@ -232,6 +232,7 @@ impl Pen<'_> {
     ) -> Result<()> {
         let delta = std::mem::take(&mut record.delta);
         let frees_space = delta.packs.values().any(Option::is_none)
+            || !delta.voided.is_empty()
             || delta.summary.inline_bytes < self.catalog.state().summary.inline_bytes;
         let spend = match (record.has_grown, frees_space) {
             (true, _) => Spend::Nothing,

@@ -3,6 +3,7 @@
 //! Invariant: a node has the catalog before the first of the two commits that seat it, and the
 //! second is made before anything else, by whichever writer finds it wanting.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -33,19 +34,24 @@ impl Catalog {
     /// Marks a node as the heir of a seat's disk, if it still has the marker that it was `seen`
     /// with. That needs no quorum: the heir counts for nothing until an epoch seats it.
     ///
-    /// The node may hold shards already. Each is noted as damaged, until it has been verified.
+    /// The node may hold some of the seat's shards already. Each is noted as damaged, until it has been verified.
     pub fn mark_heir(&self, node: &Arc<Node>, seat: &Seat, seen: Option<Marker>) -> Result<()> {
         let disk = DiskId(self.config.environment.random());
         let marker =
             Marker { store: self.state().store, seat: seat.id, disk, heir_of: Some(seat.disk) };
+        let mut its_shards = BTreeSet::new();
+        for pack in self.state().packs.values() {
+            its_shards.extend(pack.files().filter(|it| it.0 == seat.id).map(|(_, file)| file));
+        }
+        let its_shards = Arc::new(its_shards);
         let mark = move |node: &Node| {
             let _lock = lock_unchanged(node, seen)?;
-            doubt_shards(node, Session { begun: 0, nonce: disk.0 })?;
+            doubt_shards(node, &its_shards, Session { begun: 0, nonce: disk.0 })?;
             marker.write(node)
         };
         let deadline = self.config.environment.elapsed().saturating_add(self.config.lock_wait);
         loop {
-            match ask(node, Queue::Catalog, self.config.io_timeout, mark) {
+            match ask(node, Queue::Catalog, self.config.io_timeout, mark.clone()) {
                 // A writer may still hold the lock of a directory that has just been emptied.
                 Err(cause) if cause.kind() == io::ErrorKind::ResourceBusy => {
                     self.back_off(deadline, Duration::from_millis(50))?;
@@ -94,10 +100,10 @@ fn lock_unchanged(node: &Node, seen: Option<Marker>) -> io::Result<Held> {
     Ok(lock)
 }
 
-/// Leaves a note of damage for every shard on the node.
-fn doubt_shards(node: &Node, owner: Session) -> io::Result<()> {
+/// Leaves a note of damage for each of `which` shards that is on the node.
+fn doubt_shards(node: &Node, which: &BTreeSet<FileName>, owner: Session) -> io::Result<()> {
     let mut shards = node.io.list(Area::Shards)?;
-    shards.retain(|listed| listed.unfinished.is_none());
+    shards.retain(|listed| listed.unfinished.is_none() && which.contains(&listed.file));
     for note in shards.iter().filter_map(|listed| listed.file.note()) {
         node.io.create(note, owner)?.publish()?;
         note_progress();

@@ -32,6 +32,8 @@ pub(super) struct Kept {
     /// The pieces of all nodes together.
     pieces: u64,
     checked: Option<Duration>,
+    /// How many jobs of this handle are at work in the space.
+    borrowers: usize,
 }
 
 fn piece_bytes(piece: u8) -> u64 {
@@ -95,7 +97,9 @@ impl Catalog {
     /// Brings each node's working space to about the size that is due. It does no I/O if this
     /// handle has done that lately, and the store has not grown or shrunk much since.
     pub fn keep_workspace(&self) {
-        let Some(mut kept) = self.writer.workspace.try_lock() else { return };
+        let Some(mut kept) = self.writer.workspace.try_lock().filter(|it| it.borrowers == 0) else {
+            return;
+        };
         let pieces = {
             let (has_leases, state) = (self.has_leased_directories(), self.state());
             state
@@ -114,21 +118,25 @@ impl Catalog {
         if pieces > 0 || kept.pieces > 0 || has_any() {
             self.resize_workspace(Resize::Roughly);
         }
-        *kept = Kept { pieces, checked: Some(now) };
+        (kept.pieces, kept.checked) = (pieces, Some(now));
     }
 
     /// Runs `work` with the working space given up, and then takes what is due of it again.
     pub fn with_workspace<T>(&self, work: impl FnOnce() -> T) -> T {
-        let _others_wait = self.writer.workspace.lock();
+        self.writer.workspace.lock().borrowers += 1;
         self.resize_workspace(Resize::ToNothing);
         let outcome = work();
+        self.writer.workspace.lock().borrowers -= 1;
         self.trim_workspace();
         outcome
     }
 
-    /// Brings each node's working space to exactly the size that is due.
+    /// Brings each node's working space to exactly the size that is due, unless it is in use.
     pub fn trim_workspace(&self) {
-        self.resize_workspace(Resize::Exactly);
+        let kept = self.writer.workspace.lock();
+        if kept.borrowers == 0 {
+            self.resize_workspace(Resize::Exactly);
+        }
     }
 
     fn has_leased_directories(&self) -> bool {

@@ -32,6 +32,8 @@ pub(crate) struct Census {
     pub heirs: BTreeMap<SeatId, Arc<Node>>,
     /// The shards that some node has a note of.
     noted: BTreeSet<FileName>,
+    /// The names that the shards of packs which are not whole have had before.
+    former_names: BTreeMap<Ticket, Vec<FileName>>,
 }
 
 pub(crate) struct Listing {
@@ -154,7 +156,26 @@ impl Inner {
             }
             _ => None,
         });
-        Ok(Census { noted: noted.collect(), view, packs, listings, others, heirs: listed_heirs })
+        drop(state);
+        let (noted, former_names) = (noted.collect(), BTreeMap::new());
+        let mut census =
+            Census { noted, former_names, view, packs, listings, others, heirs: listed_heirs };
+        let is_short = |pack: &PackRecord| {
+            !pack.lost.is_empty() || census.presence(pack).iter().any(|&it| it != Presence::Whole)
+        };
+        let short: Vec<_> = census
+            .packs
+            .iter()
+            .filter(|(id, pack)| pack.has_moved(**id) && is_short(pack))
+            .collect();
+        if !short.is_empty() {
+            self.learn_former_names(
+                &census.listings.values().chain(&census.others).collect::<Vec<_>>(),
+            );
+        }
+        let names = short.into_iter().map(|(&id, pack)| (id, self.former_names.of(id, pack)));
+        census.former_names = names.collect();
+        Ok(census)
     }
 }
 
@@ -174,11 +195,18 @@ impl Census {
         pack.files().map(presence).collect()
     }
 
+    /// The names that a shard has had before, if its pack is not whole.
+    pub fn former_names_of(&self, id: Ticket, column: u16) -> impl Iterator<Item = FileName> {
+        let all = self.former_names.get(&id).into_iter().flatten().copied();
+        all.filter(move |file| matches!(file, FileName::Shard(_, of) if *of == column))
+    }
+
     /// By column, the length of the longest file on any listed disk that could give its blocks.
     pub fn longest_copies(&self, id: Ticket, pack: &PackRecord) -> Vec<u64> {
         let longest = |((_, file), column): ((SeatId, FileName), u16)| {
             let listings = self.listings.values().chain(&self.others);
-            let files = listings.flat_map(|it| [(it, file), (it, FileName::Shard(id, column))]);
+            let names = || self.former_names_of(id, column).chain([file]);
+            let files = listings.flat_map(|listing| names().map(move |file| (listing, file)));
             let readable = files.filter(|(listing, file)| !listing.is_denied(*file));
             readable.filter_map(|(listing, file)| listing.length_of(file)).max().unwrap_or(0)
         };

@@ -85,6 +85,13 @@ impl Inner {
             let is_faulty = pack.shards.iter().any(|it| it.node.is_some() && it.fault().is_some());
             if is_faulty || !unreadable.is_empty() {
                 let _ = self.catalog.refresh();
+                let known_names = self.former_names.of(id, &record).len();
+                if !unreadable.is_empty() {
+                    self.search_for_former_names(id)?;
+                }
+                if self.former_names.of(id, &record).len() > known_names {
+                    continue;
+                }
                 let was_resumed = std::mem::take(&mut from) != Position::default();
                 if !self.is_as_seen(id, &record, &view) || (was_resumed && !unreadable.is_empty()) {
                     continue;

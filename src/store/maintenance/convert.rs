@@ -30,7 +30,7 @@ impl Store {
     /// # Errors
     /// [`InvalidInput`](ErrorKind::InvalidInput) if the layout needs more nodes than the store
     /// has; [`NoQuorum`](ErrorKind::NoQuorum), with nothing changed, if the data would not fit in
-    /// it. Otherwise as for [`Store::commit`], and [`Cancelled`](ErrorKind::Cancelled). An object
+    /// it, or too few nodes are well for it to be the default. Otherwise as for [`Store::commit`], and [`Cancelled`](ErrorKind::Cancelled). An object
     /// that cannot be read is a [failure](Report::failures), and stays as it is. Data moves only to
     /// whole packs, so too few nodes for one is a failure too.
     pub fn convert(
@@ -50,6 +50,7 @@ impl Store {
             let mut backlog = job.backlog(prefix, differs)?;
             self.check_fit(&view, layout, &backlog)?;
             if sets_default {
+                self.check_placeable(&view, layout)?;
                 let (weakening, new) = (self.weakening_by(layout), layout.clone());
                 let needs = Needs { k: layout.survives() + 1, ..Needs::default() };
                 job.commit(needs, move |draft| draft.set_default_layout(&new))?;
@@ -62,12 +63,18 @@ impl Store {
                 job.pace.expect(backlog.inline_bytes + backlog.packs.values().sum::<u64>());
                 let outcome = self.with_room_to_work(|| job.rewrite(layout, prefix, true, differs));
                 job.pass_over_too_few(outcome)?;
-                if pass == PASSES || job.failures() > 0 || job.pace.has_stopped() {
+                if job.failures() > 0 || job.pace.has_stopped() {
                     break;
                 }
                 backlog = job.backlog(prefix, differs)?;
                 if backlog.packs.is_empty() {
                     break;
+                }
+                if pass == PASSES {
+                    let message = format!(
+                        "other processes keep adding objects that are not in {layout}; run this again"
+                    );
+                    job.pass_over(Error::new(ErrorKind::Busy, message));
                 }
             }
             catalog.relax_k()

@@ -123,8 +123,7 @@ impl Store {
         };
         let Some(mut rest_until) = resting else { return };
         let options = Maintenance::new();
-        let mut job = Job::new(self, &options);
-        job.reads_back = false;
+        let job = Job::new(self, &options);
         if job.now() >= *rest_until {
             let failure = job.do_chores().err().or_else(|| job.report.borrow_mut().failures.pop());
             let failure = failure.map(Error::of_one_step);

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::pace::Pace;
 use super::{Maintenance, Report};
-use crate::catalog::{Draft, Needs, View};
+use crate::catalog::{Draft, Needs, SeatId, View};
 use crate::node::Ticket;
 use crate::pack::{Meter, Position};
 use crate::store::Store;
@@ -26,8 +26,8 @@ pub(super) struct Job<'a> {
     pub findings: RefCell<Vec<Finding>>,
     /// The packs with blocks that no node can give, and their layouts.
     pub beyond_mending: RefCell<BTreeMap<Ticket, Layout>>,
-    /// Whether new shards are read back before the old are given up.
-    pub reads_back: bool,
+    /// The seats whose new disk has taken a shard that did not read back.
+    pub unsound_heirs: RefCell<BTreeSet<SeatId>>,
     /// Whether it has changed the store in a way that the report does not count.
     has_uncounted_change: Cell<bool>,
     session: RefCell<Option<Arc<LiveSession>>>,
@@ -43,7 +43,7 @@ impl<'a> Job<'a> {
             has_unverified: Cell::new(false),
             findings: RefCell::default(),
             beyond_mending: RefCell::default(),
-            reads_back: true,
+            unsound_heirs: RefCell::default(),
             has_uncounted_change: Cell::new(false),
             session: RefCell::default(),
         }

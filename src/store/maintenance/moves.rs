@@ -165,7 +165,9 @@ impl Job<'_> {
         let moved = inner.assemble(id, &moved, |seat| (seat == to.seat).then(|| disk.node.clone()));
         let cause = match outcome {
             Rebuilt::Whole if moved.reads_back(column, self)? => return Ok(None),
-            Rebuilt::Whole => std::io::Error::other("it does not read back as it was written"),
+            Rebuilt::Whole | Rebuilt::Untrue => {
+                std::io::Error::other("it does not read back as it was written")
+            }
             Rebuilt::Withheld => {
                 return Ok(Some(pack.unreadable().within(format_args!("cannot move pack {id}"))));
             }

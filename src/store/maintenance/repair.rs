@@ -4,6 +4,7 @@
 //! needs no commit, so it cannot undo a newer write, and works without a write quorum.
 
 use std::collections::BTreeSet;
+use std::io;
 use std::sync::Arc;
 
 use super::job::Job;
@@ -223,37 +224,44 @@ impl Job<'_> {
             return Ok(Vec::new());
         }
         let inner = &*self.store.0;
-        let outcomes = pack.rebuild(&targets, barred, self.session().id, &inner.runners, self)?;
+        // An old disk will be retired, or taken off the list, on the strength of these shards.
+        let seat_of = |column: Column| record.shards[column.index()].seat;
+        let has_old_disk = |&column: &Column| {
+            census.heirs.contains_key(&seat_of(column))
+                || census.view.predecessors(seat_of(column)).next().is_some()
+        };
+        let checked: Vec<_> = targets.iter().map(|it| it.column).filter(has_old_disk).collect();
+        let owner = self.session().id;
+        let outcomes =
+            pack.rebuild_and_check(&targets, &checked, barred, owner, &inner.runners, self)?;
         inner.close_pack(pack.identity.pack);
         let mut whole = Vec::new();
-        for (target, mut outcome) in targets.iter().zip(outcomes) {
-            // The old disk will be retired on the strength of this shard.
-            if census.heirs.contains_key(&record.shards[target.column.index()].seat) {
-                outcome = self.pace.to_the_end(|| pack.confirm(target.column, outcome, self))?;
-            }
-            match outcome {
-                Rebuilt::Whole => whole.push(target.column),
-                Rebuilt::Withheld if pack.has_unreachable() => {}
+        for (target, outcome) in targets.iter().zip(outcomes) {
+            let seat = seat_of(target.column);
+            let cause = match outcome {
+                Rebuilt::Whole => {
+                    whole.push(target.column);
+                    continue;
+                }
                 Rebuilt::Withheld => {
-                    self.beyond_mending
-                        .borrow_mut()
-                        .insert(pack.identity.pack, pack.layout.clone());
+                    if !pack.has_unreachable() {
+                        self.beyond_mending
+                            .borrow_mut()
+                            .insert(pack.identity.pack, pack.layout.clone());
+                    }
+                    continue;
                 }
-                Rebuilt::Failed(error) if is_local_fault(&error) => {
-                    return Err(local_fault(&error));
+                Rebuilt::Untrue => {
+                    self.unsound_heirs.borrow_mut().insert(seat);
+                    io::Error::other("it does not read back as it was written")
                 }
-                Rebuilt::Failed(error) => {
-                    let seat = record.shards[target.column.index()].seat.to_string();
-                    self.pass_over(
-                        cannot(
-                            &format!("rebuild {} on {seat} at", target.file),
-                            &target.node,
-                            error,
-                        )
-                        .with_nodes(vec![seat]),
-                    );
+                Rebuilt::Failed(cause) if is_local_fault(&cause) => {
+                    return Err(local_fault(&cause));
                 }
-            }
+                Rebuilt::Failed(cause) => cause,
+            };
+            let action = format!("rebuild {} on {seat} at", target.file);
+            self.pass_over(cannot(&action, &target.node, cause).with_nodes(vec![seat.to_string()]));
         }
         self.report.borrow_mut().shards_rebuilt += whole.len() as u64;
         let is_noted = |column: &&Column| {

@@ -34,6 +34,8 @@ enum Lack {
     Shards(usize),
     /// Too many shards that were committed during the pass.
     Arrivals,
+    /// A shard that it took did not read back.
+    Soundness,
     /// It, or the old disk, could not be listed.
     Listing,
 }
@@ -169,6 +171,9 @@ impl Job<'_> {
         let (inner, seat) = (&*self.store.0, plan.seat.id);
         let list =
             |node: Option<Arc<Node>>| -> Option<Listing> { inner.list_all(&[node?]).ok()?.pop()? };
+        if self.unsound_heirs.borrow().contains(&seat) {
+            return Err(Lack::Soundness);
+        }
         let heir = list(Some(plan.new.clone())).ok_or(Lack::Listing)?;
         let mut lacking = Vec::new();
         for (&id, pack) in &inner.catalog.state().packs {
@@ -200,12 +205,20 @@ impl Job<'_> {
             let node_of = |it| if it == seat { Some(plan.new.clone()) } else { node_of(view, it) };
             let pack = inner.assemble(id, &record, node_of);
             let target = Target { column, node: plan.new.clone(), file, copies_old: false };
-            let outcome = pack
-                .rebuild(&[target], &[column], self.session().id, &inner.runners, &Unmetered)
-                .and_then(|mut outcomes| pack.confirm(column, outcomes.swap_remove(0), &Unmetered));
-            if !matches!(outcome, Ok(Rebuilt::Whole)) {
+            let (owner, columns) = (self.session().id, [column]);
+            let outcomes = pack.rebuild_and_check(
+                &[target],
+                &columns,
+                &columns,
+                owner,
+                &inner.runners,
+                &Unmetered,
+            );
+            match outcomes.as_deref() {
+                Ok([Rebuilt::Whole]) => {}
+                Ok([Rebuilt::Untrue]) => return Err(Lack::Soundness),
                 // The next pass tries it again, and reports what goes wrong.
-                return Err(Lack::Arrivals);
+                _ => return Err(Lack::Arrivals),
             }
             let mut report = self.report.borrow_mut();
             report.shards_rebuilt += 1;
@@ -218,9 +231,13 @@ impl Job<'_> {
 fn not_seated(plan: &ReplacePlan, lack: Option<Lack>) -> Error {
     let why = match lack {
         Some(Lack::Shards(shards)) => format!(
-            "{shards} of the old disk's shards could not be rebuilt on it; see `duplet status`, \
-             and run this again once that is mended"
+            "{shards} of the old disk's shards could not be rebuilt on it; run this again once \
+             `duplet status` lists no unreadable object and the new disk has room, or, if the old \
+             disk must go first, disconnect it without erasing it and run this again"
         ),
+        Some(Lack::Soundness) => {
+            "it does not give back what is written to it; use another".to_owned()
+        }
         Some(Lack::Arrivals) => {
             "shards were written faster than it could take them; run this again \
              with a higher rate, or at a quieter time"

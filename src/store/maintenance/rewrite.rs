@@ -168,7 +168,7 @@ impl<'a> Rewriter<'a> {
     /// Makes what was written durable, and points the objects at it.
     pub fn commit(&mut self) -> Result<()> {
         let mut packs = self.packer.finish()?;
-        if self.job.reads_back && !self.pending.is_empty() {
+        if !self.pending.is_empty() {
             self.job.pace.to_the_end(|| packs.iter().try_for_each(|pack| self.read_back(pack)))?;
         }
         let extents: Vec<Extent> =

@@ -12,7 +12,7 @@ use super::job::Job;
 use super::{Damage, Maintenance, Report};
 use crate::catalog::{Needs, NodeState, PackRecord, SeatId, View};
 use crate::layout::Column;
-use crate::node::{FileName, Listed, Node, Queue, Ticket, ask_all, most_answered};
+use crate::node::{FileName, Listed, Node, Queue, ScrubCursor, Ticket, ask_all, most_answered};
 use crate::pack::{Fault, Meter, Pack, Position, Shard};
 use crate::store::Store;
 use crate::store::health::{Census, Finding, Presence, Spans, Verified, joined};
@@ -30,8 +30,8 @@ pub(super) struct Scrubber<'a> {
     /// Findings that are not yet committed: the pack, the time and its lost bytes.
     findings: Vec<(Ticket, u64, Vec<Range<u64>>)>,
     remembered: Duration,
-    /// Where the last scrub stopped.
-    cursor: Option<(Ticket, Position)>,
+    /// Where the verification of the pack that is being visited starts, and when it first began.
+    cursor: Option<ScrubCursor>,
 }
 
 impl Store {
@@ -146,7 +146,7 @@ impl<'a> Scrubber<'a> {
 
     /// The packs that the options ask for, longest unverified first. Counts them as work to do.
     pub fn due_packs(&self) -> Vec<Ticket> {
-        let (options, now) = (self.job.options, self.now_nanos());
+        let (options, now) = (self.job.options, now_nanos(self.job));
         // A time in the future is from a wrong clock, and says nothing.
         let verified = |pack: &PackRecord| pack.verified_nanos.filter(|&then| then <= now);
         let is_due = |pack: &PackRecord| match options.known_only {
@@ -174,28 +174,36 @@ impl<'a> Scrubber<'a> {
         let (census, pace) = (self.census, &self.job.pace);
         let is_short = |id: &Ticket| census.presence(&census.packs[id]).contains(&Presence::Away);
         let stops = cursors(census).filter_map(|(_, listed)| match listed.file {
-            FileName::ScrubCursor(pack, stripe, crc) => Some((pack, Position { stripe, crc })),
+            FileName::ScrubCursor(stop) => Some(stop),
             _ => None,
         });
-        let mut stops =
-            stops.filter_map(|stop| Some((due.iter().position(|&id| id == stop.0)?, stop)));
-        if let Some((at, stop)) = stops.next() {
+        // A node that could not be written may keep a cursor long after its pack was finished.
+        let is_open = |stop: &ScrubCursor| {
+            let verified = census.packs.get(&stop.pack).and_then(|pack| pack.verified_nanos);
+            verified.is_none_or(|then| then < stop.begun_nanos || then > now_nanos(self.job))
+        };
+        let last_stop = stops.max().filter(is_open);
+        if let Some(at) = last_stop.and_then(|stop| due.iter().position(|&id| id == stop.pack)) {
             // The packs before it either came since, or were read while a node was away.
             let (read, unread): (Vec<_>, Vec<_>) = due[..at].iter().copied().partition(is_short);
-            (self.cursor, due) =
-                (Some(stop), [&[stop.0], &unread[..], &due[at + 1..], &read].concat());
+            due = [&due[at..=at], &unread[..], &due[at + 1..], &read].concat();
         }
-        let mut outcome = Ok(());
-        let mut stop = None;
-        for &id in &due {
-            let from = self.cursor.filter(|it| it.0 == id).map_or(Position::default(), |it| it.1);
+        // Whoever sets no limit is told of all that is wrong now, so every pack is read whole.
+        let resumable = last_stop.filter(|it| it.stripe > 0 && self.job.options.max_time.is_some());
+        let (mut outcome, mut stop) = (Ok(()), None);
+        for &pack in &due {
+            let afresh = ScrubCursor { begun_nanos: now_nanos(self.job), pack, stripe: 0, crc: 0 };
+            let from =
+                *self.cursor.insert(resumable.filter(|it| it.pack == pack).unwrap_or(afresh));
             outcome = pace.may_go_on().and_then(|has_time| {
-                pace.allow_pause_in(id, from);
-                if has_time { visit(self, id) } else { Ok(()) }
+                pace.allow_pause_in(pack, Position { stripe: from.stripe, crc: from.crc });
+                if has_time { visit(self, pack) } else { Ok(()) }
             });
-            let position = pace.take_position().unwrap_or((id, from));
+            let reached = pace
+                .take_position()
+                .map_or(from, |(_, Position { stripe, crc })| ScrubCursor { stripe, crc, ..from });
             if outcome.is_err() || pace.has_stopped() {
-                stop = Some(position).filter(|it| it.1.stripe > 0 || due.iter().any(is_short));
+                stop = Some(reached).filter(|it| it.stripe > 0 || due.iter().any(is_short));
                 break;
             }
         }
@@ -207,7 +215,7 @@ impl<'a> Scrubber<'a> {
 
     /// Puts `stop` in the place of the cursors that there are. A cursor is only a hint, so a node
     /// that does not take it is passed over.
-    fn leave_cursor(&self, stop: Option<(Ticket, Position)>) {
+    fn leave_cursor(&self, stop: Option<ScrubCursor>) {
         let old: Vec<(SeatId, Listed)> =
             cursors(self.census).map(|(seat, it)| (seat, *it)).collect();
         if old.is_empty() && stop.is_none() {
@@ -220,9 +228,7 @@ impl<'a> Scrubber<'a> {
                 node.io.remove(listed.file, listed.unfinished)?;
             }
             match stop {
-                Some((pack, at)) => {
-                    node.put(FileName::ScrubCursor(pack, at.stripe, at.crc), pack.session, &[])
-                }
+                Some(stop) => node.put(FileName::ScrubCursor(stop), stop.pack.session, &[]),
                 None => Ok(()),
             }
         };
@@ -241,8 +247,13 @@ impl<'a> Scrubber<'a> {
         let record = &census.packs[&id];
         let is_suspect =
             !record.lost.is_empty() || census.presence(record).iter().any(|it| it.needs_mending());
-        let is_within = |from: &Position| !is_suspect && from.stripe < record.geometry.stripes();
-        let from = self.cursor.take_if(|it| it.0 == id).map(|it| it.1).filter(is_within);
+        let is_within = |it: &ScrubCursor| {
+            it.pack == id && !is_suspect && it.stripe < record.geometry.stripes()
+        };
+        let cursor = self.cursor.take().filter(is_within);
+        let from = cursor.map(|it| Position { stripe: it.stripe, crc: it.crc });
+        // A pack counts as verified from when its first stripe was.
+        let begun_nanos = cursor.map_or_else(|| now_nanos(job), |it| it.begun_nanos);
         if is_suspect {
             job.pace.take_position();
         }
@@ -269,7 +280,7 @@ impl<'a> Scrubber<'a> {
             job.findings.borrow_mut().push(verified.finding.clone());
         }
         if !is_unavailable {
-            self.findings.push((id, self.now_nanos(), joined(unreadable.clone())));
+            self.findings.push((id, begun_nanos, joined(unreadable.clone())));
         }
         let good = pack.shards.iter().filter(|it| it.fault().is_none()).map(|shard| shard.file);
         job.clear_notes(good.filter(|&file| census.is_noted(file) && unreadable.is_empty()));
@@ -302,9 +313,9 @@ impl<'a> Scrubber<'a> {
             }
         }
     }
+}
 
-    fn now_nanos(&self) -> u64 {
-        let now = self.job.store.0.options.environment.now().duration_since(SystemTime::UNIX_EPOCH);
-        now.map_or(0, |now| now.as_nanos() as u64)
-    }
+fn now_nanos(job: &Job<'_>) -> u64 {
+    let now = job.store.0.options.environment.now().duration_since(SystemTime::UNIX_EPOCH);
+    now.map_or(0, |now| now.as_nanos() as u64)
 }

@@ -45,6 +45,7 @@ impl Job<'_> {
             for (column, (_, file)) in (0u16..).zip(pack.files()) {
                 if presence.as_ref().is_none_or(|it| it[usize::from(column)] != Presence::Whole) {
                     missed.extend([file, FileName::Shard(id, column)]);
+                    missed.extend(census.former_names_of(id, column));
                 }
             }
         }

@@ -188,6 +188,7 @@ impl Options {
             options: self,
             home,
             packs: Default::default(),
+            former_names: Default::default(),
             space: Default::default(),
             sessions: Default::default(),
             housekeeper: Default::default(),

@@ -257,6 +257,7 @@ impl Object {
                 Err(error) => Some((extent, pack, error)),
             };
             let doubt = self.look_up_again()?;
+            self.0.store.0.search_for_former_names(extent.pack)?;
             if let (Some(doubt), Some((.., error))) = (doubt, &mut tried)
                 && error.kind() == ErrorKind::Corrupt
             {

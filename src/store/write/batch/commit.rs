@@ -79,6 +79,7 @@ impl Store {
         transaction: impl FnOnce(&mut Draft<'_>) -> Result<T> + Send + 'static,
     ) -> Result<(T, u64)> {
         let k = packs.iter().map(|pack| pack.record.layout.survives() + 1).max().unwrap_or(0);
+        let k_before = self.0.catalog.state().roster.k;
         let weakening = packs.iter().find_map(|pack| self.weakening_by(&pack.record.layout));
         // It runs only once its packs are admitted, so it is still there for another attempt.
         let transaction = Arc::new(Mutex::new(Some(transaction)));
@@ -109,6 +110,13 @@ impl Store {
         };
         if let (Ok(_), Some(warning)) = (&outcome, weakening) {
             tracing::warn!(target: "duplet", "{warning}");
+        }
+        // The quorum was raised for these packs before the transaction ran.
+        if outcome.as_ref().is_err_and(|error| error.kind() != ErrorKind::OutcomeUnknown)
+            && k > k_before
+            && self.0.catalog.state().roster.k > k_before
+        {
+            let _ = self.0.catalog.relax_k();
         }
         let may_be_named =
             outcome.as_ref().err().is_none_or(|error| error.kind() == ErrorKind::OutcomeUnknown);

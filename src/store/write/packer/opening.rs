@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{NewPack, Open, Packer, Purpose, too_few};
-use crate::catalog::{Disk, PackRecord, Placement, SeatId};
+use crate::catalog::{Disk, PackRecord, Placement, SeatId, View};
 use crate::pack::{Geometry, Identity, PackWriter, default_cell_bytes};
 use crate::store::Store;
 use crate::store::placement::Places;
@@ -22,6 +22,13 @@ impl Store {
     /// The default layout, which another process may have changed while this handle was idle.
     pub(in crate::store::write) fn latest_layout(&self) -> Result<Layout> {
         self.resurvey_if_due().map(|()| self.layout())
+    }
+
+    /// Refuses a layout in which, with the nodes that are well, no put could write a pack.
+    pub(in crate::store) fn check_placeable(&self, view: &View, layout: &Layout) -> Result<()> {
+        let rooms = self.0.rooms(view);
+        let placed = Purpose::Put.demand(layout, 0).place(&rooms, &view.roster);
+        placed.map(drop).map_err(|shortage| too_few(view, layout, &shortage))
     }
 
     fn resurvey_if_due(&self) -> Result<()> {

@@ -114,11 +114,13 @@ impl<'a> Mover<'a> {
     }
 
     fn commit(&mut self) -> Outcome<()> {
-        let (moves, mut batch) = (std::mem::take(&mut self.pending), Batch::new());
-        if moves.is_empty() {
-            return Ok(());
-        }
-        for (old, new_key) in &moves {
+        let moves = std::mem::take(&mut self.pending);
+        if moves.is_empty() { Ok(()) } else { self.commit_moves(&moves) }
+    }
+
+    fn commit_moves(&mut self, moves: &[(&Unmet, String)]) -> Outcome<()> {
+        let mut batch = Batch::new();
+        for (old, new_key) in moves {
             batch.copy(&old.key, new_key, Condition::Always);
             batch.delete(&old.key, Condition::Is(old.version));
         }
@@ -126,12 +128,15 @@ impl<'a> Mover<'a> {
             Ok(infos) => {
                 self.run.tally.done(infos.len() as u64, infos.iter().map(Info::size).sum());
                 self.run.own_versions.lock().extend(infos.iter().map(Info::version));
-                self.moved.extend(moves.into_iter().map(|(old, _)| old.key.clone()));
+                self.moved.extend(moves.iter().map(|(old, _)| old.key.clone()));
                 Ok(())
             }
-            // In these cases the next pass reads the files instead.
+            // Another process has changed one of the old keys. The next pass reads that file instead.
             Err(error) if matches!(error.kind(), ErrorKind::Conflict | ErrorKind::NotFound) => {
-                Ok(())
+                match moves {
+                    [_] => Ok(()),
+                    _ => moves.chunks(1).try_for_each(|one| self.commit_moves(one)),
+                }
             }
             Err(error) => match Failure::from(error) {
                 failure if failure.is_for_lack_of_room() => Ok(()),
