@@ -7,6 +7,7 @@ use super::Catalog;
 use super::marker::Marking;
 use super::probe::Probe;
 use super::refresh::Look;
+use super::roster::Seat;
 use super::view::{NodeState, View};
 use crate::node::{Answers, Node, Queue, ask_all};
 use crate::pack::StoreId;
@@ -38,6 +39,13 @@ impl Catalog {
     pub(super) fn survey(&self, look: Look) -> Result<Arc<View>> {
         let nodes = self.nodes();
         let mut view = self.look_at(&nodes, look)?;
+        // A new disk may have been marked and seated between the look at it and at the others.
+        let has_lost_its_disk = |seat: &Seat| {
+            view.holder(seat.id).is_none() && view.predecessors(seat.id).next().is_some()
+        };
+        if view.roster.seats.iter().any(has_lost_its_disk) && view.roster != self.view().roster {
+            view = self.look_at(&nodes, look)?;
+        }
         // Another process may have added or replaced a node.
         if !view.is_complete()
             && let Some(listed) = self.relist.as_ref().and_then(|relist| relist(&nodes))

@@ -10,7 +10,7 @@ use std::{fmt, io};
 
 use super::marker::{Marker, Marking};
 use super::probe::{Probe, Replica, newest_journal};
-use super::roster::{DiskId, Roster, SeatId};
+use super::roster::{DiskId, Roster, Seat, SeatId};
 use crate::node::{FileName, Node, is_local_fault, local_fault};
 use crate::pack::StoreId;
 use crate::sabotage::Defence;
@@ -245,7 +245,10 @@ impl View {
     }
 
     fn refuse_fork(&self) -> Result<()> {
-        let is_fork = |it: &&Found| it.whole().is_some_and(|it| it.roster.is_fork_of(&self.roster));
+        let is_fork = |it: &&Found| {
+            let roster = it.whole().map(|it| &*it.roster);
+            roster.is_some_and(|it| it.is_fork_of(&self.roster) && self.may_have_committed(it))
+        };
         let others: Vec<_> =
             self.found.iter().filter(is_fork).map(|it| &it.node.location).collect();
         if others.is_empty() {
@@ -255,6 +258,22 @@ impl View {
             "the store has forked: {others:?} and the other nodes each replaced the other half and \
              went on alone; list only the nodes of one half"
         )))
+    }
+
+    /// Whether a quorum may have taken a roster that has replaced some of our disks. If none did,
+    /// it is what a failed commit left on a disk that was then replaced, and no fork.
+    fn may_have_committed(&self, other: &Roster) -> bool {
+        let ousted: Vec<_> =
+            other.retired.iter().filter(|&&it| self.roster.seats_disk(it)).collect();
+        let never_took_it = |found: &Found| match found.whole() {
+            Some(whole) => !ousted.iter().any(|disk| whole.roster.retired.contains(disk)),
+            None => found.probe.as_ref().is_some_and(|it| newest_journal(&it.files).is_none()),
+        };
+        let may_have_taken_it = |seat: &&Seat| {
+            let is_its_disk = |found: &&Found| found.marker.is_some_and(|it| it.disk == seat.disk);
+            !self.found.iter().filter(is_its_disk).any(never_took_it)
+        };
+        other.is_write_quorum(other.seats.iter().filter(may_have_taken_it).map(|seat| seat.id))
     }
 
     fn set_duplicates_aside(&mut self) {

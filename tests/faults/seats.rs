@@ -338,3 +338,13 @@ fn a_disk_that_had_another_seat_casts_no_doubt_on_that_seat() {
         assert!(report.unwrap().healthy, "{:?}", store.status().unwrap().problems);
     }
 }
+
+#[test]
+fn a_node_can_be_added_again_the_moment_that_it_is_drained() {
+    let (rig, store) = Rig::on("simplex:2", 4, 0);
+    // The handle keeps its locks for a moment after a commit, that of the drained node too.
+    for number in 4..10 {
+        assert!(store.drain("disk-3", &Maintenance::new()).unwrap().healthy);
+        assert_eq!(store.add([rig.locations[3].clone()]).unwrap(), [seat(number)]);
+    }
+}

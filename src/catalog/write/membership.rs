@@ -45,7 +45,8 @@ impl Catalog {
         }
         let its_shards = Arc::new(its_shards);
         let mark = move |node: &Node| {
-            let _lock = lock_unchanged(node, seen)?;
+            let _lock = lock_new(node)?;
+            check_unchanged(node, seen)?;
             doubt_shards(node, &its_shards, Session { begun: 0, nonce: disk.0 })?;
             marker.write(node)
         };
@@ -56,7 +57,7 @@ impl Catalog {
                 Err(cause) if cause.kind() == io::ErrorKind::ResourceBusy => {
                     self.back_off(deadline, Duration::from_millis(50))?;
                 }
-                outcome => return outcome.map_err(|cause| cannot("mark", node, cause)),
+                outcome => return outcome.map_err(|cause| cannot_mark(node, cause)),
             }
         }
     }
@@ -89,15 +90,32 @@ impl Catalog {
     }
 }
 
-/// Locks a node that is about to be marked. Fails if another process has marked it since it was
-/// `seen`, because that process may have given it a seat and shards.
-fn lock_unchanged(node: &Node, seen: Option<Marker>) -> io::Result<Held> {
+/// Locks a node that is about to be marked.
+fn lock_new(node: &Node) -> io::Result<Held> {
     node.io.prepare()?;
-    let lock = Held::try_take(node, Lock::Write)?.ok_or(io::ErrorKind::ResourceBusy)?;
-    if Marker::read(node)? != seen {
-        return Err(io::Error::other("another command has just made it a node"));
+    Ok(Held::try_take(node, Lock::Write)?.ok_or(io::ErrorKind::ResourceBusy)?)
+}
+
+/// Fails if another process has marked a node since it was `seen`, because that process may have
+/// given it a seat and shards.
+fn check_unchanged(node: &Node, seen: Option<Marker>) -> io::Result<()> {
+    if Marker::read(node)? == seen { Ok(()) } else { Err(io::Error::other(Taken)) }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("another command has just made it a node")]
+struct Taken;
+
+fn cannot_mark(node: &Node, cause: io::Error) -> Error {
+    let is_taken = cause.get_ref().is_some_and(|it| it.is::<Taken>());
+    if !is_taken && cause.kind() != io::ErrorKind::ResourceBusy {
+        return cannot("set up", node, cause);
     }
-    Ok(lock)
+    let message = format!(
+        "nothing was changed: another command is at work on {:?}; try again",
+        node.location
+    );
+    Error::new(ErrorKind::Busy, message)
 }
 
 /// Leaves a note of damage for each of `which` shards that is on the node.
@@ -171,15 +189,20 @@ impl Pen<'_> {
             return Err(Error::invalid(format!("a store has at most {MAX_SEATS} nodes")));
         }
         let (seat, disk) = (SeatId(roster.next_seat), DiskId(catalog.config.environment.random()));
+        // This turn has the node's lock already if a drain took its seat only a moment ago.
+        let held = self.turn.lock_of(node);
         let join = move |node: &Node| {
-            let lock = lock_unchanged(node, seen)?;
+            let lock = if held.is_some() { None } else { Some(lock_new(node)?) };
+            check_unchanged(node, seen)?;
             Marker { store, seat, disk, heir_of: None }.write(node)?;
             claim(node, epoch)?;
             Ok((lock, node.io.site()?))
         };
         let joined = ask(node, Queue::Catalog, catalog.config.io_timeout, join);
-        let (lock, site) = joined.map_err(|cause| cannot("set up", node, cause))?;
-        self.turn.add(node.clone(), lock);
+        let (lock, site) = joined.map_err(|cause| cannot_mark(node, cause))?;
+        if let Some(lock) = lock {
+            self.turn.add(node.clone(), lock);
+        }
 
         let file = FileName::Journal(epoch, self.tenure.next_serial());
         let mut newcomer =

@@ -216,7 +216,9 @@ impl Census {
     /// Whether the pack cannot be rebuilt without a node that is away. Its objects may be readable
     /// all the same, since a rebuild needs the padding too.
     pub fn awaits_absent(&self, id: Ticket, pack: &PackRecord) -> bool {
-        if self.margin(pack) >= 0 || !self.presence(pack).contains(&Presence::Away) {
+        let has_absent =
+            self.presence(pack).contains(&Presence::Away) || self.view.awaits_old_disk();
+        if self.margin(pack) >= 0 || !has_absent {
             return false;
         }
         let (geometry, copies) = (&pack.geometry, self.longest_copies(id, pack));

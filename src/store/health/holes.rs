@@ -36,6 +36,8 @@ pub(crate) struct Losses {
     pub lost: Vec<String>,
     /// The packs that have holes, and in which no object can be read that a repair would move out.
     pub beyond_repair: BTreeSet<Ticket>,
+    /// The packs that a repair can help only by moving what is readable to new ones.
+    pub to_salvage: BTreeSet<Ticket>,
 }
 
 /// Sorts ranges, and joins those that touch.
@@ -110,7 +112,7 @@ impl Holes {
             for extent in entry.body.extents() {
                 let is_settled = self.holes.get(&extent.pack).is_some_and(|it| !it.is_unavailable);
                 if is_settled && !entry.is_pinned && self.hit_by(extent).is_none() {
-                    losses.beyond_repair.remove(&extent.pack);
+                    losses.to_salvage.extend(losses.beyond_repair.take(&extent.pack));
                 }
             }
             let hits = entry.body.extents().iter().filter_map(|extent| self.hit_by(extent));

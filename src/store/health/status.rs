@@ -15,6 +15,7 @@ use super::{Census, Finding, Holes, Presence};
 use crate::catalog::{Found, NodeState, Role, Seat, SeatId};
 use crate::node::{Queue, Ticket};
 use crate::store::Store;
+use crate::store::placement::Room;
 use crate::{Layout, Result};
 
 /// A node whose reads have made no progress for this long is called hung.
@@ -132,12 +133,18 @@ impl Store {
         let doubtful_packs = holes.doubtful.iter().filter(is_unjudged).count() as u64;
         inner.space.forget();
         let (view, layout) = (&*census.view, self.layout());
-        let (rooms, faults) = (inner.rooms(view), shard_faults(&census, &losses));
+        let rooms = inner.rooms(view);
         let (summary, usage) = {
             let state = catalog.state();
             (state.summary, state.usage.clone())
         };
         let room_of = |seat: SeatId| rooms.iter().find(|room| room.seat == seat);
+        let is_in_use = |room: &&Room| {
+            view.standing_for(room.seat).is_some_and(|it| state_of(it, &census).is_in_use())
+        };
+        let well: Vec<_> = rooms.iter().filter(is_in_use).cloned().collect();
+        let writability = self.writability(view, &well);
+        let faults = shard_faults(&census, &losses, writability.obstacle.is_none());
         let faults_of = |seat: SeatId| faults.get(&seat).copied().unwrap_or_default();
         let node_status = |seat: &Seat| {
             let (found, room) = (view.standing_for(seat.id), room_of(seat.id));
@@ -156,7 +163,6 @@ impl Store {
         };
         let mut nodes: Vec<_> = view.roster.seats.iter().map(node_status).collect();
 
-        let writability = self.writability(view, &rooms, &nodes);
         let outlook = Outlook {
             is_current: view.is_current,
             can_commit: writability.can_commit,
@@ -242,7 +248,7 @@ impl NodeStatus {
     }
 }
 
-fn shard_faults(census: &Census, losses: &Losses) -> BTreeMap<SeatId, ShardFaults> {
+fn shard_faults(census: &Census, losses: &Losses, can_put: bool) -> BTreeMap<SeatId, ShardFaults> {
     let mut all: BTreeMap<SeatId, ShardFaults> = BTreeMap::new();
     for (id, pack) in &census.packs {
         for (shard, presence) in pack.shards.iter().zip(census.presence(pack)) {
@@ -253,7 +259,10 @@ fn shard_faults(census: &Census, losses: &Losses) -> BTreeMap<SeatId, ShardFault
             faults.missing += u64::from(presence == Presence::Missing);
             faults.damaged += u64::from(presence == Presence::Damaged);
             faults.denied += u64::from(presence == Presence::Denied);
-            if !losses.beyond_repair.contains(id) && !census.awaits_absent(*id, pack) {
+            let is_stuck = losses.beyond_repair.contains(id)
+                || (losses.to_salvage.contains(id) && !can_put)
+                || census.awaits_absent(*id, pack);
+            if !is_stuck {
                 let bytes = pack.geometry.shard_bytes();
                 faults.least_mendable_bytes =
                     Some(faults.least_mendable_bytes.map_or(bytes, |it| it.min(bytes)));

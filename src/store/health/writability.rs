@@ -1,6 +1,6 @@
 //! Whether a put would work, judged by the rules that a put follows.
 
-use super::{NodeStatus, Problem};
+use super::Problem;
 use crate::catalog::{NodeState, SeatId, View};
 use crate::pack::{Geometry, default_cell_bytes};
 use crate::store::Store;
@@ -21,17 +21,7 @@ pub(super) struct Writability {
 
 impl Store {
     /// `rooms` are of the nodes that answer.
-    pub(super) fn writability(
-        &self,
-        view: &View,
-        rooms: &[Room],
-        nodes: &[NodeStatus],
-    ) -> Writability {
-        let is_well = |room: &Room| {
-            let name = Some(room.seat.to_string());
-            nodes.iter().any(|node| node.name == name && node.state.is_in_use())
-        };
-        let rooms: Vec<Room> = rooms.iter().filter(|room| is_well(room)).cloned().collect();
+    pub(super) fn writability(&self, view: &View, rooms: &[Room]) -> Writability {
         let seats_where = |holds: &dyn Fn(&Room) -> bool| -> Vec<SeatId> {
             rooms.iter().filter(|room| holds(room)).map(|room| room.seat).collect()
         };
@@ -85,7 +75,7 @@ impl Store {
                 format!("only deletes work: a put needs {write_quorum} nodes with room, and {why}"),
                 true,
             )
-        } else if let Err(shortage) = demand.place(&rooms, &view.roster) {
+        } else if let Err(shortage) = demand.place(rooms, &view.roster) {
             let is_short =
                 |room: &Room| shortage.reasons.iter().any(|(seat, _)| *seat == room.seat);
             let (needed, why) = (shortage.needed, why_not(&seats_where(&|room| !is_short(room))));
