@@ -25,7 +25,16 @@ impl Catalog {
     /// Marks a node and gives it a new seat, if it still has the marker that it was `seen` with.
     /// It must be among the listed nodes.
     pub fn add_seat(&self, node: &Arc<Node>, seen: Option<Marker>) -> Result<SeatId> {
-        let seat = self.with_pen(Start::Resume, |pen| pen.add_seat(node, seen))?;
+        let deadline = self.config.environment.elapsed().saturating_add(self.config.lock_wait);
+        let mut start = Start::Resume;
+        let seat = loop {
+            if let Some(seat) = self.with_pen(start, |pen| pen.add_seat(node, seen))? {
+                break seat;
+            }
+            // A turn that began before the node was drained still has its lock, and may be ours.
+            start = Start::Afresh;
+            self.back_off(deadline, Duration::from_millis(50))?;
+        };
         // The seat is given, whether or not the nodes still answer.
         let _ = self.refresh_with(Look::ToWrite);
         Ok(seat)
@@ -107,8 +116,7 @@ fn check_unchanged(node: &Node, seen: Option<Marker>) -> io::Result<()> {
 struct Taken;
 
 fn cannot_mark(node: &Node, cause: io::Error) -> Error {
-    let is_taken = cause.get_ref().is_some_and(|it| it.is::<Taken>());
-    if !is_taken && cause.kind() != io::ErrorKind::ResourceBusy {
+    if !cause.get_ref().is_some_and(|it| it.is::<Taken>()) {
         return cannot("set up", node, cause);
     }
     let message = format!(
@@ -175,7 +183,8 @@ impl Pen<'_> {
         Ok(())
     }
 
-    fn add_seat(&mut self, node: &Arc<Node>, seen: Option<Marker>) -> Result<SeatId> {
+    /// Gives `None` if the node is locked.
+    fn add_seat(&mut self, node: &Arc<Node>, seen: Option<Marker>) -> Result<Option<SeatId>> {
         let (catalog, epoch) = (self.catalog, self.tenure.epoch);
         let (store, mut roster) = {
             let state = catalog.state();
@@ -183,26 +192,24 @@ impl Pen<'_> {
         };
         // An earlier attempt may have made its first commit, which this epoch has then finished.
         if let Some(marker) = catalog.marker_of(node)?.filter(|it| catalog.counts_on(it)) {
-            return Ok(marker.seat);
+            return Ok(Some(marker.seat));
         }
         if roster.seats.len() >= MAX_SEATS {
             return Err(Error::invalid(format!("a store has at most {MAX_SEATS} nodes")));
         }
         let (seat, disk) = (SeatId(roster.next_seat), DiskId(catalog.config.environment.random()));
-        // This turn has the node's lock already if a drain took its seat only a moment ago.
-        let held = self.turn.lock_of(node);
         let join = move |node: &Node| {
-            let lock = if held.is_some() { None } else { Some(lock_new(node)?) };
+            let lock = lock_new(node)?;
             check_unchanged(node, seen)?;
             Marker { store, seat, disk, heir_of: None }.write(node)?;
             claim(node, epoch)?;
             Ok((lock, node.io.site()?))
         };
-        let joined = ask(node, Queue::Catalog, catalog.config.io_timeout, join);
-        let (lock, site) = joined.map_err(|cause| cannot_mark(node, cause))?;
-        if let Some(lock) = lock {
-            self.turn.add(node.clone(), lock);
-        }
+        let (lock, site) = match ask(node, Queue::Catalog, catalog.config.io_timeout, join) {
+            Err(cause) if cause.kind() == io::ErrorKind::ResourceBusy => return Ok(None),
+            joined => joined.map_err(|cause| cannot_mark(node, cause))?,
+        };
+        self.turn.add(node.clone(), lock);
 
         let file = FileName::Journal(epoch, self.tenure.next_serial());
         let mut newcomer =
@@ -227,6 +234,6 @@ impl Pen<'_> {
         roster.seats.push(Seat { id: seat, disk, role: Role::Joining, location, mount_depth });
         roster.next_seat += 1;
         // The newcomer must not stay a member of an epoch that does not seat it.
-        self.change_roster(roster).inspect_err(|_| self.is_broken = true).map(|()| seat)
+        self.change_roster(roster).inspect_err(|_| self.is_broken = true).map(|()| Some(seat))
     }
 }
