@@ -45,6 +45,7 @@ impl Catalog {
         let mut claimed: Vec<Member> = locked.filter_map(member).collect();
 
         let mut failures = Failures::default();
+        failures.reasons.clone_from(&turn.failures);
         failures.require_quorum(self, &view.roster, &claimed)?;
         let is_quorum = |seats: &[SeatId]| view.roster.is_write_quorum(seats.iter().copied());
         let is_heir: Vec<_> = claimed.iter().map(|it| !view.roster.seats_disk(it.disk)).collect();

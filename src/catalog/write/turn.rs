@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::{GRACE, Start};
 use crate::catalog::refresh::Look;
-use crate::catalog::{Catalog, Found, View};
+use crate::catalog::{Catalog, Found, SeatId, View};
 use crate::node::{
     Answers, Held, Lock, Node, Queue, ask, ask_all, is_local_fault, local_fault, successes,
 };
@@ -36,6 +36,8 @@ const ON_BUCKETS: Pace = Pace {
 pub(super) struct Turn {
     /// In seat order.
     locks: Vec<(Arc<Node>, Arc<Held>)>,
+    /// The seats whose locks could not be asked for, and why.
+    pub failures: Vec<(SeatId, String)>,
     pace: Pace,
     /// On the environment's steady clock.
     pub began: Duration,
@@ -150,6 +152,7 @@ impl Catalog {
         let (began, now) = (environment.elapsed(), Instant::now());
         let new_turn = || Turn {
             locks: Vec::new(),
+            failures: Vec::new(),
             pace,
             began: environment.elapsed(),
             used: now,
@@ -199,13 +202,17 @@ impl Catalog {
             Held::try_take(node, Lock::Write)
         });
         let mut is_any_busy = false;
-        for (node, answer) in nodes.into_iter().zip(answers) {
+        turn.failures.clear();
+        for ((node, answer), found) in nodes.into_iter().zip(answers).zip(&wanted) {
             match answer {
                 Ok(Some(lock)) => turn.add(node, lock),
                 // A write of our own that hangs still holds its lock.
                 Ok(None) => is_any_busy |= node.queue(Queue::Catalog).stalled_for() < GRACE,
                 Err(error) if is_local_fault(&error) => return Err(local_fault(&error)),
-                Err(_) => node.count_error(),
+                Err(error) => {
+                    node.count_error();
+                    turn.failures.extend(found.seat.map(|seat| (seat, error.to_string())));
+                }
             }
         }
         Ok(is_any_busy)
@@ -236,4 +243,73 @@ fn pass_gate(all: &[&Found]) -> Option<Option<Held>> {
         ask(&found.node, Queue::Catalog, GRACE, |node| Held::try_take(node, Lock::Next)).ok()
     };
     all.iter().find_map(attempt).map_or(Some(None), |lock| lock.map(Some))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io;
+
+    use super::*;
+    use crate::node::{Area, FileName, Listed, LockGuard, Medium, NodeIo, Session, Sink, Site};
+    use crate::testing::SimNode;
+    use crate::{Location, Options};
+
+    /// A node that can be read, on a file system without locks.
+    struct NoLocks(Arc<dyn NodeIo>);
+
+    impl NodeIo for NoLocks {
+        fn try_lock(&self, _: Lock) -> io::Result<Option<LockGuard>> {
+            Err(io::Error::other("cannot lock it: no locks available"))
+        }
+
+        fn medium(&self) -> Medium {
+            self.0.medium()
+        }
+
+        fn site(&self) -> io::Result<Site> {
+            self.0.site()
+        }
+
+        fn list(&self, area: Area) -> io::Result<Vec<Listed>> {
+            self.0.list(area)
+        }
+
+        fn read_at(&self, file: FileName, offset: u64, out: &mut [u8]) -> io::Result<usize> {
+            self.0.read_at(file, offset, out)
+        }
+
+        fn read_journal(&self, file: FileName, offset: u64, limit: u64) -> io::Result<Vec<u8>> {
+            self.0.read_journal(file, offset, limit)
+        }
+
+        fn prepare(&self) -> io::Result<()> {
+            unreachable!("nothing is written without the lock")
+        }
+
+        fn create(&self, _: FileName, _: Session) -> io::Result<Box<dyn Sink>> {
+            unreachable!("nothing is written without the lock")
+        }
+
+        fn append(&self, _: FileName, _: u64) -> io::Result<Box<dyn Sink>> {
+            unreachable!("nothing is written without the lock")
+        }
+
+        fn sync_area(&self, _: Area) -> io::Result<()> {
+            unreachable!("nothing is written without the lock")
+        }
+
+        fn remove(&self, _: FileName, _: Option<Session>) -> io::Result<()> {
+            unreachable!("nothing is written without the lock")
+        }
+    }
+
+    #[test]
+    fn a_write_that_cannot_lock_its_nodes_says_why() {
+        let node = SimNode::new("disk");
+        Options::new().nodes([&node]).create_on_nodes(&"copies:1".parse().unwrap()).unwrap();
+        let io = Arc::new(NoLocks(Location::from(&node).io.unwrap()));
+        let store = Options::new().nodes([Location::custom("disk", io)]).open_on_nodes().unwrap();
+        let message = store.put("key", b"").unwrap_err().to_string();
+        assert!(message.contains("no locks available"), "{message}");
+    }
 }
