@@ -55,6 +55,8 @@ pub(super) struct Room {
     pub free_bytes: Option<u64>,
     /// The part of the free bytes that new data may not take.
     pub headroom_bytes: u64,
+    /// How far a rewrite may go past its capacity, until the old pack is removed.
+    pub overdraft_bytes: u64,
     /// What it holds back for when its disk is full.
     pub reserved_bytes: u64,
     /// What the node would hold if it were full.
@@ -151,7 +153,11 @@ pub(super) struct Shortage {
 impl Demand {
     /// The bytes of a room that the pack may take.
     pub fn free_in(&self, room: &Room) -> u64 {
-        room.free() - if self.is_rewrite { 0 } else { room.headroom_bytes }
+        if self.is_rewrite {
+            room.free().saturating_add(room.overdraft_bytes)
+        } else {
+            room.free() - room.headroom_bytes
+        }
     }
 
     /// Chooses a seat for each column. Among equals, the first of `rooms` wins.
@@ -253,6 +259,11 @@ impl Inner {
                 .into_iter()
                 .flatten()
                 .min();
+            let overdraft_bytes = capacity.map_or(0, |bytes| {
+                let most =
+                    bytes.saturating_add(usage.largest_shard_bytes).saturating_sub(used(seat));
+                most.min(volume_free.unwrap_or(u64::MAX)).saturating_sub(free_bytes.unwrap_or(0))
+            });
             let kept = volume_bytes.map_or(0, |bytes| share((bytes / 16).min(HEADROOM_BYTES)));
             Some(Room {
                 seat,
@@ -262,6 +273,7 @@ impl Inner {
                 domain: node.location.domain.clone().unwrap_or_else(|| site.device.clone()),
                 used_bytes: used(seat),
                 free_bytes,
+                overdraft_bytes,
                 headroom_bytes: free_bytes
                     .zip(volume_free)
                     .map_or(0, |(free, all)| free.saturating_sub(all.saturating_sub(kept))),

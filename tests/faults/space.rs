@@ -185,3 +185,20 @@ fn a_delete_does_not_wait_for_a_compaction_of_full_disks() {
     std::thread::spawn(move || store.compact(&options));
     deleted.recv_timeout(std::time::Duration::from_secs(120)).unwrap().unwrap();
 }
+
+#[test]
+fn a_store_that_has_reached_its_capacity_can_be_compacted() {
+    let (site, _) = Site::with_capacities("copies:1", &[Some(2_000_000)]);
+    let store = duplet::Options::new().cell_bytes(32 * CELL).open(site.home()).unwrap();
+    let put_ten = |at: usize| {
+        let mut batch = Batch::new();
+        (0..10).for_each(|it| {
+            add_put(&store, &mut batch, &format!("{at}/{it}"), &noise(1, 33_000), PutOptions::new())
+        });
+        store.commit(batch)
+    };
+    assert!((0..).map(put_ten).find_map(Result::err).unwrap().to_string().contains("full"));
+    delete_all(&store, keys(&store).iter().step_by(2)).unwrap();
+    let report = store.compact(&Maintenance::new()).unwrap();
+    assert!(report.failures.is_empty() && site.shard_bytes(0) < 1_100_000, "{report:?}");
+}
