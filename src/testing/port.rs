@@ -80,6 +80,8 @@ type Watcher = Box<dyn Fn(&Process, &SimNode, Step) -> Verdict + Send + Sync>;
 pub(crate) struct Process {
     id: u64,
     is_dead: AtomicBool,
+    /// Whether it sees through every passing fault, and is refused every change.
+    is_observer: bool,
     watcher: Watcher,
     ports: Mutex<Vec<(SimNode, Weak<Port>)>>,
 }
@@ -90,11 +92,21 @@ impl Process {
     pub fn new(
         watcher: impl Fn(&Process, &SimNode, Step) -> Verdict + Send + Sync + 'static,
     ) -> Arc<Self> {
+        Self::start(Box::new(watcher), false)
+    }
+
+    /// A process that reads what the nodes hold, even while they are away, and leaves no trace.
+    pub fn observer() -> Arc<Self> {
+        Self::start(Box::new(|_, _, _| Verdict::Proceed), true)
+    }
+
+    fn start(watcher: Watcher, is_observer: bool) -> Arc<Self> {
         static LAST_ID: AtomicU64 = AtomicU64::new(0);
         Arc::new(Self {
             id: LAST_ID.fetch_add(1, Ordering::Relaxed),
             is_dead: AtomicBool::new(false),
-            watcher: Box::new(watcher),
+            is_observer,
+            watcher,
             ports: Mutex::default(),
         })
     }
@@ -153,6 +165,13 @@ impl Port {
     /// Takes a request as far as the node. A failure of the device itself is left in the verdict,
     /// since a sync that fails there has an effect too.
     pub fn reach(&self, step: Step) -> io::Result<Request<'_>> {
+        let needs_write_access = step.is_change() || matches!(step, Step::Lock(_));
+        if self.process.is_observer {
+            return match needs_write_access {
+                true => Err(ErrorKind::ReadOnlyFilesystem.into()),
+                false => Ok(Request { state: self.node.state(), verdict: Verdict::Proceed }),
+            };
+        }
         let check_alive = || match self.process.is_dead() {
             true => Err(io::Error::other("the simulated process was killed")),
             false => Ok(()),
@@ -170,7 +189,7 @@ impl Port {
             return Err(io::Error::new(ErrorKind::NotConnected, "the node is disconnected"));
         }
         state.counts.requests += 1;
-        if state.faults.is_read_only && (step.is_change() || matches!(step, Step::Lock(_))) {
+        if state.faults.is_read_only && needs_write_access {
             return Err(ErrorKind::ReadOnlyFilesystem.into());
         }
         Ok(Request { state, verdict })
@@ -299,10 +318,11 @@ impl NodeIo for Port {
     fn read_at(&self, file: FileName, offset: u64, out: &mut [u8]) -> io::Result<usize> {
         let mut state = self.begin(Step::Read(file))?;
         let rest = tail(state.contents(file)?, offset);
-        let longest = state.faults.longest_read_bytes.unwrap_or(usize::MAX);
-        let bytes = out.len().min(rest.len()).min(longest);
+        let meets_faults = !self.process.is_observer;
+        let longest = state.faults.longest_read_bytes.filter(|_| meets_faults);
+        let bytes = out.len().min(rest.len()).min(longest.unwrap_or(usize::MAX));
         out[..bytes].copy_from_slice(&rest[..bytes]);
-        if bytes > 0 && strikes(&mut state.faults.misdirected_reads) {
+        if meets_faults && bytes > 0 && strikes(&mut state.faults.misdirected_reads) {
             state.misdirect(file, offset as usize, &mut out[..bytes]);
         }
         state.count_read(file, bytes);

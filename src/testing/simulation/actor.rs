@@ -1,155 +1,120 @@
-//! One simulated process, and the things that it does with a store. It judges nothing.
+//! One simulated process, which carries actions out on its own handle. It judges nothing.
 
 use std::io::{Read, Write as _};
-use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::fleet::{Fleet, Tenancy};
-use super::model::{Change, Content, Contents, Guard, KEYS, Key, Verb};
+use super::action::{Action, Bytes, Outcome, Reply, Stop, Style};
+use super::fleet::Fleet;
+use super::model::{Change, Content, Contents, Guard, KEYS, Verb};
 use super::promise::Slots;
 use super::stage::Stage;
+use crate::store::Tuning;
 use crate::testing::port::Process;
 use crate::{
-    Batch, Condition, Info, Layout, Location, Maintenance, Object, Options, PutOptions,
-    Replacement, Report, Result, Staged, Store,
+    Batch, Condition, Info, Location, Maintenance, Object, Options, PutOptions, Replacement,
+    Result, Staged, Store, Writer,
 };
 
-/// How the puts of a batch are stored.
-#[derive(Clone, Debug, Default)]
-pub(super) struct Style {
-    pub layout: Option<Layout>,
-    pub is_pinned: bool,
+/// The `max_time` of a job that is to run out of it.
+const MAX_TIME: Duration = Duration::from_secs(10);
+
+/// The options in which one process's handles differ from the others'.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Profile {
+    /// `None` leaves it to the layout.
+    pub cell_bytes: Option<usize>,
+    pub pack_bytes: u64,
+    pub tuning: Tuning,
 }
 
-#[derive(Clone, Debug)]
-pub(super) enum Action {
-    Init(Layout),
-    Commit(Vec<Change>, Style),
-    /// Writes an object's shards, and leaves it to a later round to commit them.
-    Stage(Content),
-    Get(Key),
-    List,
-    /// Opens an object, and keeps it for later rounds.
-    Hold(Key),
-    /// Reads the held object from this share of its length, in 256ths.
-    ReadHeld(u8),
-    Scrub,
-    Repair {
-        is_known_only: bool,
-    },
-    Compact,
-    Rebalance,
-    Convert(Layout, Option<&'static str>),
-    Add(usize),
-    Drain(usize),
-    /// Replaces every slot that needs it by its newest disk.
-    Replace,
-}
-
-impl Action {
-    pub fn only_reads(&self) -> bool {
-        matches!(self, Self::Get(_) | Self::List | Self::Hold(_) | Self::ReadHeld(_))
-    }
-
-    /// Whether it changes the seats or k, which may turn away a write that runs beside it.
-    pub fn reshapes(&self) -> bool {
-        matches!(self, Self::Convert(..) | Self::Add(_) | Self::Drain(_) | Self::Replace)
-    }
-}
-
-#[derive(Debug)]
-pub(super) enum Reply {
-    Nothing,
-    Committed(Vec<Info>),
-    Bytes(Bytes),
-    Listing(Contents),
-    /// The held object, the offset read from, and the outcome.
-    Held(Info, usize, Result<Bytes>),
-    Report(Report),
-    Seat(String),
-}
-
-pub(super) struct Bytes(pub Vec<u8>);
-
-impl std::fmt::Debug for Bytes {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{} bytes", self.0.len())
-    }
-}
-
-#[derive(Debug)]
-pub(super) struct Outcome {
-    pub actor: usize,
-    pub action: Action,
-    pub reply: Result<Reply>,
-    pub during: Range<u64>,
-    /// Whether it went on with the session of shards that an earlier round had written.
-    pub had_staged: bool,
+/// A put that an earlier round began.
+enum LongPut {
+    HalfWritten(Box<Writer>),
+    Staged(Staged),
 }
 
 pub(super) struct Actor {
     pub name: usize,
     pub process: Arc<Process>,
     pub blind: Arc<Mutex<Slots>>,
-    pub staged: Option<(Content, Staged)>,
+    /// `None` if it uses the simulation's options as they are.
+    pub profile: Option<Profile>,
+    stage: Arc<Stage>,
+    long_put: Option<(Content, LongPut)>,
     held: Option<Object>,
-    store: Option<Store>,
-    /// How many disks there were when it opened the store.
-    known_disks: usize,
+    /// With the edition of the list of nodes that it was opened on.
+    store: Option<(Store, u32)>,
 }
 
 pub(super) fn content_of(info: &Info) -> Content {
-    let id = info.attributes().get("id").and_then(|id| id.parse().ok());
-    Content { id: id.unwrap_or(u32::MAX), size: info.size() as u32 }
+    Content::with_id(info.attributes(), info.size())
 }
 
 impl Actor {
-    pub fn new(stage: &Arc<Stage>, name: usize) -> Self {
+    pub fn new(stage: &Arc<Stage>, name: usize, profile: Option<Profile>) -> Self {
         let blind = Arc::<Mutex<Slots>>::default();
-        let process = stage.spawn(name, blind.clone());
-        Self { name, process, blind, staged: None, held: None, store: None, known_disks: 0 }
+        let (process, stage) = (stage.spawn(name, blind.clone()), stage.clone());
+        Self { name, process, blind, profile, stage, long_put: None, held: None, store: None }
+    }
+
+    /// What it has begun to put, and not yet committed.
+    pub fn long_put(&self) -> Option<Content> {
+        self.long_put.as_ref().map(|(content, _)| *content)
+    }
+
+    pub fn abandon_long_put(&mut self) {
+        self.long_put = None;
+    }
+
+    /// Gives up a put that still has shards to write, and keeps one that is staged.
+    pub fn abandon_half_written_put(&mut self) {
+        self.long_put.take_if(|(_, put)| matches!(put, LongPut::HalfWritten(_)));
     }
 
     pub fn perform(
         &mut self,
-        stage: &Stage,
         fleet: &Fleet,
         options: &Options,
         action: Action,
+        stop: Stop,
     ) -> Outcome {
-        let (start, had_staged) = (stage.tick(), self.staged.is_some());
-        let reply =
-            self.store(fleet, options, &action).and_then(|store| self.act(&store, fleet, &action));
-
-        let outcome =
-            Outcome { actor: self.name, action, reply, during: start..stage.tick(), had_staged };
-        stage.log(|| {
-            format!("    process {}: {:?} -> {:?}", self.name, outcome.action, outcome.reply)
-        });
-        outcome
+        let (start, had_staged) = (self.stage.tick(), self.long_put.is_some());
+        let store = self.store(fleet, options, &action);
+        let reply = store.and_then(|store| self.act(&store, fleet, &action, stop));
+        let during = start..self.stage.tick();
+        self.stage.log(|| format!("    process {}: {action:?} -> {reply:?}", self.name));
+        Outcome { actor: self.name, action, stop, reply, during, had_staged }
     }
 
     fn store(&mut self, fleet: &Fleet, options: &Options, action: &Action) -> Result<Store> {
-        let disks = fleet.disks().count();
-        let will_do = self.known_disks == disks && !matches!(action, Action::Init(_));
-        if let Some(store) = self.store.clone().filter(|_| will_do) {
-            return Ok(store);
+        if let Some((store, edition)) = &self.store
+            && *edition == fleet.edition
+            && !matches!(action, Action::Init(_))
+        {
+            return Ok(store.clone());
         }
-        let options = options.clone().nodes(fleet.disks().map(|disk| self.process.location(disk)));
+        let nodes = fleet.listed_disks().map(|disk| self.process.location(disk));
+        let mut options = options.clone().nodes(nodes);
+        if let Some(Profile { cell_bytes, pack_bytes, tuning }) = self.profile {
+            options = Options { cell_bytes, pack_bytes, tuning, ..options };
+        }
         let store = match action {
             Action::Init(layout) => options.create_on_nodes(layout)?,
             _ => options.open_on_nodes()?,
         };
         // An object of the old handle could not find shards on disks that it does not know.
-        (self.known_disks, self.held) = (disks, None);
-        Ok(self.store.insert(store).clone())
+        (self.store, self.held) = (Some((store.clone(), fleet.edition)), None);
+        Ok(store)
     }
 
-    fn act(&mut self, store: &Store, fleet: &Fleet, action: &Action) -> Result<Reply> {
-        let maintenance = Maintenance::new();
+    fn act(&mut self, store: &Store, fleet: &Fleet, action: &Action, stop: Stop) -> Result<Reply> {
+        let maintenance = self.maintenance(stop);
         let location = |slot| -> Location { self.process.location(fleet.newest_disk(slot)) };
+        let in_place = |slot: usize| Replacement::new(&fleet.slots[slot].seat);
         if matches!(action, Action::Get(_) | Action::List | Action::Hold(_)) {
             store.refresh()?;
         }
@@ -159,9 +124,17 @@ impl Actor {
                 Reply::Committed(store.commit(self.batch(store, changes, style)?)?)
             }
             Action::Stage(content) => {
-                self.staged = Some((*content, stage_object(store, *content, &Style::default())?));
+                let staged = stage_object(store, *content, &Style::default())?;
+                self.long_put = Some((*content, LongPut::Staged(staged)));
                 Reply::Nothing
             }
+            Action::Begin(content) => {
+                let mut writer = writer_for(store, *content, &Style::default())?;
+                writer.write_all(&content.bytes()[..content.size as usize / 2])?;
+                self.long_put = Some((*content, LongPut::HalfWritten(Box::new(writer))));
+                Reply::Nothing
+            }
+            Action::Settle => store.settle().map(|()| Reply::Nothing)?,
             Action::Get(key) => Reply::Bytes(Bytes(store.get(KEYS[*key])?)),
             Action::List => Reply::Listing(list(store)?),
             Action::Hold(key) => {
@@ -171,6 +144,7 @@ impl Actor {
             Action::ReadHeld(share) => {
                 self.held.as_ref().map_or(Reply::Nothing, |object| read_from(object, *share))
             }
+            Action::Status => Reply::Status(store.status()?),
             Action::Scrub => Reply::Report(store.scrub(&maintenance)?),
             Action::Repair { is_known_only } => {
                 Reply::Report(store.repair(&maintenance.known_only(*is_known_only))?)
@@ -184,14 +158,37 @@ impl Actor {
             Action::Drain(slot) => {
                 Reply::Report(store.drain(&fleet.slots[*slot].seat, &maintenance)?)
             }
-            Action::Replace => {
-                let replacement =
-                    |slot: usize| Replacement::new(&fleet.slots[slot].seat).with(location(slot));
-                let replacements: Vec<_> =
-                    fleet.with(&[Tenancy::ToReplace]).into_iter().map(replacement).collect();
-                Reply::Report(store.replace(&replacements, &maintenance)?)
+            Action::Replace(slots) => {
+                let all: Vec<_> = slots.iter().map(|it| in_place(it).with(location(it))).collect();
+                Reply::Report(store.replace(&all, &maintenance)?)
+            }
+            Action::ReplaceInPlace(slots) => {
+                let all: Vec<_> = slots.iter().map(in_place).collect();
+                Reply::Report(store.replace(&all, &maintenance)?)
             }
         })
+    }
+
+    fn maintenance(&self, stop: Stop) -> Maintenance {
+        let reports = AtomicU32::new(0);
+        let is_due = move |after: u32| reports.fetch_add(1, Relaxed) == after;
+        match stop {
+            Stop::Never => Maintenance::new(),
+            Stop::Cancelled(after) => {
+                let flag = Arc::new(AtomicBool::new(false));
+                Maintenance::new().cancel_when(flag.clone()).on_progress(move |_| {
+                    flag.fetch_or(is_due(after), Relaxed);
+                })
+            }
+            Stop::OutOfTime(after) => {
+                let stage = self.stage.clone();
+                Maintenance::new().max_time(MAX_TIME).on_progress(move |_| {
+                    if is_due(after) {
+                        stage.pass_time(MAX_TIME);
+                    }
+                })
+            }
+        }
     }
 
     fn batch(&mut self, store: &Store, changes: &[Change], style: &Style) -> Result<Batch> {
@@ -204,10 +201,7 @@ impl Actor {
             };
             match verb {
                 Verb::Put(content) => {
-                    let staged = self.staged.take_if(|(staged, _)| *staged == content);
-                    let staged = staged
-                        .map_or_else(|| stage_object(store, content, style), |it| Ok(it.1))?;
-                    batch.put(KEYS[key], staged, condition);
+                    batch.put(KEYS[key], self.staged(store, content, style)?, condition)
                 }
                 Verb::Delete => batch.delete(KEYS[key], condition),
                 Verb::Copy { from } => batch.copy(KEYS[from], KEYS[key], condition),
@@ -216,12 +210,27 @@ impl Actor {
         }
         Ok(batch)
     }
+
+    /// Goes on with the long put if that is of `content`, and otherwise writes it afresh.
+    fn staged(&mut self, store: &Store, content: Content, style: &Style) -> Result<Staged> {
+        match self.long_put.take_if(|(begun, _)| *begun == content) {
+            Some((_, LongPut::Staged(staged))) => Ok(staged),
+            Some((_, LongPut::HalfWritten(mut writer))) => {
+                writer.write_all(&content.bytes()[content.size as usize / 2..])?;
+                writer.finish()
+            }
+            None => stage_object(store, content, style),
+        }
+    }
+}
+
+fn writer_for(store: &Store, content: Content, style: &Style) -> Result<Writer> {
+    let options = PutOptions::new().attribute("id", content.id.to_string()).pinned(style.is_pinned);
+    store.writer(style.layout.iter().cloned().fold(options, PutOptions::layout))
 }
 
 fn stage_object(store: &Store, content: Content, style: &Style) -> Result<Staged> {
-    let options = PutOptions::new().attribute("id", content.id.to_string()).pinned(style.is_pinned);
-    let mut writer =
-        store.writer(style.layout.iter().cloned().fold(options, PutOptions::layout))?;
+    let mut writer = writer_for(store, content, style)?;
     writer.write_all(&content.bytes())?;
     writer.finish()
 }

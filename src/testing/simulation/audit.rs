@@ -1,13 +1,19 @@
 //! The checks that a simulation makes between rounds.
 
-use super::actor::{Action, Reply};
-use super::fleet::Tenancy;
+use super::action::{Action, Stop};
+use super::actor::Actor;
+use super::fleet::{Harm, Tenancy};
 use super::model::{KEYS, Verb};
 use super::promise::Slots;
 use super::round::Round;
+use super::tally::Count;
 use super::{Checked, Simulation};
+use crate::Error;
 use crate::node::Area;
 use crate::testing::disk::Loss;
+
+/// Far more than a store of the simulation has extents or shards.
+const MOST_INSTALMENTS: usize = 300;
 
 impl Simulation {
     /// Lists and reads everything.
@@ -19,10 +25,11 @@ impl Simulation {
 
     /// Reads everything from a copy of the disks, after a power cut and with some of them away.
     pub(super) fn probe(&mut self, loss: Loss, away: Slots) -> Checked {
-        let mut fork = self.fork();
-        fork.cut_power(loss);
-        let checked = fork.read_all(0, away);
-        self.tally.probes += 1;
+        let checked = self.on_a_copy(|copy| {
+            copy.cut_power(loss);
+            copy.read_all(0, away)
+        });
+        self.tally.add(Count::Probes, true);
         checked.map_err(|what| format!("after a power cut ({loss:?}) with {away:?} away, {what}"))
     }
 
@@ -30,13 +37,14 @@ impl Simulation {
     /// then be healthy, and is owed its full promise again.
     pub(super) fn mend(&mut self, actor: usize) -> Checked {
         // No repair can know of these shards, which may have been harmed too.
-        self.actors.iter_mut().for_each(|actor| actor.staged = None);
-        if !self.fleet.with(&[Tenancy::ToReplace]).is_empty() {
-            self.play(&Round::of(actor, [Action::Replace]))?;
+        self.actors.iter_mut().for_each(Actor::abandon_long_put);
+        self.replace_all(actor)?;
+        if self.promise.displaced != Slots::NONE {
+            self.fleet.attach_retired();
         }
         let (outcomes, _) =
             self.play(&Round::of(actor, [Action::Repair { is_known_only: false }]))?;
-        let is_healthy = matches!(&outcomes[0].reply, Ok(Reply::Report(it)) if it.healthy && it.failures.is_empty());
+        let is_healthy = outcomes[0].is_done() && outcomes[0].report().is_some_and(|it| it.healthy);
         if self.promise.is_void {
             return Ok(());
         }
@@ -47,13 +55,51 @@ impl Simulation {
         if !is_healthy && unfinished.is_empty() {
             return Err(format!("a repair left the store unhealthy: {outcomes:?}"));
         }
-        (self.promise.harmed, self.promise.missed) = (Slots::NONE, Slots::NONE);
-        self.promise.has_silent_harm = false;
+        self.promise.renew();
         if unfinished.is_empty() {
             return Ok(());
         }
         self.play(&Round::of(actor, unfinished))?;
         self.mend(actor)
+    }
+
+    /// Replaces every slot that waits for it, and empties a new disk if the store asks for that.
+    fn replace_all(&mut self, actor: usize) -> Checked {
+        let to_replace = Slots::of(self.fleet.with(&[Tenancy::ToReplace]));
+        if to_replace == Slots::NONE {
+            return Ok(());
+        }
+        loop {
+            let (outcomes, _) = self.play(&Round::of(actor, [Action::Replace(to_replace)]))?;
+            match outcomes[0].reply.as_ref().err().and_then(|error| self.slot_to_empty(error)) {
+                Some(slot) => self.harm(slot, Harm::Wipe),
+                None => return Ok(()),
+            }
+        }
+    }
+
+    /// The slot whose new disk a replace tells the operator to empty, because rot has left nothing
+    /// on the disk that says which store it is of.
+    pub(super) fn slot_to_empty(&self, error: &Error) -> Option<usize> {
+        let message = error.to_string();
+        self.promise.harmed.iter().find(|&slot| {
+            let disk = self.fleet.newest_disk(slot);
+            let is_named = message.starts_with(&format!("{:?} holds a foreign node", disk.name()));
+            is_named && disk.used_files() > 0
+        })
+    }
+
+    /// Runs a job again and again, each time until it has done its first piece of work. Every run
+    /// must get further, so one of them must finish.
+    pub(super) fn finish_in_instalments(&mut self, actor: usize, job: &Action) -> Checked {
+        let mut round = Round::of(actor, [job.clone()]);
+        round.parts[0].stop = Stop::OutOfTime(0);
+        for _ in 0..MOST_INSTALMENTS {
+            if !self.play(&round)?.0[0].is_unfinished() {
+                return Ok(());
+            }
+        }
+        Err(format!("{job:?} is not finished after {MOST_INSTALMENTS} runs with a time limit"))
     }
 
     /// Deletes everything and compacts. No shard may be left, whatever crashes there have been.

@@ -12,6 +12,9 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 /// The most processes in one race.
 pub(super) const MOST_RUNNERS: usize = 4;
 
+/// A pause ends once the others have slept this often, since they may be waiting for its locks.
+const PAUSE_SLEEPS: u32 = 24;
+
 #[derive(Default)]
 pub(super) struct Baton {
     race: Mutex<Option<Race>>,
@@ -23,11 +26,19 @@ struct Race {
     holder: usize,
     unfinished: Vec<usize>,
     steps_left: u32,
+    /// Passed over while any other runner has work, as a process is after `SIGSTOP`.
+    paused: Option<usize>,
+    /// How many more sleeps of the others the pause lasts.
+    sleeps_left: u32,
 }
 
 impl Race {
     fn choose_another(&mut self) {
-        let others = self.unfinished.iter().copied().filter(|&runner| runner != self.holder);
+        if self.sleeps_left == 0 || self.unfinished.len() < 2 {
+            self.paused = None;
+        }
+        let may_run = |&runner: &usize| runner != self.holder && Some(runner) != self.paused;
+        let others = self.unfinished.iter().copied().filter(may_run);
         self.holder = self.rng.choice(others.collect::<Vec<_>>()).unwrap_or(self.holder);
         // Short turns find narrow windows, and long ones let a whole operation fit into one.
         let bits = self.rng.u32(2..10);
@@ -42,8 +53,14 @@ impl Baton {
             return jobs.pop().map(|job| job()).into_iter().collect();
         }
         let unfinished = (0..jobs.len()).collect();
-        let mut race =
-            Race { rng: Rng::with_seed(seed), holder: usize::MAX, unfinished, steps_left: 0 };
+        let mut race = Race {
+            rng: Rng::with_seed(seed),
+            holder: usize::MAX,
+            unfinished,
+            steps_left: 0,
+            paused: None,
+            sleeps_left: 0,
+        };
         race.choose_another();
         *self.race.lock() = Some(race);
         #[cfg(test)]
@@ -81,7 +98,23 @@ impl Baton {
 
     /// Called by a process that waits for another.
     pub fn give_way(&self) {
-        self.pass(self.race.lock());
+        let mut guard = self.race.lock();
+        if let Some(race) = &mut *guard {
+            race.sleeps_left = race.sleeps_left.saturating_sub(1);
+        }
+        self.pass(guard);
+    }
+
+    /// Stops the holder before its next step, until the others have finished or waited long.
+    pub fn pause(&self) {
+        if let Some(race) = &mut *self.race.lock() {
+            (race.paused, race.sleeps_left) = (Some(race.holder), PAUSE_SLEEPS);
+            race.steps_left = 0;
+        }
+    }
+
+    pub fn is_any_paused(&self) -> bool {
+        self.race.lock().as_ref().is_some_and(|race| race.paused.is_some())
     }
 
     fn pass(&self, mut guard: MutexGuard<'_, Option<Race>>) {

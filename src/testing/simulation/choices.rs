@@ -20,7 +20,7 @@ impl Choices {
     pub fn most_steps(&self) -> usize {
         match self {
             #[cfg(test)]
-            Self::Seeded(_) => 24,
+            Self::Seeded(_) => 20,
             Self::Given(_) => 100,
         }
     }

@@ -22,6 +22,13 @@ pub(super) enum Fault {
     ShortReads(usize),
 }
 
+impl Fault {
+    /// Whether the node behaves the same way throughout, so that a look at it tells all.
+    pub fn is_steady(self) -> bool {
+        matches!(self, Self::Away | Self::ReadOnly | Self::ShortReads(_))
+    }
+}
+
 /// A loss of bytes that were synced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Harm {
@@ -36,7 +43,7 @@ pub(super) enum Harm {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Tenancy {
     Seated,
-    /// Seated, and only a replace will mend it.
+    /// Seated, and its newest disk is to take the seat by a replace.
     ToReplace,
     /// An add or a drain was begun, and is not known to have ended.
     Joining,
@@ -47,8 +54,10 @@ pub(super) enum Tenancy {
 #[derive(Clone)]
 pub(super) struct Slot {
     pub seat: String,
-    /// Oldest first. Those that were replaced stay listed, as if they had been plugged in again.
+    /// Oldest first. Those that were replaced stay listed until they are shelved.
     pub disks: Vec<SimNode>,
+    /// How many of the oldest disks are off the list of nodes.
+    pub shelved: usize,
     pub tenancy: Tenancy,
     /// A snapshot, and whether the seat has had another disk since.
     backup: Option<(Snapshot, bool)>,
@@ -67,11 +76,13 @@ pub(super) struct Hardware {
 pub(super) struct Fleet {
     pub slots: Vec<Slot>,
     pub hardware: Hardware,
+    /// Rises with each change to the list of nodes. A process then opens the store again.
+    pub edition: u32,
 }
 
 impl Fleet {
     pub fn new(stage: &Stage, hardware: Hardware, slots: usize) -> Self {
-        let mut fleet = Self { slots: Vec::new(), hardware };
+        let mut fleet = Self { slots: Vec::new(), hardware, edition: 0 };
         for _ in 0..slots {
             fleet.add_slot(stage, Tenancy::Seated);
         }
@@ -95,6 +106,7 @@ impl Fleet {
         self.slots.push(Slot {
             seat: format!("node-{slot}"),
             disks: Vec::new(),
+            shelved: 0,
             tenancy,
             backup: None,
         });
@@ -119,11 +131,40 @@ impl Fleet {
         }
         stage.add_disk(&disk, slot);
         self.slots[slot].disks.push(disk.clone());
+        self.edition += 1;
         disk
     }
 
     pub fn disks(&self) -> impl Iterator<Item = &SimNode> {
         self.slots.iter().flat_map(|slot| &slot.disks)
+    }
+
+    /// The disks that a process is given when it opens the store.
+    pub fn listed_disks(&self) -> impl Iterator<Item = &SimNode> {
+        self.slots.iter().flat_map(|slot| &slot.disks[slot.shelved..])
+    }
+
+    /// Takes the disks that a finished replace or drain has retired off the list.
+    pub fn shelve_retired(&mut self) {
+        for slot in &mut self.slots {
+            match slot.tenancy {
+                Tenancy::Seated => slot.shelved = slot.disks.len() - 1,
+                Tenancy::Gone => slot.shelved = slot.disks.len(),
+                _ => {}
+            }
+        }
+        self.edition += 1;
+    }
+
+    /// Lists every disk that was ever in the store, as `duplet attach` can.
+    pub fn attach_retired(&mut self) {
+        self.slots.iter_mut().for_each(|slot| slot.shelved = 0);
+        self.edition += 1;
+    }
+
+    pub fn slot_of_seat(&self, seat: &str) -> Option<usize> {
+        let seated = self.with(&[Tenancy::Seated, Tenancy::ToReplace, Tenancy::Leaving]);
+        seated.into_iter().find(|&slot| self.slots[slot].seat == seat)
     }
 
     pub fn newest_disk(&self, slot: usize) -> &SimNode {
@@ -141,8 +182,8 @@ impl Fleet {
         self.with(&[Tenancy::Seated, Tenancy::ToReplace])
     }
 
-    pub fn impose(&self, slot: usize, fault: Fault) {
-        for disk in &self.slots[slot].disks {
+    pub fn impose(&self, slot: usize, fault: Fault, spares_newest: bool) {
+        for disk in self.slots[slot].disks.iter().rev().skip(spares_newest.into()) {
             match fault {
                 Fault::Away => disk.disconnect(),
                 Fault::ReadOnly => disk.make_read_only(),

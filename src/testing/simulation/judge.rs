@@ -2,12 +2,16 @@
 
 use std::collections::BTreeSet;
 
-use super::actor::{Action, Bytes, Outcome, Reply, content_of};
+use super::action::{Action, Bytes, Outcome, Reply, Stop};
+use super::actor::content_of;
 use super::fleet::Tenancy;
 use super::model::{Answer, Content, KEYS, State, Verb, Write, contents};
-use super::promise::Slots;
+use super::promise::{Promise, Slots};
 use super::round::Weather;
+use super::script::LAYOUTS;
+use super::witness::Sighting;
 use super::{Checked, Simulation};
+use crate::pack::max_cell_bytes;
 use crate::{Error, ErrorKind, Info};
 
 fn answer_of(outcome: &Outcome) -> Option<Answer> {
@@ -20,17 +24,24 @@ fn answer_of(outcome: &Outcome) -> Option<Answer> {
     }
 }
 
+fn write_of(outcome: &Outcome, answer: Option<Answer>) -> Option<Write> {
+    let changes = match &outcome.action {
+        Action::Commit(changes, _) => changes.clone(),
+        // As a commit of nothing, it ends the model's doubt: the next listing is then final.
+        Action::Settle if outcome.reply.is_ok() => Vec::new(),
+        _ => return None,
+    };
+    Some(Write { changes, answer: answer?, during: outcome.during.clone() })
+}
+
 impl Simulation {
-    pub(super) fn judge(&mut self, outcomes: &[Outcome], weather: &Weather) -> Checked {
-        let write_of = |outcome: &Outcome| match &outcome.action {
-            Action::Commit(changes, _) => Some(Write {
-                changes: changes.clone(),
-                answer: answer_of(outcome)?,
-                during: outcome.during.clone(),
-            }),
-            _ => None,
-        };
-        let writes: Vec<_> = outcomes.iter().filter_map(write_of).collect();
+    pub(super) fn judge(
+        &mut self,
+        outcomes: &[Outcome],
+        sightings: &[Sighting],
+        weather: &Weather,
+    ) -> Checked {
+        let writes: Vec<_> = outcomes.iter().filter_map(|it| write_of(it, answer_of(it))).collect();
         for outcome in outcomes {
             self.learn_versions(outcome);
             let checked = match outcome.action.only_reads() {
@@ -39,11 +50,13 @@ impl Simulation {
                 }
                 false => self.judge_work(outcome, weather),
             };
+            let checked = checked.and_then(|()| self.check_claims(outcome, sightings, weather));
             checked.map_err(|what| format!("{what}: {outcome:?}"))?;
         }
         if !self.promise.owes_latest() {
             return Ok(());
         }
+        self.judge_sightings(outcomes, sightings)?;
         let before = self.model.clone();
         self.model.advance(&writes);
         if self.model.states.is_empty() {
@@ -54,6 +67,32 @@ impl Simulation {
         for outcome in outcomes.iter().filter(|_| writes.is_empty()) {
             if let Ok(Reply::Listing(seen)) = &outcome.reply {
                 self.model.narrow(seen);
+            }
+        }
+        Ok(())
+    }
+
+    /// Whenever a step changes the objects, a reader must be allowed to see the result.
+    fn judge_sightings(&self, outcomes: &[Outcome], sightings: &[Sighting]) -> Checked {
+        for Sighting { actor, tick, before, after } in sightings {
+            if before.contents == after.contents {
+                continue;
+            }
+            // A write that fails may be seen before it has returned.
+            let write_of = |outcome: &Outcome| {
+                let is_under_way = outcome.during.contains(tick);
+                write_of(
+                    outcome,
+                    if is_under_way { Some(Answer::Unknown) } else { answer_of(outcome) },
+                )
+            };
+            let writes: Vec<_> = outcomes.iter().filter_map(write_of).collect();
+            let visible = self.model.visible(&writes, &(*tick..*tick));
+            if !visible.iter().any(|state| contents(state) == after.contents) {
+                return Err(format!(
+                    "a step of process {actor} left the objects {:?}, which are not among {visible:?}",
+                    after.contents
+                ));
             }
         }
         Ok(())
@@ -111,7 +150,7 @@ impl Simulation {
         };
         let is_owed = match outcome.action {
             _ if weather.has_killed(outcome.actor) => false,
-            Action::List | Action::Hold(_) => self.promise.owes_listing(),
+            Action::List | Action::Hold(_) | Action::Status => self.promise.owes_listing(),
             _ => self.promise.owes_reads(),
         };
         if is_owed {
@@ -122,10 +161,9 @@ impl Simulation {
     }
 
     fn judge_work(&self, outcome: &Outcome, weather: &Weather) -> Checked {
-        let (promise, is_put) =
-            (&self.promise, matches!(outcome.action, Action::Commit(..) | Action::Stage(_)));
+        let (promise, is_write) = (&self.promise, outcome.action.is_write());
         let failures = match &outcome.reply {
-            Err(_) if is_put && answer_of(outcome) == Some(Answer::TurnedDown) => return Ok(()),
+            Err(_) if is_write && answer_of(outcome) == Some(Answer::TurnedDown) => return Ok(()),
             // The store is there already. If it is not, the next operation will tell.
             Err(error)
                 if matches!(outcome.action, Action::Init(_))
@@ -150,9 +188,15 @@ impl Simulation {
             {
                 false
             }
-            Action::Commit(..) | Action::Stage(_) => promise.owes_writes(self.fleet.seated().len()),
-            Action::Replace => {
-                promise.owes_reads() && promise.faulty == Slots::NONE && !weather.is_race
+            _ if is_write => {
+                // The faults that a long put has met since it began add up.
+                let met = if outcome.had_staged { promise.missed } else { Slots::NONE };
+                Promise { faulty: promise.faulty | met, ..*promise }
+                    .owes_writes(self.fleet.seated().len())
+            }
+            Action::Replace(slots) => {
+                let others = (promise.unwell() & promise.replacing) - slots;
+                promise.owes_reads() && (promise.faulty | others) == Slots::NONE && !weather.is_race
             }
             _ => promise.owes_reads() && promise.unwell() == Slots::NONE,
         };
@@ -165,8 +209,20 @@ impl Simulation {
         let may_lack_nodes = weather.is_race && promise.unwell() != Slots::NONE;
         let is_excused = |error: &&Error| match error.kind() {
             ErrorKind::Busy => may_be_busy,
+            ErrorKind::Cancelled => matches!(outcome.stop, Stop::Cancelled(_)),
+            ErrorKind::InvalidInput => {
+                // Another process may be adding the same disk.
+                (weather.is_race && error.to_string().contains("or is about to"))
+                    || self.has_cells_too_large(outcome.actor, error)
+                    || self.slot_to_empty(error).is_some()
+            }
             ErrorKind::NoQuorum => {
-                may_lack_nodes && error.to_string().contains("it is not in this write")
+                let message = error.to_string();
+                // A long put's shards may be swept as a dead one's, or leave with their old disks.
+                let has_lost_shards = message.contains("entity not found")
+                    || message.contains("replaced during the write");
+                (outcome.had_staged && has_lost_shards)
+                    || (may_lack_nodes && message.contains("it is not in this write"))
             }
             _ => false,
         };
@@ -176,5 +232,15 @@ impl Simulation {
             }
             _ => Ok(()),
         }
+    }
+
+    /// Whether `error` refuses the process's cells, and they are too large for some layout.
+    fn has_cells_too_large(&self, actor: usize, error: &Error) -> bool {
+        let cell_bytes = self.actors[actor].profile.and_then(|profile| profile.cell_bytes);
+        let message = error.to_string();
+        LAYOUTS.iter().any(|layout| {
+            cell_bytes > Some(max_cell_bytes(layout))
+                && message.contains(&format!("a cell of {layout} "))
+        })
     }
 }

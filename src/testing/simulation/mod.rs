@@ -4,38 +4,45 @@
 //! Invariant: a run depends on its seed alone, so a failure replays exactly.
 //!
 //! `script` makes up rounds, `round` plays them with `actor`s on a `stage` and a `fleet`, and
-//! `judge` checks the outcome against the `model` and the `promise`.
+//! `judge` checks the outcome against the `model` and the `promise`. The `witness` checks the disks
+//! after each step, `audit` between rounds, and `honesty` checks what the store says of itself.
 
+mod action;
 mod actor;
 mod audit;
 mod baton;
 mod choices;
 mod fleet;
+mod honesty;
 mod judge;
 mod model;
 mod promise;
 mod round;
 mod script;
 mod stage;
+mod tally;
 #[cfg(test)]
 mod tests;
+mod witness;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use self::actor::{Action, Actor, Outcome};
+use self::action::Action;
+use self::actor::Actor;
 use self::choices::Choices;
-use self::fleet::{Fleet, Hardware, Harm};
+use self::fleet::{Fleet, Hardware, Harm, Tenancy};
 use self::model::{Change, Content, Guard, Key, Model, Stamp, Verb};
 use self::promise::{Promise, Slots};
 use self::round::Round;
 use self::script::Script;
-use self::stage::{Event, Stage};
+use self::stage::Stage;
+use self::tally::{Count, Tally};
 use super::disk::Loss;
 use crate::node::{Area, Environment};
 use crate::store::Tuning;
-use crate::{ErrorKind, Layout, Options, Version};
+use crate::{Layout, Options, Version};
 
 const ACTORS: usize = 3;
 
@@ -78,36 +85,6 @@ struct Simulation {
     tally: Tally,
 }
 
-/// What runs have done, to show that they did something.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-struct Tally {
-    operations: u64,
-    acknowledged: u64,
-    unknown: u64,
-    crashes: u64,
-    races: u64,
-    harms: u64,
-    probes: u64,
-}
-
-impl Tally {
-    fn count(&mut self, outcomes: &[Outcome], events: &[Event], is_race: bool) {
-        self.operations += outcomes.len() as u64;
-        for outcome in
-            outcomes.iter().filter(|outcome| matches!(outcome.action, Action::Commit(..)))
-        {
-            self.acknowledged += u64::from(outcome.reply.is_ok());
-            self.unknown += u64::from(
-                outcome.reply.as_ref().is_err_and(|it| it.kind() == ErrorKind::OutcomeUnknown),
-            );
-        }
-        self.crashes +=
-            events.iter().filter(|event| matches!(event, Event::Kill | Event::PowerCut(_))).count()
-                as u64;
-        self.races += u64::from(is_race);
-    }
-}
-
 /// Runs the simulation that `bytes` describe.
 ///
 /// # Panics
@@ -136,7 +113,7 @@ impl Simulation {
         Self {
             options: options.lock_wait(Duration::from_secs(600)).environment(stage.clone()),
             fleet: Fleet::new(&stage, setup.hardware, setup.slots),
-            actors: (0..ACTORS).map(|name| Actor::new(&stage, name)).collect(),
+            actors: (0..ACTORS).map(|name| Actor::new(&stage, name, None)).collect(),
             model: Model::new(),
             promise: Promise::new(&setup.layout),
             layout: setup.layout,
@@ -155,18 +132,33 @@ impl Simulation {
 
     /// A simulation that goes on from copies of the disks, with new processes.
     fn fork(&self) -> Self {
-        let stage = Stage::new(self.stage.random(), false);
+        let stage = Stage::new(self.stage.random(), self.stage.keeps_log());
         Self {
             layout: self.layout.clone(),
             options: self.options.clone().environment(stage.clone()),
             fleet: self.fleet.fork(&stage),
-            actors: (0..ACTORS).map(|name| Actor::new(&stage, name)).collect(),
+            actors: (0..ACTORS).map(|name| Actor::new(&stage, name, None)).collect(),
             model: self.model.clone(),
             contents: self.contents.clone(),
             versions: self.versions.clone(),
+            tally: Tally::default(),
             stage,
             ..*self
         }
+    }
+
+    /// Runs a check on a [fork](Self::fork). The fork's story is kept only if the check fails.
+    fn on_a_copy(&mut self, check: impl FnOnce(&mut Self) -> Checked) -> Checked {
+        let mut copy = self.fork();
+        let checked = check(&mut copy);
+        for count in [Count::StatusChecks, Count::RemediesRun] {
+            self.tally.add(count, copy.tally.of(count));
+        }
+        if checked.is_err() {
+            self.stage
+                .log(|| format!("on a copy of the disks:\n{}", copy.stage.take_log().join("\n")));
+        }
+        checked
     }
 
     fn content(&mut self, size: usize) -> Content {
@@ -191,21 +183,33 @@ impl Simulation {
         self.fleet.harm(slot, harm);
         self.promise.has_silent_harm |=
             matches!(harm, Harm::Rollback | Harm::Rot(Area::Catalog | Area::Claims, _));
-        self.count_as_harmed(slot);
+        self.promise.has_rot |= matches!(harm, Harm::Rot(Area::Shards, _) | Harm::Rollback);
+        self.promise.harmed = self.promise.harmed | Slots::of([slot]);
+        if self.fleet.slots[slot].tenancy == Tenancy::ToReplace {
+            self.promise.replacing = self.promise.replacing | Slots::of([slot]);
+        }
+        self.promise.is_void = !self.promise.owes_safety();
+        self.stage.witness().forget();
+        self.tally.add(Count::NodesHarmed, true);
     }
 
-    /// Readies a new disk for a slot. The old one may be retired while it is away, with all that
-    /// only it had, so that counts as harm.
+    /// Readies a new disk for a slot. That is no harm, and excuses nothing.
     fn bring_new_disk(&mut self, slot: usize) {
         self.stage.log(|| format!("slot {slot}: a new disk"));
+        self.abandon_half_written_puts();
         self.fleet.add_disk(&self.stage, slot);
         self.fleet.condemn(slot);
-        self.count_as_harmed(slot);
+        self.promise.replacing = self.promise.replacing | Slots::of([slot]);
+        self.tally.add(Count::NewDisks, true);
     }
 
-    fn count_as_harmed(&mut self, slot: usize) {
-        self.promise.harmed = self.promise.harmed | Slots::of([slot]);
-        self.promise.is_void = !self.promise.owes_safety();
-        self.tally.harms += 1;
+    fn bring_new_slot(&mut self) -> usize {
+        self.abandon_half_written_puts();
+        self.fleet.add_slot(&self.stage, Tenancy::Joining)
+    }
+
+    /// A writer's handle does not know the disks that came after it, and would leave them short.
+    fn abandon_half_written_puts(&mut self) {
+        self.actors.iter_mut().for_each(Actor::abandon_half_written_put);
     }
 }

@@ -3,7 +3,7 @@
 //! Invariant: the store's contents are one of `Model::states`. There are several only after a
 //! write whose outcome is unknown, or writes that raced, and a listing then tells which.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use crate::Version;
@@ -22,6 +22,12 @@ pub(super) struct Content {
 }
 
 impl Content {
+    /// The content of an object, which every put names in the attribute `id`.
+    pub fn with_id(attributes: &BTreeMap<String, String>, size: u64) -> Self {
+        let id = attributes.get("id").and_then(|id| id.parse().ok());
+        Self { id: id.unwrap_or(u32::MAX), size: size as u32 }
+    }
+
     pub fn bytes(self) -> Vec<u8> {
         let mut bytes = vec![0; self.size as usize];
         fastrand::Rng::with_seed(self.id.into()).fill(&mut bytes);

@@ -2,10 +2,11 @@
 //! is worked out from the faults alone, and never from what the store says of itself.
 //!
 //! Invariant: it errs towards owing less. While a layout's k or the number of seats is in doubt,
-//! the least favourable value counts.
+//! the least favourable value counts. Only a fault excuses anything: maintenance never does, and so
+//! neither does the replacing of a healthy disk.
 
 use std::fmt;
-use std::ops::BitOr;
+use std::ops::{BitAnd, BitOr, Sub};
 
 /// A set of slots. A slot is a seat as the simulation sees it, with every disk that has had it.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -13,6 +14,9 @@ pub(super) struct Slots(u32);
 
 impl Slots {
     pub const NONE: Self = Self(0);
+
+    /// Stands for the slot of a seat that the store does not have. No fault is ever put on it.
+    pub const NOWHERE: usize = 31;
 
     pub fn of(slots: impl IntoIterator<Item = usize>) -> Self {
         Self(slots.into_iter().fold(0, |bits, slot| bits | 1 << slot))
@@ -39,6 +43,22 @@ impl BitOr for Slots {
     }
 }
 
+impl BitAnd for Slots {
+    type Output = Self;
+
+    fn bitand(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+}
+
+impl Sub for Slots {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+}
+
 impl fmt::Debug for Slots {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_set().entries(self.iter()).finish()
@@ -55,10 +75,17 @@ pub(super) struct Promise {
     pub harmed: Slots,
     /// Slots that may have missed a write since then.
     pub missed: Slots,
+    /// Slots with a new disk that may be on its way to the seat. That is no fault.
+    pub replacing: Slots,
+    /// Slots that were failing or away while they were being replaced. The new disk may have the
+    /// seat without its shards, which a repair must then take from the retired one.
+    pub displaced: Slots,
     /// Slots that are failing or away just now.
     pub faulty: Slots,
     /// Whether some of the harm may pass unseen, as a rollback does and a wipe does not.
     pub has_silent_harm: bool,
+    /// Whether a shard may be damaged in a way that only reading it shows.
+    pub has_rot: bool,
     /// Set for good once the faults have gone too far. Any operation may then fail.
     pub is_void: bool,
 }
@@ -66,15 +93,18 @@ pub(super) struct Promise {
 impl Promise {
     pub fn new(layout: &crate::Layout) -> Self {
         let k = layout.survives() + 1;
-        let (harmed, missed, faulty) = Default::default();
+        let (harmed, missed, replacing, displaced, faulty) = Default::default();
         Self {
             least_k: k,
             greatest_k: k,
             widest: layout.nodes(),
             harmed,
             missed,
+            replacing,
+            displaced,
             faulty,
             has_silent_harm: false,
+            has_rot: false,
             is_void: false,
         }
     }
@@ -87,7 +117,18 @@ impl Promise {
     }
 
     pub fn unwell(&self) -> Slots {
-        self.harmed | self.faulty
+        self.harmed | self.displaced | self.faulty
+    }
+
+    /// Whether a listing of each node shows all the damage that there is.
+    pub fn is_damage_visible(&self) -> bool {
+        !(self.has_rot || self.has_silent_harm)
+    }
+
+    /// A full repair has left the store healthy.
+    pub fn renew(&mut self) {
+        (self.harmed, self.missed, self.displaced) = Default::default();
+        (self.has_silent_harm, self.has_rot) = (false, false);
     }
 
     /// Whether every acknowledged write must be readable now.

@@ -1,6 +1,7 @@
 //! One round: some faults are imposed, and one or more processes act under them.
 
-use super::actor::{Action, Actor, Outcome, Reply};
+use super::action::{Action, Outcome, Reply, Stop};
+use super::actor::Actor;
 use super::fleet::{Fault, Tenancy};
 use super::promise::{Promise, Slots};
 use super::stage::{Event, Trap};
@@ -9,6 +10,8 @@ use super::{Checked, Simulation};
 #[derive(Clone, Debug, Default)]
 pub(super) struct Round {
     pub faults: Vec<(usize, Fault)>,
+    /// The slots whose newest disk has no part in their faults.
+    pub spared: Slots,
     pub traps: Vec<Trap>,
     pub parts: Vec<Part>,
     /// Decides how the parts interleave.
@@ -21,6 +24,8 @@ pub(super) struct Part {
     pub actor: usize,
     /// The slots that this process alone cannot reach.
     pub blind: Slots,
+    /// When each of its maintenance jobs is stopped.
+    pub stop: Stop,
     pub actions: Vec<Action>,
 }
 
@@ -32,6 +37,12 @@ pub(super) struct Weather {
     pub is_free_for_all: bool,
     pub is_short_of_space: bool,
     pub reshapes: bool,
+    /// Whether the round had only one action.
+    pub is_alone: bool,
+    /// Whether each node behaved the same way throughout.
+    pub is_steady: bool,
+    /// Whether a read of good bytes may have given others, or an error of the device.
+    pub has_false_reads: bool,
 }
 
 impl Weather {
@@ -43,7 +54,12 @@ impl Weather {
 impl Round {
     /// One process does these, and nothing fails.
     pub fn of(actor: usize, actions: impl IntoIterator<Item = Action>) -> Self {
-        let part = Part { actor, blind: Slots::NONE, actions: actions.into_iter().collect() };
+        let part = Part {
+            actor,
+            blind: Slots::NONE,
+            stop: Stop::Never,
+            actions: actions.into_iter().collect(),
+        };
         Self { parts: vec![part], ..Self::default() }
     }
 
@@ -52,7 +68,11 @@ impl Round {
         self
     }
 
-    fn actions(&self) -> impl Iterator<Item = &Action> {
+    pub fn is_steady(&self) -> bool {
+        self.faults.iter().all(|&(_, fault)| fault.is_steady())
+    }
+
+    pub fn actions(&self) -> impl Iterator<Item = &Action> {
         self.parts.iter().flat_map(|part| &part.actions)
     }
 
@@ -68,6 +88,8 @@ impl Round {
         }
         for action in self.actions().filter(|action| !action.only_reads()) {
             promise.missed = promise.missed | promise.faulty;
+            // Any writer gives the seat to a new disk if the old one does not answer.
+            promise.displaced = promise.displaced | (promise.faulty & promise.replacing);
             match action {
                 Action::Commit(_, style) => {
                     style.layout.iter().for_each(|layout| promise.admit(layout))
@@ -84,52 +106,31 @@ impl Simulation {
     /// Plays and judges a round. Also says whether any of its traps sprang.
     pub(super) fn play(&mut self, round: &Round) -> Checked<(Vec<Outcome>, bool)> {
         self.stage.log(|| format!("{round:?}"));
-        round.faults.iter().for_each(|&(slot, fault)| self.fleet.impose(slot, fault));
-        for action in round.actions() {
-            if let Action::Drain(slot) = action {
-                self.fleet.slots[*slot].tenancy = Tenancy::Leaving;
-            }
-            self.has_pinned |= matches!(action, Action::Commit(_, style) if style.is_pinned);
-        }
-        let (stage, fleet, options) = (&*self.stage, &self.fleet, &self.options);
-        let jobs = self.actors.iter_mut().filter_map(|actor| {
-            let part = round.parts.iter().find(|part| part.actor == actor.name)?;
-            *actor.blind.lock() = part.blind;
-            let perform =
-                move |action: &Action| actor.perform(stage, fleet, options, action.clone());
-            Some(move || part.actions.iter().map(perform).collect::<Vec<_>>())
-        });
-        stage.arm(&round.traps);
-        let outcomes: Vec<_> =
-            stage.baton.race(round.seed, jobs.collect()).into_iter().flatten().collect();
-        let events = stage.disarm().ok_or_else(|| format!("a round does not end: {round:?}"))?;
+        self.set_up(round)?;
+        let outcomes = self.perform(round);
+        let events =
+            self.stage.disarm().ok_or_else(|| format!("a round does not end: {round:?}"))?;
+        let sightings = self
+            .stage
+            .witness()
+            .end()
+            .map_err(|what| format!("{what}, during {:?}", round.parts))?;
         self.fleet.disks().for_each(|disk| disk.heal());
 
         self.promise = round.strain(self.promise, &events);
         self.promise.is_void = !self.promise.owes_safety();
-        let is_race = round.parts.len() > 1;
-        let weather = Weather {
-            killed: self
-                .actors
-                .iter()
-                .filter(|actor| actor.process.is_dead())
-                .map(|actor| actor.name)
-                .collect(),
-            is_race,
-            is_free_for_all: is_race && self.fleet.hardware.is_lockless,
-            is_short_of_space: round
-                .faults
-                .iter()
-                .any(|it| matches!(it.1, Fault::Full(_) | Fault::FewFiles(_))),
-            reshapes: round.actions().any(Action::reshapes),
-        };
-        self.judge(&outcomes, &weather)?;
-        self.tally.count(&outcomes, &events, is_race);
-        let is_calm = self.promise.faulty == Slots::NONE && events.is_empty() && !is_race;
+        let weather = self.weather(round, &events);
+        self.judge(&outcomes, &sightings, &weather)?;
+        self.tally.add_round(&outcomes, &events, weather.is_race);
+        let is_calm = self.promise.faulty == Slots::NONE && events.is_empty() && !weather.is_race;
         outcomes.iter().for_each(|outcome| self.take_note(outcome, is_calm));
         if weather.reshapes {
             // A handle places packs by what it saw up to a second ago, and may be told to try again.
             self.stage.pass_time(std::time::Duration::from_secs(2));
+        }
+        if events.iter().any(|event| matches!(event, Event::Unplug(..))) {
+            // Their open files are gone, which would leave a slot short in a round without faults.
+            self.abandon_half_written_puts();
         }
         self.promise.faulty = Slots::NONE;
         self.actors.iter().for_each(|actor| *actor.blind.lock() = Slots::NONE);
@@ -137,28 +138,78 @@ impl Simulation {
         Ok((outcomes, !events.is_empty()))
     }
 
+    fn set_up(&mut self, round: &Round) -> Checked {
+        for &(slot, fault) in &round.faults {
+            self.fleet.impose(slot, fault, round.spared.has(slot));
+        }
+        for action in round.actions() {
+            if let Action::Drain(slot) = action {
+                self.fleet.slots[*slot].tenancy = Tenancy::Leaving;
+            }
+            self.has_pinned |= matches!(action, Action::Commit(_, style) if style.is_pinned);
+        }
+        self.stage.arm(&round.traps);
+        if round.actions().all(|it| it.only_reads() || matches!(it, Action::Init(_))) {
+            // The judge sees all that reads do, and before an init there may be no store to watch.
+            return Ok(());
+        }
+        let events: Vec<_> = round.traps.iter().map(|trap| trap.event).collect();
+        let mut at_worst = round.strain(self.promise, &events);
+        at_worst.is_void = !at_worst.owes_safety();
+        self.stage.witness().begin(&self.fleet, at_worst)
+    }
+
+    fn perform(&mut self, round: &Round) -> Vec<Outcome> {
+        let (fleet, options) = (&self.fleet, &self.options);
+        let jobs = self.actors.iter_mut().filter_map(|actor| {
+            let part = round.parts.iter().find(|part| part.actor == actor.name)?;
+            *actor.blind.lock() = part.blind;
+            let perform =
+                move |action: &Action| actor.perform(fleet, options, action.clone(), part.stop);
+            Some(move || part.actions.iter().map(perform).collect::<Vec<_>>())
+        });
+        self.stage.baton.race(round.seed, jobs.collect()).into_iter().flatten().collect()
+    }
+
+    fn weather(&self, round: &Round, events: &[Event]) -> Weather {
+        let is_race = round.parts.len() > 1;
+        let has_fault = |is_it: fn(Fault) -> bool| round.faults.iter().any(|it| is_it(it.1));
+        let killed = self.actors.iter().filter(|actor| actor.process.is_dead());
+        Weather {
+            killed: killed.map(|actor| actor.name).collect(),
+            is_race,
+            is_free_for_all: is_race && self.fleet.hardware.is_lockless,
+            is_short_of_space: has_fault(|it| matches!(it, Fault::Full(_) | Fault::FewFiles(_))),
+            reshapes: round.actions().any(Action::reshapes),
+            is_alone: round.actions().count() == 1,
+            is_steady: round.is_steady() && events.is_empty(),
+            has_false_reads: has_fault(|it| matches!(it, Fault::MisdirectedReads(_)))
+                || events.iter().any(|event| matches!(event, Event::Glitch(_))),
+        }
+    }
+
     pub(super) fn restart_the_dead(&mut self) {
         for actor in self.actors.iter_mut().filter(|actor| actor.process.is_dead()) {
-            *actor = Actor::new(&self.stage, actor.name);
+            *actor = Actor::new(&self.stage, actor.name, actor.profile);
         }
     }
 
     /// Follows what maintenance has changed. `is_calm` if nothing else happened meanwhile.
     fn take_note(&mut self, outcome: &Outcome, is_calm: bool) {
-        let is_done =
-            matches!(&outcome.reply, Ok(Reply::Report(report)) if report.failures.is_empty());
-        let converts_all = !self.has_pinned && self.actors.iter().all(|it| it.staged.is_none());
+        let is_done = outcome.is_done();
+        let converts_all = !self.has_pinned && self.actors.iter().all(|it| it.long_put().is_none());
         match (&outcome.action, &outcome.reply) {
             (&Action::Add(slot), Ok(Reply::Seat(seat))) => {
                 self.fleet.slots[slot].seat = seat.clone();
                 self.fleet.slots[slot].tenancy = Tenancy::Seated;
             }
-            (&Action::Drain(slot), _) if is_done => self.fleet.slots[slot].tenancy = Tenancy::Gone,
-            (Action::Replace, _) if is_done && is_calm => {
-                let replaced = self.fleet.with(&[Tenancy::ToReplace]);
-                replaced
-                    .into_iter()
-                    .for_each(|slot| self.fleet.slots[slot].tenancy = Tenancy::Seated);
+            (&Action::Drain(slot), _) if is_done => {
+                self.fleet.slots[slot].tenancy = Tenancy::Gone;
+                self.promise.replacing = self.promise.replacing - Slots::of([slot]);
+            }
+            (&Action::Replace(slots), _) if is_done && is_calm => {
+                slots.iter().for_each(|slot| self.fleet.slots[slot].tenancy = Tenancy::Seated);
+                self.promise.replacing = self.promise.replacing - slots;
             }
             (Action::Convert(layout, None), _) if is_done && is_calm && converts_all => {
                 let Promise { least_k, greatest_k, widest, .. } = Promise::new(layout);

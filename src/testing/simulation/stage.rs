@@ -9,11 +9,12 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
 use fastrand::Rng;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use rustc_hash::FxHasher;
 
 use super::baton::Baton;
 use super::promise::Slots;
+use super::witness::Witness;
 use crate::node::{Area, Environment, FileName};
 use crate::testing::SimNode;
 use crate::testing::disk::Loss;
@@ -21,6 +22,9 @@ use crate::testing::port::{Process, Step, Verdict};
 
 /// Far more than any round needs. One that takes them all is taken to hang.
 const MOST_STEPS: u64 = 1_000_000;
+
+/// The least that a sleep takes while a process is paused, so that the others' patience runs out.
+const SLEEP_BESIDE_A_PAUSE: Duration = Duration::from_millis(250);
 
 /// Which steps a trap counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,6 +36,8 @@ pub(super) enum Watch {
     /// The last moment at which a journal's new bytes are not durable.
     JournalSync,
     NameSync,
+    /// The naming of a finished shard.
+    Shard,
     Removal,
 }
 
@@ -46,6 +52,7 @@ impl Watch {
             }
             (Self::Journal | Self::JournalSync, Step::Sync(file)) => is_journal(file),
             (Self::NameSync, Step::SyncArea(area)) => area != Area::Claims,
+            (Self::Shard, Step::Publish(file)) => file.area() == Area::Shards,
             (Self::Removal, Step::Remove(file)) => file.area() != Area::Claims,
             _ => false,
         }
@@ -64,6 +71,8 @@ pub(super) enum Event {
     Unplug(Slots, Loss),
     /// The step fails. Only steps on these are counted.
     Glitch(Slots),
+    /// The process takes the step, and then stands still while the others go on.
+    Pause,
 }
 
 /// Springs just before a step, once it has let `after` of them pass.
@@ -81,6 +90,7 @@ pub(super) struct Stage {
     /// Orders calls and returns, for the model.
     ticks: AtomicU64,
     inner: Mutex<Inner>,
+    witness: Mutex<Witness>,
 }
 
 struct Inner {
@@ -115,6 +125,7 @@ impl Stage {
             wall_seconds: AtomicU64::new(1 << 30),
             ticks: AtomicU64::new(0),
             inner: Mutex::new(inner),
+            witness: Mutex::new(Witness::new()),
         })
     }
 
@@ -127,12 +138,30 @@ impl Stage {
         let stage = self.clone();
         let process = Process::new(move |process, disk, step| {
             stage.baton.step();
-            stage.inner.lock().step(name, process, *blind.lock(), disk, step)
+            let mut witness = stage.witness();
+            witness.check_last_step();
+            let (verdict, events) =
+                stage.inner.lock().step(name, process, *blind.lock(), disk, step);
+            for event in events {
+                match event {
+                    Event::Pause => stage.baton.pause(),
+                    Event::PowerCut(_) | Event::Unplug(..) => witness.forget(),
+                    _ => {}
+                }
+            }
+            if step.is_change() {
+                witness.note_step(name, disk, step, stage.tick());
+            }
+            verdict
         });
         let processes = &mut self.inner.lock().processes;
         processes.retain(|process| process.strong_count() > 0);
         processes.push(Arc::downgrade(&process));
         process
+    }
+
+    pub fn witness(&self) -> MutexGuard<'_, Witness> {
+        self.witness.lock()
     }
 
     pub fn arm(&self, traps: &[Trap]) {
@@ -149,6 +178,7 @@ impl Stage {
 
     pub fn cut_power(&self, loss: Loss) {
         self.inner.lock().cut_power(loss);
+        self.witness().forget();
     }
 
     pub fn tick(&self) -> u64 {
@@ -171,7 +201,13 @@ impl Stage {
     }
 
     pub fn log(&self, line: impl FnOnce() -> String) {
-        self.inner.lock().log.iter_mut().zip([line]).for_each(|(log, line)| log.push(line()));
+        if let Some(log) = &mut self.inner.lock().log {
+            log.push(line());
+        }
+    }
+
+    pub fn keeps_log(&self) -> bool {
+        self.inner.lock().log.is_some()
     }
 
     pub fn take_log(&self) -> Vec<String> {
@@ -180,6 +216,7 @@ impl Stage {
 }
 
 impl Inner {
+    /// Also returns the events that the step sets off.
     fn step(
         &mut self,
         name: usize,
@@ -187,7 +224,7 @@ impl Inner {
         blind: Slots,
         disk: &SimNode,
         step: Step,
-    ) -> Verdict {
+    ) -> (Verdict, Vec<Event>) {
         let index =
             self.disks.iter().position(|(known, _)| known.is(disk)).expect("every disk is added");
         let slot = self.disks[index].1;
@@ -198,7 +235,7 @@ impl Inner {
             process.kill();
         }
         if blind.has(slot) {
-            return Verdict::Unreachable;
+            return (Verdict::Unreachable, Vec::new());
         }
         let is_due = |trap: &mut Trap| {
             let is_elsewhere = matches!(trap.event, Event::Glitch(slots) if !slots.has(slot));
@@ -213,7 +250,7 @@ impl Inner {
             log.push(format!("        process {name} on {}: {step}{events}", disk.name()));
         }
         let mut verdict = Verdict::Proceed;
-        for event in due {
+        for &event in &due {
             self.sprung.push(event);
             match event {
                 Event::Kill => process.kill(),
@@ -224,9 +261,10 @@ impl Inner {
                     disk.cut_power_with(loss);
                 }),
                 Event::Glitch(_) => verdict = Verdict::Fail,
+                Event::Pause => {}
             }
         }
-        verdict
+        (verdict, due)
     }
 
     fn disks_of(&self, slots: Slots) -> impl Iterator<Item = &SimNode> {
@@ -254,7 +292,8 @@ impl Environment for Stage {
     }
 
     fn sleep(&self, duration: Duration) {
-        self.pass_time(duration);
+        let least = if self.baton.is_any_paused() { SLEEP_BESIDE_A_PAUSE } else { Duration::ZERO };
+        self.pass_time(duration.max(least));
         self.baton.give_way();
     }
 

@@ -4,8 +4,8 @@
 use super::{INLINE, LARGE, SHARED};
 use crate::node::Area;
 use crate::testing::disk::Loss;
-use crate::testing::simulation::actor::Action;
-use crate::testing::simulation::fleet::{Hardware, Harm, Tenancy};
+use crate::testing::simulation::action::Action;
+use crate::testing::simulation::fleet::{Hardware, Harm};
 use crate::testing::simulation::model::Verb;
 use crate::testing::simulation::promise::{Promise, Slots};
 use crate::testing::simulation::stage::{Event, Watch};
@@ -140,7 +140,7 @@ fn replace_a_lost_disk() {
     crash_everywhere(|| {
         let mut simulation = stocked(3)?;
         simulation.harm(0, Harm::Wipe);
-        Ok((simulation, Action::Replace))
+        Ok((simulation, Action::Replace(Slots::of([0]))))
     });
 }
 
@@ -149,7 +149,7 @@ fn replace_a_disk_that_is_still_there() {
     crash_everywhere(|| {
         let mut simulation = stocked(3)?;
         simulation.bring_new_disk(1);
-        Ok((simulation, Action::Replace))
+        Ok((simulation, Action::Replace(Slots::of([1]))))
     });
 }
 
@@ -157,7 +157,7 @@ fn replace_a_disk_that_is_still_there() {
 fn add() {
     crash_everywhere(|| {
         let mut simulation = stocked(3)?;
-        let slot = simulation.fleet.add_slot(&simulation.stage, Tenancy::Joining);
+        let slot = simulation.bring_new_slot();
         Ok((simulation, Action::Add(slot)))
     });
 }
@@ -177,7 +177,7 @@ fn rebalance() {
     crash_everywhere(|| {
         let mut simulation = stocked(3)?;
         simulation.put(3, LARGE, &[])?;
-        let slot = simulation.fleet.add_slot(&simulation.stage, Tenancy::Joining);
+        let slot = simulation.bring_new_slot();
         simulation.act(Action::Add(slot), &[])?;
         Ok((simulation, Action::Rebalance))
     });

@@ -9,7 +9,7 @@ use std::panic::catch_unwind;
 use super::{INLINE, LARGE, SHARED};
 use crate::sabotage::{self, Defence, Kind};
 use crate::testing::disk::Loss;
-use crate::testing::simulation::actor::{Action, Style};
+use crate::testing::simulation::action::{Action, Style};
 use crate::testing::simulation::choices::Choices;
 use crate::testing::simulation::fleet::{Fault, Hardware, Harm};
 use crate::testing::simulation::model::Verb;
@@ -155,7 +155,9 @@ fn a_replace_dies_and_is_rerun() -> Checked {
     let mut simulation = Simulation::on("simplex:2", 3)?;
     simulation.harm(0, Harm::Wipe);
     let rerun = |wreck: &mut Simulation, _| wreck.mend(0).and_then(|()| wreck.probe_all());
-    simulation.at_each(&Action::Replace, Watch::NameSync, Event::Kill, rerun).map(drop)
+    simulation
+        .at_each(&Action::Replace(Slots::of([0])), Watch::NameSync, Event::Kill, rerun)
+        .map(drop)
 }
 
 fn a_writer_dies_just_after_a_failed_sync() -> Checked {
@@ -276,7 +278,9 @@ fn a_replace_dies_beside_a_stale_node() -> Checked {
     simulation.put(0, INLINE, &[2])?;
     simulation.harm(0, Harm::Wipe);
     simulation
-        .at_each(&Action::Replace, Watch::NameSync, Event::Kill, |wreck, _| wreck.probe_all())
+        .at_each(&Action::Replace(Slots::of([0])), Watch::NameSync, Event::Kill, |wreck, _| {
+            wreck.probe_all()
+        })
         .map(drop)
 }
 

@@ -1,11 +1,12 @@
 //! The simulation's own tests, and the means of writing a story for it by hand.
 
+mod checks;
 mod crashes;
 mod defences;
 mod findings;
 mod seeds;
 
-use super::actor::Action;
+use super::action::Action;
 use super::fleet::Hardware;
 use super::model::{Key, Verb};
 use super::promise::{Promise, Slots};

@@ -4,7 +4,8 @@ use std::ops::Range;
 use std::panic::catch_unwind;
 
 use crate::testing::simulation::choices::Choices;
-use crate::testing::simulation::{Tally, run, simulate};
+use crate::testing::simulation::tally::{Count, Tally};
+use crate::testing::simulation::{run, simulate};
 
 /// `DUPLET_SEEDS` may name one seed, whose whole story is then told, or a range such as `0..1000`.
 pub(super) fn seeds(default: Range<u64>) -> Range<u64> {
@@ -14,33 +15,33 @@ pub(super) fn seeds(default: Range<u64>) -> Range<u64> {
         .map_or_else(|| number(&text)..number(&text) + 1, |(first, end)| number(first)..number(end))
 }
 
+/// Goes on past a seed that fails, and prints each failure as it comes and the totals at the end.
 #[test]
 fn every_seed_keeps_the_promises() {
     let seeds = seeds(0..200);
-    let (mut all, mut steps, mut beyond, mut failures) = (Tally::default(), 0, 0, Vec::new());
+    let (mut all, mut failed) = (Tally::default(), Vec::new());
+    let (mut steps, mut checks, mut beyond) = (0, 0, 0);
     for seed in seeds.clone() {
-        let Ok((simulation, checked)) =
-            catch_unwind(|| run(Choices::seeded(seed), seeds.end - seeds.start == 1))
-        else {
-            failures.push(format!("DUPLET_SEEDS={seed}: it panicked"));
-            continue;
+        let tells_story = seeds.end - seeds.start == 1;
+        let checked = match catch_unwind(|| run(Choices::seeded(seed), tells_story)) {
+            Err(_) => Err("it panicked".to_owned()),
+            Ok((simulation, checked)) => {
+                simulation.stage.take_log().iter().for_each(|line| println!("{line}"));
+                simulation.tally.0.iter().for_each(|(&count, &more)| all.add(count, more));
+                steps += simulation.stage.trace().0;
+                checks += simulation.stage.witness().checks;
+                beyond += u64::from(simulation.promise.is_void);
+                checked
+            }
         };
-        simulation.stage.take_log().iter().for_each(|line| println!("{line}"));
-        failures.extend(checked.err().map(|what| format!("DUPLET_SEEDS={seed}: {what}")));
-        let Tally { operations, acknowledged, unknown, crashes, races, harms, probes } =
-            simulation.tally;
-        all.operations += operations;
-        all.acknowledged += acknowledged;
-        all.unknown += unknown;
-        all.crashes += crashes;
-        all.races += races;
-        all.harms += harms;
-        all.probes += probes;
-        steps += simulation.stage.trace().0;
-        beyond += u64::from(simulation.promise.is_void);
+        if let Err(what) = checked {
+            println!("DUPLET_SEEDS={seed}: {what}");
+            failed.push(seed);
+        }
     }
-    println!("seeds {seeds:?}, {beyond} of them beyond the promise: {steps} I/O steps, {all:?}");
-    assert!(failures.is_empty(), "{} seeds failed:\n{}", failures.len(), failures.join("\n"));
+    println!("seeds {seeds:?}, {beyond} of them beyond the promise");
+    println!("{all}{steps:>12} I/O steps\n{checks:>12} of them changed what a reader finds");
+    assert!(failed.is_empty(), "{} seeds failed: {failed:?}", failed.len());
 }
 
 #[test]
@@ -50,7 +51,11 @@ fn a_seed_replays_exactly() {
         (simulation.stage.trace(), simulation.stage.take_log(), simulation.tally)
     };
     let stories: Vec<_> = (0..12).map(story).collect();
-    assert!(stories.iter().any(|(.., tally)| tally.races > 0 && tally.crashes > 0));
+    assert!(
+        stories
+            .iter()
+            .any(|(.., tally)| tally.of(Count::Races) > 0 && tally.of(Count::Crashes) > 0)
+    );
     for (seed, first) in (0..).zip(&stories) {
         assert!(story(seed) == *first, "seed {seed} ran differently the second time");
     }

@@ -1,0 +1,70 @@
+//! Counts what runs have done, to show that they did something.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use super::action::{Action, Outcome};
+use super::stage::Event;
+use crate::ErrorKind;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Count {
+    Operations,
+    AcknowledgedCommits,
+    CommitsOfUnknownOutcome,
+    Races,
+    /// Races in which maintenance jobs of different processes overlapped.
+    OverlappingJobs,
+    Pauses,
+    Crashes,
+    JobsStoppedEarly,
+    NodesHarmed,
+    NewDisks,
+    Probes,
+    StatusChecks,
+    RemediesRun,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Tally(pub BTreeMap<Count, u64>);
+
+impl Tally {
+    pub fn add(&mut self, count: Count, more: impl Into<u64>) {
+        *self.0.entry(count).or_default() += more.into();
+    }
+
+    pub fn of(&self, count: Count) -> u64 {
+        self.0.get(&count).copied().unwrap_or(0)
+    }
+
+    pub fn add_round(&mut self, outcomes: &[Outcome], events: &[Event], is_race: bool) {
+        self.add(Count::Operations, outcomes.len() as u64);
+        self.add(Count::Races, is_race);
+        for outcome in outcomes {
+            let failure = outcome.reply.as_ref().err().map(|error| error.kind());
+            if matches!(outcome.action, Action::Commit(..)) {
+                self.add(Count::AcknowledgedCommits, failure.is_none());
+                self.add(
+                    Count::CommitsOfUnknownOutcome,
+                    failure == Some(ErrorKind::OutcomeUnknown),
+                );
+            }
+            self.add(Count::JobsStoppedEarly, outcome.is_unfinished());
+        }
+        let jobs = || outcomes.iter().filter(|it| !it.action.only_reads() && !it.action.is_write());
+        let overlap = |one: &Outcome, two: &Outcome| {
+            one.actor != two.actor && one.during.contains(&two.during.start)
+        };
+        self.add(Count::OverlappingJobs, jobs().any(|one| jobs().any(|two| overlap(one, two))));
+        for event in events {
+            self.add(Count::Crashes, matches!(event, Event::Kill | Event::PowerCut(_)));
+            self.add(Count::Pauses, *event == Event::Pause);
+        }
+    }
+}
+
+impl fmt::Display for Tally {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.iter().try_for_each(|(count, total)| writeln!(f, "{total:>12} {count:?}"))
+    }
+}
