@@ -317,7 +317,7 @@ impl View {
     /// The old disks take the record that seats an heir before the heir does. Until the heir has
     /// it, the old disk still shows every commit that the seat took part in. Without that, a writer
     /// that died in between could leave too few sound nodes for ever.
-    pub(super) fn stand_in(&self, seat: SeatId) -> Option<&Found> {
+    pub fn stand_in(&self, seat: SeatId) -> Option<&Found> {
         let mut retired = self.found.iter().filter(|found| found.state == NodeState::Retired);
         retired.find(|found| found.is_sound && found.seat == Some(seat))
     }

@@ -25,6 +25,8 @@ pub(super) struct Outlook {
     /// Whether enough nodes are sound for any maintenance to run.
     pub is_current: bool,
     pub can_commit: bool,
+    /// Whether the seat's disk has yet to get its catalog, so that no other can take over from it.
+    pub is_being_seated: bool,
     /// Whether the disks that are away may be all that can give some objects back.
     pub needs_absent: bool,
 }
@@ -164,7 +166,8 @@ fn hindered(
 ) -> Option<(String, Option<String>)> {
     let site = &room?.site;
     // Only a commit takes the seat from a disk that answers.
-    let replace = outlook.can_commit.then(|| format!("{REPLACE}{seat} --with NEW"));
+    let can_replace = outlook.can_commit && !outlook.is_being_seated;
+    let replace = can_replace.then(|| format!("{REPLACE}{seat} --with NEW"));
     let (advice, remedy) = if site.is_read_only {
         ("its disk is read-only, so make that writable and repair it, or else replace it", replace)
     } else if site.is_denied {

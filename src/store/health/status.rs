@@ -166,11 +166,13 @@ impl Store {
         let outlook = Outlook {
             is_current: view.is_current,
             can_commit: writability.can_commit,
+            is_being_seated: false,
             needs_absent: !losses.unavailable.is_empty() || doubtful_packs > 0,
         };
         let mut problems = overall_problems(view, &losses, doubtful_packs);
         let overall = problems.len();
         for (seat, node) in view.roster.seats.iter().map(|seat| seat.id).zip(&nodes) {
+            let outlook = Outlook { is_being_seated: view.stand_in(seat).is_some(), ..outlook };
             problems.extend(node_problem(
                 seat,
                 node,

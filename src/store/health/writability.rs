@@ -1,7 +1,8 @@
 //! Whether a put would work, judged by the rules that a put follows.
 
 use super::Problem;
-use crate::catalog::{NodeState, SeatId, View};
+use crate::catalog::{Found, NodeState, SeatId, View};
+use crate::node::{Queue, ask};
 use crate::pack::{Geometry, default_cell_bytes};
 use crate::store::Store;
 use crate::store::placement::Room;
@@ -34,7 +35,15 @@ impl Store {
             free_bytes.saturating_add(room.reserved_bytes) >= needed_bytes
         };
         let writable = seats_where(&|room| room.is_writable() && can_take_record(room));
-        let sound = view.sound_seats().filter(|seat| writable.contains(seat));
+        // An old disk that stands in for its heir must take the next epoch too.
+        let takes_writes = |old: &Found| {
+            let timeout = self.0.options.io_timeout;
+            let site = ask(&old.node, Queue::Catalog, timeout, |node| node.io.site());
+            site.is_ok_and(|site| !site.is_read_only && !site.is_denied)
+        };
+        let sound = view.sound_seats().filter(|&seat| {
+            writable.contains(&seat) && view.stand_in(seat).is_none_or(takes_writes)
+        });
         let can_commit = view.is_current
             && view.roster.is_write_quorum(writable.iter().copied())
             && view.roster.is_read_quorum(sound);
