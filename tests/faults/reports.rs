@@ -90,7 +90,8 @@ fn a_scrub_does_not_report_as_lost_what_a_repair_has_mended_meanwhile() {
 
 #[test]
 fn writable_means_that_a_put_of_ordinary_size_works() {
-    let cases: [(fn(&[SimNode]), Option<&str>); 6] = [
+    type Harm = fn(&[SimNode]);
+    let cases: [(Harm, Option<&str>); 6] = [
         (|_| {}, None),
         (|nodes| nodes[..2].iter().for_each(SimNode::disconnect), None),
         (|nodes| nodes[..3].iter().for_each(SimNode::disconnect), Some("needs 5 nodes")),
