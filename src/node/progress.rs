@@ -30,6 +30,7 @@ impl Heartbeat {
     }
 
     /// The heartbeat of the job that this thread is running, if somebody waits for that job.
+    #[cfg(feature = "_buckets")]
     pub fn current() -> Option<Self> {
         CURRENT.with_borrow(Clone::clone)
     }

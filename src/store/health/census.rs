@@ -213,6 +213,13 @@ impl Census {
         pack.files().zip(0..).map(longest).collect()
     }
 
+    /// Whether a listed disk without a seat has one of the pack's shards.
+    pub fn has_unseated_copy(&self, id: Ticket, pack: &PackRecord) -> bool {
+        let former = self.former_names.get(&id).into_iter().flatten().copied();
+        let mut names = pack.files().map(|(_, file)| file).chain(former);
+        names.any(|file| self.others.iter().any(|listing| listing.length_of(file).is_some()))
+    }
+
     /// Whether the pack cannot be rebuilt without a node that is away. Its objects may be readable
     /// all the same, since a rebuild needs the padding too.
     pub fn awaits_absent(&self, id: Ticket, pack: &PackRecord) -> bool {

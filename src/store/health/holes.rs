@@ -19,6 +19,8 @@ pub(crate) struct Holes {
     holes: BTreeMap<Ticket, Hole>,
     /// The packs of which only a reading can tell what is lost.
     pub doubtful: BTreeSet<Ticket>,
+    /// Those of them for which the word of the last scrub will do.
+    scrubbed: BTreeSet<Ticket>,
 }
 
 struct Hole {
@@ -75,12 +77,21 @@ impl Holes {
             {
                 holes.doubtful.insert(id);
             }
-            ranges.extend(pack.lost.iter().cloned());
+            // A disk that has been listed since that scrub may hold what it found lost.
+            if !pack.lost.is_empty() && !census.has_unseated_copy(id, pack) {
+                ranges.extend(pack.lost.iter().cloned());
+                holes.scrubbed.insert(id);
+            }
             let is_unavailable =
                 presence.iter().any(|it| matches!(it, Presence::Away | Presence::Denied));
             holes.holes.insert(id, Hole { ranges: joined(ranges), is_unavailable });
         }
         holes
+    }
+
+    /// How many packs may have holes that are not known.
+    pub fn unjudged_packs(&self) -> u64 {
+        self.doubtful.difference(&self.scrubbed).count() as u64
     }
 
     /// Replaces what is known of a pack by what a reading of all of it has shown.

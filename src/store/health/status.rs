@@ -13,7 +13,7 @@ use super::problems::{
 use super::survival::survival;
 use super::{Census, Finding, Holes, Presence};
 use crate::catalog::{Found, NodeState, Role, Seat, SeatId};
-use crate::node::{Queue, Ticket};
+use crate::node::Queue;
 use crate::store::Store;
 use crate::store::placement::Room;
 use crate::{Layout, Result};
@@ -129,8 +129,7 @@ impl Store {
         }
         inner.settle_doubts(&census, &mut holes, budget_bytes)?;
         let losses = holes.losses(catalog)?;
-        let is_unjudged = |id: &&Ticket| census.packs[*id].lost.is_empty();
-        let doubtful_packs = holes.doubtful.iter().filter(is_unjudged).count() as u64;
+        let doubtful_packs = holes.unjudged_packs();
         inner.space.forget();
         let (view, layout) = (&*census.view, self.layout());
         let rooms = inner.rooms(view);

@@ -10,6 +10,9 @@ use crate::node::{Location, Node};
 use crate::store::Store;
 use crate::{Error, ErrorKind, Result};
 
+const FOREIGN: &str =
+    "a foreign node, of another store; empty it yourself if that is no longer wanted";
+
 impl Store {
     /// Gives each location a new seat, and returns the seats' names. New packs use them at once;
     /// [`Store::rebalance`] moves old shards there. A node that is in the store already keeps its
@@ -36,10 +39,13 @@ impl Store {
         let in_use: Vec<_> =
             self.0.rooms(&view).into_iter().map(|room| (room.disk.node, room.site)).collect();
         self.0.home.check_apart(&new, &in_use)?;
-        let markers: Vec<_> =
-            nodes.iter().map(|it| catalog.marker_of(it)).collect::<Result<_>>()?;
-        for (node, marker) in nodes.iter().zip(&markers).filter(|(node, _)| is_new(node)) {
-            self.check_vacant(node, *marker)?;
+        let mut markers = Vec::new();
+        for node in &nodes {
+            markers.push(if is_new(&node) {
+                self.vacant_marker(node)?
+            } else {
+                catalog.marker_of(node)?
+            });
         }
         // With too few nodes to commit, not even the list of nodes is touched.
         catalog.edit_roster(|_| Ok(None))?;
@@ -69,23 +75,29 @@ impl Store {
         Ok(names)
     }
 
-    /// Refuses a location that holds a disk which some store counts on. `marker` is what it has.
-    fn check_vacant(&self, node: &Arc<Node>, marker: Option<Marker>) -> Result<()> {
+    /// The marker that a location has, unless it holds a disk that is not to be added.
+    fn vacant_marker(&self, node: &Arc<Node>) -> Result<Option<Marker>> {
         let catalog = &self.0.catalog;
-        // After the marker was read, so that a disk which another command has just seated is known.
+        let vacancy = vacancy(node, self.0.options.io_timeout)?;
+        // Each of these looks is after the last, so what another command has done to the location
+        // meanwhile shows in all that follow.
+        let marker = catalog.marker_of(node)?;
         catalog.refresh()?;
-        let store = catalog.state().store;
-        let why = match vacancy(node, self.0.options.io_timeout)? {
+        let (store, view) = (catalog.state().store, catalog.view());
+        let is_holder = view.holders().any(|(_, found)| Arc::ptr_eq(&found.node, node));
+        let why = match vacancy {
+            _ if is_holder => return Ok(marker),
+            _ if marker.is_some_and(|it| it.store != store) => FOREIGN,
             _ if marker.is_some_and(|it| catalog.counts_on(&it)) => {
                 "a node that has a seat in this store already, or is about to; use `duplet attach`"
             }
-            Vacancy::Empty => return Ok(()),
-            Vacancy::Founded(marker) if marker.store == store => return Ok(()),
-            Vacancy::Taken(Some(owner)) if owner == store && marker.is_some() => return Ok(()),
+            Vacancy::Empty => return Ok(marker),
+            Vacancy::Founded(found) if found.store == store => return Ok(marker),
+            Vacancy::Taken(Some(owner)) if owner == store && marker.is_some() => return Ok(marker),
             Vacancy::Taken(Some(owner)) if owner == store => {
                 "a node of this store without its marker; use `duplet replace`"
             }
-            _ => "a foreign node, of another store; empty it yourself if that is no longer wanted",
+            _ => FOREIGN,
         };
         Err(Error::invalid(format!("{:?} holds {why}", node.location)))
     }
