@@ -130,7 +130,7 @@ impl<'a> RunReader<'a> {
     ) -> Result<(T, Vec<u8>)> {
         let (file, length) = (run.at.file(), (range.end - range.start) as usize);
         let timeout = self.catalog.config.io_timeout;
-        let (mut sources, mut is_damaged) = (self.sources(run), false);
+        let (mut sources, mut is_damaged, mut has_failed) = (self.sources(run), false, false);
         for wait in [FIRST_WAIT.min(timeout), timeout] {
             for node in std::mem::take(&mut sources) {
                 if length as u64 <= CHUNK_BYTES {
@@ -156,11 +156,16 @@ impl<'a> RunReader<'a> {
                     // A server's error says nothing of the bytes, unless it calls them corrupt.
                     Err(error)
                         if node.is_bucket() && error.kind() != io::ErrorKind::InvalidData => {}
-                    Err(_) => is_damaged |= note_damage(&node, file),
+                    Err(error) => {
+                        is_damaged |= note_damage(&node, file);
+                        has_failed |= error.kind() != io::ErrorKind::InvalidData;
+                    }
                 }
             }
         }
-        let is_lost = is_damaged && (self.only.is_some() || self.catalog.view().is_complete());
+        // A disk that fails a read may only have been unplugged just now.
+        let is_lost = is_damaged
+            && (self.only.is_some() || (!has_failed && self.catalog.view().is_complete()));
         let kind = if is_lost { ErrorKind::Corrupt } else { ErrorKind::Unavailable };
         Err(Error::new(
             kind,

@@ -30,8 +30,8 @@ use self::turn::Turn;
 use super::journal::Rank;
 use super::roster::{DiskId, SeatId};
 use super::{Catalog, Found, NodeState, View};
-use crate::Result;
 use crate::node::{Answers, Epoch, FileName, Node, Queue, Session, Workers, ask_all, successes};
+use crate::{ErrorKind, Result};
 
 /// How long a commit waits for the last nodes once it has its quorum.
 pub(super) const GRACE: Duration = Duration::from_secs(2);
@@ -292,7 +292,13 @@ impl Catalog {
             desk.tenure =
                 desk.tenure.take().filter(|tenure| start.may_resume() && can_resume(tenure));
             if desk.tenure.is_none() {
-                desk.tenure = self.open_epoch(&turn, &view, &mut desk.distrusted, start)?;
+                desk.tenure = match self.open_epoch(&turn, &view, &mut desk.distrusted, start) {
+                    // The nodes that it lacks may be those that another writer has kept.
+                    Err(error) if error.kind() == ErrorKind::NoQuorum && !turn.busy.is_empty() => {
+                        None
+                    }
+                    outcome => outcome?,
+                };
             }
             if desk.tenure.is_some() {
                 desk.turn = Some(turn);

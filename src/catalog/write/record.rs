@@ -93,6 +93,21 @@ impl Pen<'_> {
         Ok(journal)
     }
 
+    /// The error for a quorum that this turn lacks, if that is only for another writer's locks. The
+    /// turn was taken for a smaller quorum, so it ends, and the next one tries for them again.
+    fn blame_rival(&mut self, quorum: &Roster, error: Error) -> Error {
+        if !quorum.is_write_quorum(self.tenure.seats().chain(self.turn.busy.iter().copied())) {
+            return error;
+        }
+        self.is_broken = true;
+        let seats: Vec<_> = self.turn.busy.iter().map(SeatId::to_string).collect();
+        let message = format!(
+            "nothing was changed: another writer holds the lock of {}; try again",
+            seats.join(", ")
+        );
+        Error::new(ErrorKind::Busy, message)
+    }
+
     /// Commits `delta`, and `roster` if it changes, and applies them to the state.
     pub(super) fn commit(
         &mut self,
@@ -106,7 +121,9 @@ impl Pen<'_> {
         check_record(&catalog.state(), &record, tip)?;
         let quorum = roster.clone().unwrap_or_else(|| catalog.state().roster.clone());
         let mut failures = Failures::default();
-        failures.require_quorum(catalog, &quorum, &self.tenure.members)?;
+        failures
+            .require_quorum(catalog, &quorum, &self.tenure.members)
+            .map_err(|error| self.blame_rival(&quorum, error))?;
 
         let (record, may_have_landed) = (Arc::new(record), Arc::new(AtomicBool::new(false)));
         let files: Vec<_> = self.tenure.members.iter().map(|member| member.journal).collect();

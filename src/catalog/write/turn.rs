@@ -38,6 +38,8 @@ pub(super) struct Turn {
     locks: Vec<(Arc<Node>, Arc<Held>)>,
     /// The seats whose locks could not be asked for, and why.
     pub failures: Vec<(SeatId, String)>,
+    /// The seats that it goes without because another writer has kept their locks.
+    pub busy: Vec<SeatId>,
     pace: Pace,
     /// On the environment's steady clock.
     pub began: Duration,
@@ -153,6 +155,7 @@ impl Catalog {
         let new_turn = || Turn {
             locks: Vec::new(),
             failures: Vec::new(),
+            busy: Vec::new(),
             pace,
             began: environment.elapsed(),
             used: now,
@@ -167,10 +170,8 @@ impl Catalog {
                 let is_any_busy = self.try_locks(view, &all, &mut turn)?;
                 let since = *trying_since.get_or_insert(environment.elapsed());
                 let is_tired = environment.elapsed() >= deadline.min(since + pace.patience);
-                let locked = all
-                    .iter()
-                    .filter(|found| turn.holds(&found.node))
-                    .filter_map(|found| found.seat);
+                let locked =
+                    view.holders().filter(|(_, it)| turn.holds(&it.node)).map(|(seat, _)| seat);
                 if !is_any_busy || (is_tired && view.roster.is_write_quorum(locked)) {
                     turn.locks.sort_by_key(|(node, _)| {
                         all.iter().position(|it| Arc::ptr_eq(&it.node, node))
@@ -201,13 +202,15 @@ impl Catalog {
         let answers = ask_all(&nodes, Queue::Catalog, patience, is_enough, |_, node| {
             Held::try_take(node, Lock::Write)
         });
-        let mut is_any_busy = false;
+
         turn.failures.clear();
+        turn.busy.clear();
         for ((node, answer), found) in nodes.into_iter().zip(answers).zip(&wanted) {
             match answer {
                 Ok(Some(lock)) => turn.add(node, lock),
                 // A write of our own that hangs still holds its lock.
-                Ok(None) => is_any_busy |= node.queue(Queue::Catalog).stalled_for() < GRACE,
+                Ok(None) if node.queue(Queue::Catalog).stalled_for() >= GRACE => {}
+                Ok(None) => turn.busy.extend(found.seat),
                 Err(error) if is_local_fault(&error) => return Err(local_fault(&error)),
                 Err(error) => {
                     node.count_error();
@@ -215,7 +218,7 @@ impl Catalog {
                 }
             }
         }
-        Ok(is_any_busy)
+        Ok(!turn.busy.is_empty())
     }
 
     /// Sleeps for a random time up to `longest`, or fails as busy once the deadline has passed.

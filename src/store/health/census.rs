@@ -220,12 +220,15 @@ impl Census {
         names.any(|file| self.others.iter().any(|listing| listing.length_of(file).is_some()))
     }
 
-    /// Whether the pack cannot be rebuilt without a node that is away. Its objects may be readable
-    /// all the same, since a rebuild needs the padding too.
-    pub fn awaits_absent(&self, id: Ticket, pack: &PackRecord) -> bool {
-        let has_absent =
-            self.presence(pack).contains(&Presence::Away) || self.view.awaits_old_disk();
-        if self.margin(pack) >= 0 || !has_absent {
+    /// Whether a node that is away, or an old disk, may have shards of the pack.
+    pub fn has_absent(&self, pack: &PackRecord) -> bool {
+        self.presence(pack).contains(&Presence::Away) || self.view.awaits_old_disk()
+    }
+
+    /// Whether too few of the pack's shards are at hand to rebuild the others. Its objects may be
+    /// readable all the same, since a rebuild needs the padding too.
+    pub fn is_past_rebuilding(&self, id: Ticket, pack: &PackRecord) -> bool {
+        if self.margin(pack) >= 0 {
             return false;
         }
         let (geometry, copies) = (&pack.geometry, self.longest_copies(id, pack));

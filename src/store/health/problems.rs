@@ -114,7 +114,9 @@ pub(super) fn node_problem(
             None if outlook.can_commit => (String::new(), Some(in_place)),
             None => ("; it can be finished once enough nodes can be written".to_owned(), None),
         },
-        NodeState::Unmarked => (String::new(), Some(in_place)),
+        NodeState::Unmarked => {
+            ("; leave the disk in, and have it marked again".to_owned(), Some(in_place))
+        }
         _ if outlook.needs_absent || !outlook.is_current => {
             ("; bring its disk back, since the store cannot do without it".to_owned(), None)
         }

@@ -260,9 +260,10 @@ fn shard_faults(census: &Census, losses: &Losses, can_put: bool) -> BTreeMap<Sea
             faults.missing += u64::from(presence == Presence::Missing);
             faults.damaged += u64::from(presence == Presence::Damaged);
             faults.denied += u64::from(presence == Presence::Denied);
+            let can_salvage = || can_put && !pack.geometry.is_pinned && !census.has_absent(pack);
             let is_stuck = losses.beyond_repair.contains(id)
                 || (losses.to_salvage.contains(id) && !can_put)
-                || census.awaits_absent(*id, pack);
+                || (census.is_past_rebuilding(*id, pack) && !can_salvage());
             if !is_stuck {
                 let bytes = pack.geometry.shard_bytes();
                 faults.least_mendable_bytes =

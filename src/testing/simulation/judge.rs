@@ -205,10 +205,13 @@ impl Simulation {
         let may_be_busy = outcome.had_staged
             || (is_draining && promise.unwell() != Slots::NONE)
             || (weather.is_race && (weather.reshapes || promise.unwell() != Slots::NONE));
+        // A rival that is paused keeps its locks, and a stronger layout may need every node.
+        let is_held_up =
+            |error: &Error| weather.is_race && error.to_string().contains("holds the lock of");
         // A rival that stalls while it holds some locks is walked around, which leaves no node spare.
         let may_lack_nodes = weather.is_race && promise.unwell() != Slots::NONE;
         let is_excused = |error: &&Error| match error.kind() {
-            ErrorKind::Busy => may_be_busy,
+            ErrorKind::Busy => may_be_busy || is_held_up(error),
             ErrorKind::Cancelled => matches!(outcome.stop, Stop::Cancelled(_)),
             ErrorKind::InvalidInput => {
                 // Another process may be adding the same disk.

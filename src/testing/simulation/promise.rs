@@ -84,6 +84,9 @@ pub(super) struct Promise {
     pub faulty: Slots,
     /// Whether some of the harm may pass unseen, as a rollback does and a wipe does not.
     pub has_silent_harm: bool,
+    /// Whether a disk may have been retired while it was away. It still takes itself for the holder
+    /// of its seat, so once its heir is lost it is like a node that was rolled back.
+    pub has_unaware_disk: bool,
     /// Whether a shard may be damaged in a way that only reading it shows.
     pub has_rot: bool,
     /// Set for good once the faults have gone too far. Any operation may then fail.
@@ -104,6 +107,7 @@ impl Promise {
             displaced,
             faulty,
             has_silent_harm: false,
+            has_unaware_disk: false,
             has_rot: false,
             is_void: false,
         }
@@ -144,9 +148,14 @@ impl Promise {
         !self.is_void && self.unwell().len() < self.least_k
     }
 
+    /// Whether some disk may look sound, and lack commits that its seat took.
+    pub fn has_rollback(&self) -> bool {
+        self.has_silent_harm || self.has_unaware_disk
+    }
+
     /// Whether an older state must never be given as the latest. True bytes are always owed.
     pub fn owes_latest(&self) -> bool {
-        !(self.is_void && self.has_silent_harm)
+        !(self.is_void && self.has_rollback())
     }
 
     /// Whether no acknowledged write may be lost.

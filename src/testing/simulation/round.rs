@@ -90,6 +90,7 @@ impl Round {
             promise.missed = promise.missed | promise.faulty;
             // Any writer gives the seat to a new disk if the old one does not answer.
             promise.displaced = promise.displaced | (promise.faulty & promise.replacing);
+            promise.has_unaware_disk |= promise.displaced != Slots::NONE;
             match action {
                 Action::Commit(_, style) => {
                     style.layout.iter().for_each(|layout| promise.admit(layout))

@@ -50,7 +50,7 @@ impl Simulation {
     pub(super) fn examine(&mut self, exam: &Exam<'_>) -> Checked {
         let Exam { conditions, job, seed } = exam;
         let promise = conditions.round([Action::Compact]).strain(self.promise, &[]);
-        if promise.has_silent_harm && !promise.owes_safety() {
+        if promise.has_rollback() && !promise.owes_safety() {
             // Each look may then find another state, so no two need agree.
             return Ok(());
         }

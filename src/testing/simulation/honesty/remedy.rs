@@ -123,7 +123,7 @@ impl Simulation {
                 // To replace a faulty disk in place is to put another there, unless that was done.
                 let begun = status.nodes.iter().filter(|node| node.state == NodeState::Replacing);
                 let begun = begun.filter_map(|node| self.fleet.slot_of_seat(node.name.as_ref()?));
-                let faulty = conditions.slots_with(|_| true) - Slots::of(begun);
+                let faulty = conditions.slots_with(|_| true) - conditions.spared - Slots::of(begun);
                 let renewed = if words.contains(&"--with") { slots } else { slots & faulty };
                 for slot in renewed.iter() {
                     self.bring_new_disk(slot);
