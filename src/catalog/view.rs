@@ -14,7 +14,7 @@ use super::roster::{DiskId, Roster, Seat, SeatId};
 use crate::node::{FileName, Node, is_local_fault, local_fault};
 use crate::pack::StoreId;
 use crate::sabotage::Defence;
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 /// The condition of a node. `Display` gives its name in lower case.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -253,6 +253,18 @@ impl View {
             self.found.iter().filter(is_fork).map(|it| &it.node.location).collect();
         if others.is_empty() {
             return Ok(());
+        }
+        let is_away = |it: &&Found| matches!(it.state, NodeState::Absent | NodeState::Hung);
+        let away: Vec<_> = self.found.iter().filter(is_away).map(|it| &it.node.location).collect();
+        if !away.is_empty() {
+            return Err(Error::new(
+                ErrorKind::NoQuorum,
+                format!(
+                    "the store may have forked: {others:?} and the other nodes each seem to have replaced \
+                 the other half, and only {away:?} can tell; reconnect those, or list only the \
+                 nodes of one half"
+                ),
+            ));
         }
         Err(Error::corrupt(format!(
             "the store has forked: {others:?} and the other nodes each replaced the other half and \

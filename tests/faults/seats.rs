@@ -348,3 +348,19 @@ fn a_node_can_be_added_again_the_moment_that_it_is_drained() {
         assert_eq!(store.add([rig.locations[3].clone()]).unwrap(), [seat(number)]);
     }
 }
+
+#[test]
+fn a_fork_is_called_certain_only_when_every_disk_is_there_to_show_it() {
+    let (rig, _) = Rig::on("copies:2", 2, 2);
+    // Each of the two disks replaces the other, which is away.
+    for (gone, new, unseen) in [(0, 2, 3), (1, 3, 2)] {
+        rig.without(&[gone, unseen], || {
+            let report = rig.open().replace(&replacing(&rig, gone, new), &Maintenance::new());
+            assert!(report.unwrap().healthy);
+        });
+    }
+    refusal(rig.options().open_on_nodes(), ErrorKind::Corrupt, &["has forked"]);
+    rig.without(&[2, 3], || {
+        refusal(rig.options().open_on_nodes(), ErrorKind::NoQuorum, &["may have forked"])
+    });
+}
