@@ -36,6 +36,8 @@ pub(crate) struct Replica {
     pub file_bytes: u64,
     pub tip: Tip,
     pub roster: Arc<Roster>,
+    /// Whether its last record is the one that gave it that roster.
+    pub ends_in_roster: bool,
     pub runs: Vec<RunRef>,
 }
 
@@ -132,7 +134,15 @@ impl Probe {
                 let opened = journal::open_checkpoint(&bytes).map_err(Trouble::Unsupported)?;
                 let (head, _, tip) = opened.ok_or(Trouble::Flaw("its checkpoint is damaged"))?;
                 let (store, roster, runs) = (head.store, head.roster, head.runs);
-                Replica { store, file: newest.file, file_bytes: 0, tip, roster, runs }
+                Replica {
+                    store,
+                    file: newest.file,
+                    file_bytes: 0,
+                    tip,
+                    roster,
+                    ends_in_roster: false,
+                    runs,
+                }
             }
         };
         if !matches!(self.marking, Marking::Marked(marker) if marker.store == replica.store) {
@@ -142,6 +152,7 @@ impl Probe {
         let records = &bytes[(replica.tip.bytes - offset) as usize..];
         let is_whole = journal::walk(replica.tip, records, |head, _, tip| {
             replica.tip = tip;
+            replica.ends_in_roster = head.roster.is_some();
             replica.roster = head.roster.unwrap_or_else(|| replica.roster.clone());
         });
         let is_whole = is_whole.map_err(Trouble::Unsupported)?;

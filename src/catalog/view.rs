@@ -245,17 +245,22 @@ impl View {
     }
 
     fn refuse_fork(&self) -> Result<()> {
+        let is_away = |it: &&Found| matches!(it.state, NodeState::Absent | NodeState::Hung);
+        let away: Vec<_> = self.found.iter().filter(is_away).map(|it| &it.node.location).collect();
         let is_fork = |it: &&Found| {
-            let roster = it.whole().map(|it| &*it.roster);
-            roster.is_some_and(|it| it.is_fork_of(&self.roster) && self.may_have_committed(it))
+            let Some(whole) = it.whole() else { return false };
+            // The disks that are away could show that a seating failed. A journal that ends with
+            // that record holds nothing that would be lost, so it must not close the store.
+            let has_gone_on = away.is_empty() || !whole.ends_in_roster;
+            has_gone_on
+                && whole.roster.is_fork_of(&self.roster)
+                && self.may_have_committed(&whole.roster)
         };
         let others: Vec<_> =
             self.found.iter().filter(is_fork).map(|it| &it.node.location).collect();
         if others.is_empty() {
             return Ok(());
         }
-        let is_away = |it: &&Found| matches!(it.state, NodeState::Absent | NodeState::Hung);
-        let away: Vec<_> = self.found.iter().filter(is_away).map(|it| &it.node.location).collect();
         if !away.is_empty() {
             return Err(Error::new(
                 ErrorKind::NoQuorum,

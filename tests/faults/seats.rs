@@ -355,8 +355,11 @@ fn a_fork_is_called_certain_only_when_every_disk_is_there_to_show_it() {
     // Each of the two disks replaces the other, which is away.
     for (gone, new, unseen) in [(0, 2, 3), (1, 3, 2)] {
         rig.without(&[gone, unseen], || {
-            let report = rig.open().replace(&replacing(&rig, gone, new), &Maintenance::new());
-            assert!(report.unwrap().healthy);
+            let store = rig.open();
+            assert!(
+                store.replace(&replacing(&rig, gone, new), &Maintenance::new()).unwrap().healthy
+            );
+            store.put("each half goes on", b"").unwrap();
         });
     }
     refusal(rig.options().open_on_nodes(), ErrorKind::Corrupt, &["has forked"]);
