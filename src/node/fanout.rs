@@ -15,6 +15,11 @@ use super::{Heartbeat, Node, Queue, hung};
 /// How often a waiter looks at the clock.
 pub(crate) const TICK: Duration = Duration::from_millis(20);
 
+/// A waiter that has not looked at the clock for this long was not running, as after Ctrl-Z.
+const PAUSE: Duration = Duration::from_millis(250);
+/// On a machine so busy that every look is that late, a hung node must still be left behind.
+const MOST_PAUSES: usize = 8;
+
 /// How long to wait for a node.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Patience {
@@ -90,7 +95,7 @@ pub(crate) fn ask_all<T: Send + 'static>(
             post(&shared.0, &shared.1, index, Err(error));
         }
     }
-    let mut board = shared.0.lock();
+    let (mut board, mut looked, mut pauses) = (shared.0.lock(), started, 0);
     loop {
         let mut silent =
             (0..nodes.len()).filter(|&index| board.answers[index].is_none()).peekable();
@@ -102,7 +107,13 @@ pub(crate) fn ask_all<T: Send + 'static>(
             let stalled = nodes[index].queue(queue).stalled_for();
             patience.is_spent(heartbeats[index].silent_for(), stalled, others_took)
         };
-        if silent.all(is_given_up) {
+        let is_over = silent.all(is_given_up);
+        // The nodes' threads were stopped too, so that silence says nothing of the nodes.
+        if std::mem::replace(&mut looked, Instant::now()).elapsed() >= PAUSE && pauses < MOST_PAUSES
+        {
+            pauses += 1;
+            heartbeats.iter().for_each(Heartbeat::beat);
+        } else if is_over {
             break;
         }
         let nap = others_took.filter(|_| board.awaited == 0).map_or(TICK, |took| took.min(TICK));
@@ -174,6 +185,30 @@ mod tests {
         let patience = Patience::new(Duration::from_millis(600), Duration::from_secs(60));
         let answers = ask_all(&nodes, Queue::Read, patience, |_| true, job);
         assert!(matches!(answers[..], [Ok(()), Ok(()), Err(_)]), "{answers:?}");
+    }
+
+    #[test]
+    fn time_in_which_the_process_was_stopped_is_not_held_against_a_node() {
+        let (resume, resumed) = std::sync::mpsc::channel();
+        let (resume, resumed) = (Mutex::new(Some(resume)), Mutex::new(resumed));
+        // The waiter stops for longer than the grace, and the second node's job with it.
+        let is_enough = |answers: &Answers<()>| {
+            if let Some(resume) = resume.lock().take_if(|_| answers[0].is_some()) {
+                std::thread::sleep(Duration::from_millis(1200));
+                resume.send(()).unwrap();
+            }
+            true
+        };
+        let job = move |index: usize, _: &Node| {
+            if index == 1 {
+                resumed.lock().recv().unwrap();
+                std::thread::sleep(Duration::from_millis(50));
+            }
+            Ok(())
+        };
+        let nodes = [0; 2].map(|_| node_at("unused".as_ref()));
+        let patience = Patience::new(Duration::from_secs(1), Duration::from_secs(60));
+        assert!(ask_all(&nodes, Queue::Read, patience, is_enough, job).iter().all(Result::is_ok));
     }
 
     #[test]
