@@ -36,8 +36,8 @@ pub(crate) struct Replica {
     pub file_bytes: u64,
     pub tip: Tip,
     pub roster: Arc<Roster>,
-    /// Whether its last record is the one that gave it that roster.
-    pub ends_in_roster: bool,
+    /// The roster that it had before its last record.
+    pub previous_roster: Arc<Roster>,
     pub runs: Vec<RunRef>,
 }
 
@@ -139,8 +139,8 @@ impl Probe {
                     file: newest.file,
                     file_bytes: 0,
                     tip,
+                    previous_roster: roster.clone(),
                     roster,
-                    ends_in_roster: false,
                     runs,
                 }
             }
@@ -152,7 +152,7 @@ impl Probe {
         let records = &bytes[(replica.tip.bytes - offset) as usize..];
         let is_whole = journal::walk(replica.tip, records, |head, _, tip| {
             replica.tip = tip;
-            replica.ends_in_roster = head.roster.is_some();
+            replica.previous_roster = replica.roster.clone();
             replica.roster = head.roster.unwrap_or_else(|| replica.roster.clone());
         });
         let is_whole = is_whole.map_err(Trouble::Unsupported)?;

@@ -107,6 +107,16 @@ impl Found {
         self.probe.as_ref().is_some_and(|probe| matches!(probe.marking, Marking::None))
     }
 
+    /// Whether nothing at the location answered as a node.
+    fn is_away(&self) -> bool {
+        matches!(self.state, NodeState::Absent | NodeState::Hung)
+    }
+
+    /// Whether it answered, and has no journal at all.
+    fn has_no_journal(&self) -> bool {
+        self.probe.as_ref().is_some_and(|probe| newest_journal(&probe.files).is_none())
+    }
+
     /// The bytes of the files that it holds back for a full disk.
     pub fn reserved_bytes(&self) -> u64 {
         let files = self.probe.iter().flat_map(|probe| &probe.files);
@@ -129,8 +139,7 @@ impl Found {
 
     /// For a seated heir that can have taken part in no commit yet, the disk that it replaced.
     fn awaits_catalog_of(&self) -> Option<DiskId> {
-        let has_no_journal = newest_journal(&self.probe.as_ref()?.files).is_none();
-        let is_new = has_no_journal || (self.whole().is_some() && !self.has_joined());
+        let is_new = self.has_no_journal() || (self.whole().is_some() && !self.has_joined());
         self.marker?.heir_of.filter(|_| is_new && self.state == NodeState::Damaged)
     }
 
@@ -245,17 +254,9 @@ impl View {
     }
 
     fn refuse_fork(&self) -> Result<()> {
-        let is_away = |it: &&Found| matches!(it.state, NodeState::Absent | NodeState::Hung);
-        let away: Vec<_> = self.found.iter().filter(is_away).map(|it| &it.node.location).collect();
-        let is_fork = |it: &&Found| {
-            let Some(whole) = it.whole() else { return false };
-            // The disks that are away could show that a seating failed. A journal that ends with
-            // that record holds nothing that would be lost, so it must not close the store.
-            let has_gone_on = away.is_empty() || !whole.ends_in_roster;
-            has_gone_on
-                && whole.roster.is_fork_of(&self.roster)
-                && self.may_have_committed(&whole.roster)
-        };
+        let away = self.found.iter().filter(|it| it.is_away());
+        let away: Vec<_> = away.map(|it| &it.node.location).collect();
+        let is_fork = |it: &&Found| it.whole().is_some_and(|whole| self.has_forked(whole));
         let others: Vec<_> =
             self.found.iter().filter(is_fork).map(|it| &it.node.location).collect();
         if others.is_empty() {
@@ -277,20 +278,34 @@ impl View {
         )))
     }
 
-    /// Whether a quorum may have taken a roster that has replaced some of our disks. If none did,
-    /// it is what a failed commit left on a disk that was then replaced, and no fork.
-    fn may_have_committed(&self, other: &Roster) -> bool {
+    /// Whether `other` belongs to a history that a quorum went on with apart from ours.
+    ///
+    /// A seating that failed leaves the same roster on a few disks as a fork does on a quorum. Where
+    /// too few of those disks are at hand to tell which it was, it matters only if the journal has a
+    /// later record, since the seating itself holds nothing that could be lost.
+    fn has_forked(&self, other: &Replica) -> bool {
+        let roster = &other.roster;
+        if !roster.is_fork_of(&self.roster) {
+            return false;
+        }
         let ousted: Vec<_> =
-            other.retired.iter().filter(|&&it| self.roster.seats_disk(it)).collect();
-        let never_took_it = |found: &Found| match found.whole() {
-            Some(whole) => !ousted.iter().any(|disk| whole.roster.retired.contains(disk)),
-            None => found.probe.as_ref().is_some_and(|it| newest_journal(&it.files).is_none()),
-        };
-        let may_have_taken_it = |seat: &&Seat| {
-            let is_its_disk = |found: &&Found| found.marker.is_some_and(|it| it.disk == seat.disk);
-            !self.found.iter().filter(is_its_disk).any(never_took_it)
-        };
-        other.is_write_quorum(other.seats.iter().filter(may_have_taken_it).map(|seat| seat.id))
+            roster.retired.iter().filter(|&&disk| self.roster.seats_disk(disk)).collect();
+        let has_seating = |it: &Replica| ousted.iter().any(|disk| it.roster.retired.contains(disk));
+        let (mut took_it, mut may_have_taken_it) = (Vec::new(), Vec::new());
+        for seat in &roster.seats {
+            let copies =
+                self.found.iter().filter(|it| it.marker.is_some_and(|it| it.disk == seat.disk));
+            let lacks_it =
+                |it: &Found| it.has_no_journal() || it.whole().is_some_and(|it| !has_seating(it));
+            if !copies.clone().any(lacks_it) {
+                may_have_taken_it.push(seat.id);
+                if copies.filter_map(Found::whole).any(has_seating) {
+                    took_it.push(seat.id);
+                }
+            }
+        }
+        let has_gone_on = other.previous_roster.is_fork_of(&self.roster);
+        roster.is_write_quorum(if has_gone_on { may_have_taken_it } else { took_it })
     }
 
     fn set_duplicates_aside(&mut self) {
@@ -405,10 +420,9 @@ impl View {
     /// Whether a location is listed that stands for no seat and shows no disk. An old disk that is
     /// away from there may hold shards that no other does.
     pub fn awaits_old_disk(&self) -> bool {
-        let is_away = |found: &Found| matches!(found.state, NodeState::Absent | NodeState::Hung);
         let has_heir = self.found.iter().any(|found| found.state == NodeState::Replacing);
         (has_heir || !self.roster.retired.is_empty())
-            && self.found.iter().any(|it| it.seat.is_none() && is_away(it))
+            && self.found.iter().any(|it| it.seat.is_none() && it.is_away())
     }
 
     pub fn is_complete(&self) -> bool {

@@ -9,6 +9,7 @@ use super::holes::Losses;
 use super::{Census, NodeStatus, Problem};
 use crate::Layout;
 use crate::catalog::{Found, NodeState, SeatId, View};
+use crate::node::Site;
 use crate::store::placement::Room;
 
 const REPLACE: &str = "duplet replace STORE ";
@@ -27,6 +28,8 @@ pub(super) struct Outlook {
     pub can_commit: bool,
     /// Whether the seat's disk has yet to get its catalog, so that no other can take over from it.
     pub is_being_seated: bool,
+    /// Whether the seat's location has no marker, and is too full or read-only to be set up again.
+    pub is_location_unfit: bool,
     /// Whether the disks that are away may be all that can give some objects back.
     pub needs_absent: bool,
 }
@@ -114,12 +117,20 @@ pub(super) fn node_problem(
             None if outlook.can_commit => (String::new(), Some(in_place)),
             None => ("; it can be finished once enough nodes can be written".to_owned(), None),
         },
+        NodeState::Unmarked if outlook.is_location_unfit => (
+            "; its disk is full or read-only, so mend that and have it marked again, or else replace it".to_owned(),
+            Some(elsewhere),
+        ),
         NodeState::Unmarked => {
             ("; leave the disk in, and have it marked again".to_owned(), Some(in_place))
         }
         _ if outlook.needs_absent || !outlook.is_current => {
             ("; bring its disk back, since the store cannot do without it".to_owned(), None)
         }
+        _ if outlook.is_location_unfit => (
+            "; reconnect it, or replace it, but not by what is there now, which is too small or read-only".to_owned(),
+            Some(elsewhere),
+        ),
         _ if found.is_some_and(Found::is_blank) => {
             ("; reconnect it, or put a new disk there and replace it".to_owned(), Some(in_place))
         }
@@ -157,6 +168,11 @@ pub(super) fn shard_problem(
 
 fn can_help(remedy: &str, outlook: Outlook) -> bool {
     outlook.is_current && !(outlook.needs_absent && remedy.ends_with("--with NEW"))
+}
+
+/// Whether a location without a marker could not be set up to hold `shard_bytes` more.
+pub(super) fn is_unfit(site: &Site, shard_bytes: u64) -> bool {
+    site.is_read_only || site.free_bytes.is_some_and(|free| free < shard_bytes + CATCH_UP_BYTES)
 }
 
 /// The advice and the remedy for a node to which a repair could not write `bytes`.

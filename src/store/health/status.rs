@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use super::holes::Losses;
 use super::problems::{
-    Outlook, ShardFaults, join_replacements, nearly_full, node_problem, overall_problems,
+    Outlook, ShardFaults, is_unfit, join_replacements, nearly_full, node_problem, overall_problems,
     read_only, shard_problem, shared_disks, unused_location, weaker_data,
 };
 use super::survival::survival;
@@ -166,12 +166,19 @@ impl Store {
             is_current: view.is_current,
             can_commit: writability.can_commit,
             is_being_seated: false,
+            is_location_unfit: false,
             needs_absent: !losses.unavailable.is_empty() || doubtful_packs > 0,
         };
         let mut problems = overall_problems(view, &losses, doubtful_packs);
         let overall = problems.len();
         for (seat, node) in view.roster.seats.iter().map(|seat| seat.id).zip(&nodes) {
-            let outlook = Outlook { is_being_seated: view.stand_in(seat).is_some(), ..outlook };
+            let is_location_unfit = view.standing_for(seat).is_some_and(|found| {
+                let shard_bytes = if found.is_blank() { node.used_bytes } else { 0 };
+                (found.is_blank() || found.state == NodeState::Unmarked)
+                    && inner.home.site_of(&found.node).is_ok_and(|it| is_unfit(&it, shard_bytes))
+            });
+            let is_being_seated = view.stand_in(seat).is_some();
+            let outlook = Outlook { is_being_seated, is_location_unfit, ..outlook };
             problems.extend(node_problem(
                 seat,
                 node,

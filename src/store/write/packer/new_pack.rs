@@ -6,14 +6,14 @@
 use std::sync::Arc;
 
 use super::{Purpose, too_few};
-use crate::Result;
-use crate::catalog::{Disk, Extent, PackRecord, SeatId};
+use crate::catalog::{Disk, Extent, PackRecord, SeatId, View};
 use crate::layout::Column;
 use crate::node::{FileName, Ticket};
 use crate::pack::{Meter, Pack, Rebuilt, Target, Unmetered};
 use crate::store::placement::{Room, Shortage, best};
 use crate::store::write::LiveSession;
 use crate::store::{Inner, Store};
+use crate::{Error, Result};
 
 /// Shards that no record names. They are removed when this is dropped, unless it is kept.
 pub(crate) struct NewPack {
@@ -89,6 +89,9 @@ impl NewPack {
         if !targets.is_empty() {
             let outcomes =
                 source.rebuild(&targets, &[], self.id.session, &inner.runners, &Unmetered)?;
+            if outcomes.iter().any(|outcome| matches!(outcome, Rebuilt::Withheld)) {
+                return Err(self.unreadable(&view, &source));
+            }
             let written = self.as_written(inner);
             for (Target { column, .. }, outcome) in targets.into_iter().zip(outcomes) {
                 if !(matches!(outcome, Rebuilt::Whole) && written.reads_back(column, &Unmetered)?) {
@@ -106,6 +109,20 @@ impl NewPack {
             return Err(too_few(&view, layout, &shortage));
         }
         Ok(true)
+    }
+
+    /// The refusal for a pack whose shards cannot be read back to rebuild one of them. Committing it
+    /// would acknowledge an object that is known to be unreadable.
+    fn unreadable(&self, view: &View, source: &Pack) -> Error {
+        let mut reasons = Vec::new();
+        for (placement, shard) in self.record.shards.iter().zip(&source.shards) {
+            if shard.node.is_none() || shard.fault().is_some() {
+                reasons.push((placement.seat, "its shard cannot be read back".to_owned()));
+            }
+        }
+        let layout = &self.record.layout;
+        let needed = layout.nodes() - self.purpose.spare(layout);
+        too_few(view, layout, &Shortage { needed, reasons, has_full: false })
     }
 
     /// The column's own seat if that is still in the store, or else the best that has no shard of

@@ -47,7 +47,8 @@ fn every_seed_keeps_the_promises() {
 /// Each once found a fault, and does so for as long as the simulation draws the same choices.
 #[test]
 fn seeds_that_found_rare_faults_keep_the_promises() {
-    for seed in [8891, 17593, 29818, 50723, 51115, 54465, 54939, 58251, 62486] {
+    for seed in [8891, 17593, 29818, 37788, 50723, 51115, 54465, 54939, 58251, 62486, 77290, 85559]
+    {
         assert_eq!(run(Choices::seeded(seed), false).1, Ok(()), "DUPLET_SEEDS={seed}");
     }
 }
