@@ -65,11 +65,13 @@ mod adapter;
 mod catalog;
 mod codec;
 mod error;
+mod format;
 mod layout;
 mod node;
 mod pack;
 #[cfg(feature = "pir")]
 pub mod pir;
+mod runtime;
 mod sabotage;
 mod size;
 mod store;

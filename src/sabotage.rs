@@ -5,7 +5,7 @@
 
 use std::io;
 
-use crate::node::FileName;
+use crate::format::FileName;
 
 /// A sync, or a rule of the catalog. `docs/architecture.md` lists the rules.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,8 +43,8 @@ pub(crate) enum Defence {
     ReadQuorum,
     /// A joint roster needs the old quorum too.
     JointQuorum,
-    /// An heir is not sound before it is seated.
-    UnsoundHeir,
+    /// A replacement is not sound before it is seated.
+    UnsoundReplacement,
     /// `init` takes over only nodes without a claim or a shard.
     UnusedOnly,
 }

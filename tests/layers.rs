@@ -3,9 +3,11 @@
 use std::path::Path;
 
 /// Lowest first. The fronts of the last layer do not use each other either.
-const LAYERS: [&[&str]; 7] = [
+const LAYERS: [&[&str]; 9] = [
     &["layout"],
     &["codec"],
+    &["format"],
+    &["runtime"],
     &["node"],
     &["pack"],
     &["catalog"],

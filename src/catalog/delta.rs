@@ -8,9 +8,8 @@ use std::sync::Arc;
 
 use super::entry::Stored;
 use super::roster::SeatId;
+use crate::format::{FileName, Geometry, PackId, Session};
 use crate::layout::Layout;
-use crate::node::{FileName, Session, Ticket};
-use crate::pack::Geometry;
 
 /// Stands for a layout in the records of packs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -21,7 +20,7 @@ pub(crate) struct Delta {
     pub summary: Summary,
     pub layouts: BTreeMap<LayoutId, Layout>,
     /// `None` drops the pack.
-    pub packs: BTreeMap<Ticket, Option<Arc<PackRecord>>>,
+    pub packs: BTreeMap<PackId, Option<Arc<PackRecord>>>,
     /// Sessions whose unnamed shards no record may name any more.
     pub voided: BTreeSet<Session>,
     pub entries: BTreeMap<String, Stored>,
@@ -59,7 +58,7 @@ pub(crate) struct PackRecord {
 pub(crate) struct Placement {
     pub seat: SeatId,
     /// The pack's own, until the shard is moved. So a late removal never hits a newer file.
-    pub ticket: Ticket,
+    pub ticket: PackId,
 }
 
 impl PackRecord {

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use crate::node::Ticket;
+use crate::format::PackId;
 use crate::pack::Span;
 use crate::{Error, Result};
 
@@ -64,7 +64,7 @@ pub(crate) enum Body {
 /// A run of an object's bytes in one pack. It is never empty, and never split.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Extent {
-    pub pack: Ticket,
+    pub pack: PackId,
     pub span: Span,
 }
 

@@ -13,9 +13,11 @@ use super::journal::{self, CheckpointHead, MAX_JOURNAL_BYTES, Rank};
 use super::marker::{Marker, Marking};
 use super::probe::{highest_claim, newest_journal};
 use super::roster::{DiskId, Role, Roster, Seat, SeatId};
+use crate::format::{Area, Epoch, FileName, Session, StoreId};
 use crate::layout::Layout;
-use crate::node::{Area, Epoch, FileName, Node, Queue, Session, ask, ask_all};
-use crate::pack::StoreId;
+use crate::node::{Node, Queue, ask, ask_all};
+use crate::pack::Identity;
+use crate::runtime::Wait;
 use crate::sabotage::Defence;
 use crate::{Error, Result};
 
@@ -64,7 +66,11 @@ fn owner_of_shards(node: &Node) -> io::Result<Option<StoreId>> {
     let mut shards = node.io.list(Area::Shards)?;
     shards.retain(|listed| listed.unfinished.is_none());
     shards.sort_unstable();
-    Ok(shards.iter().take(16).find_map(|listed| StoreId::in_header(node, listed.file)))
+    Ok(shards
+        .iter()
+        .take(16)
+        .find_map(|listed| Identity::in_header(node, listed.file))
+        .map(|it| it.store))
 }
 
 pub(crate) fn cannot(action: &str, node: &Node, cause: io::Error) -> Error {
@@ -86,7 +92,7 @@ impl Founding {
         for node in nodes {
             earlier.push(match vacancy(node, config.io_timeout)? {
                 Vacancy::Empty => None,
-                Vacancy::Founded(marker) if marker.heir_of.is_none() => Some(marker),
+                Vacancy::Founded(marker) if marker.replaces.is_none() => Some(marker),
                 _ => {
                     return Err(Error::invalid(format!(
                         "{:?} already holds a node of a store; use `duplet attach` to open that \
@@ -107,7 +113,7 @@ impl Founding {
                 store,
                 seat: SeatId(seat),
                 disk: DiskId(random()),
-                heir_of: None,
+                replaces: None,
             })
         };
         Ok(Self { store, is_rerun, markers: earlier.into_iter().zip(0..).map(marker).collect() })
@@ -148,7 +154,7 @@ fn on_all<T: Send + 'static>(
     nodes: &[Arc<Node>],
     job: impl Fn(usize, &Node) -> io::Result<T> + Send + Sync + 'static,
 ) -> Result<Vec<T>> {
-    let answers = ask_all(nodes, Queue::Catalog, config.patience(Duration::MAX), |_| false, job);
+    let answers = ask_all(nodes, Queue::Catalog, config.timeouts(Wait::All), |_| false, job);
     answers
         .into_iter()
         .zip(nodes)

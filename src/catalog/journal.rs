@@ -10,9 +10,8 @@ use super::roster::Roster;
 use super::run::RunRef;
 use super::state::State;
 use super::wire;
-use crate::node::Epoch;
-use crate::node::frame::{self, Flaw, Frame, Kind};
-use crate::pack::StoreId;
+use crate::format::frame::{self, Flaw, Frame, Kind};
+use crate::format::{Epoch, StoreId};
 use crate::{Error, Result};
 
 const MAX_RECORD_BYTES: usize = 256 << 20;

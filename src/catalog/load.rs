@@ -4,7 +4,7 @@
 
 use super::journal::{self, Journal, MAX_JOURNAL_BYTES, Tip};
 use super::run::Run;
-use super::view::View;
+use super::view::ClusterView;
 use super::{Catalog, State, wire};
 use crate::node::{Node, Queue, ask};
 use crate::{Error, ErrorKind, Result};
@@ -14,7 +14,7 @@ use std::sync::atomic::Ordering::Release;
 
 impl Catalog {
     /// Makes the view's best journal ours. Fails as unavailable if no node has it any more.
-    pub(super) fn adopt(&self, journal: &mut Journal, view: &View) -> Result<()> {
+    pub(super) fn adopt(&self, journal: &mut Journal, view: &ClusterView) -> Result<()> {
         let tip = view.best.as_ref().map(|best| best.tip).unwrap_or_default();
         let ours = journal.tip();
         if tip == ours {

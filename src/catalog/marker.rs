@@ -5,9 +5,9 @@ use std::io;
 use super::roster::{DiskId, SeatId};
 use super::wire;
 use crate::Error;
-use crate::node::frame::{self, Flaw, Kind};
-use crate::node::{FileName, Node, Session};
-use crate::pack::StoreId;
+use crate::format::frame::{self, Flaw, Kind};
+use crate::format::{FileName, Session, StoreId};
+use crate::node::Node;
 
 const MAX_MARKER_BYTES: usize = 256;
 
@@ -17,7 +17,7 @@ pub(crate) struct Marker {
     pub seat: SeatId,
     pub disk: DiskId,
     /// The disk whose seat this one was marked to take.
-    pub heir_of: Option<DiskId>,
+    pub replaces: Option<DiskId>,
 }
 
 /// What a node has in the place of its marker.

@@ -11,6 +11,7 @@ mod journal;
 mod load;
 mod lookup;
 mod marker;
+mod packs;
 mod probe;
 mod refresh;
 mod roster;
@@ -26,8 +27,6 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
-use parking_lot::{Mutex, RwLock, RwLockReadGuard};
-
 pub(crate) use self::delta::{PackRecord, Placement};
 pub use self::entry::Version;
 pub(crate) use self::entry::{Body, Entry, Extent};
@@ -40,9 +39,10 @@ pub(crate) use self::roster::DiskId;
 pub(crate) use self::roster::{MAX_SEATS, Role, Roster, Seat, SeatId};
 pub(crate) use self::state::{SMALL_PACK_BYTES, State};
 pub use self::view::NodeState;
-pub(crate) use self::view::{Disk, Found, View};
+pub(crate) use self::view::{ClusterView, Disk, ProbedNode};
 pub(crate) use self::write::{Draft, Needs};
-use crate::node::{Environment, Node, Patience};
+use crate::node::Node;
+use crate::runtime::{Environment, Mutex, RwLock, RwLockReadGuard, Timeouts, Wait};
 
 /// Looks again at where the nodes are listed, given the ones in use.
 pub(crate) type Relist = Box<dyn Fn(&[Arc<Node>]) -> Option<Vec<Arc<Node>>> + Send + Sync>;
@@ -60,8 +60,8 @@ pub(crate) struct Config {
 }
 
 impl Config {
-    pub fn patience(&self, grace: Duration) -> Patience {
-        Patience::new(grace, self.io_timeout)
+    pub fn timeouts(&self, wait: Wait) -> Timeouts {
+        wait.timeouts(self.io_timeout)
     }
 }
 
@@ -72,7 +72,7 @@ pub(crate) struct Catalog {
     /// The journal that `state` was made from. Whoever changes either holds this lock.
     journal: Mutex<Journal>,
     state: RwLock<State>,
-    view: RwLock<Arc<View>>,
+    view: RwLock<Arc<ClusterView>>,
     nodes: Mutex<Vec<Arc<Node>>>,
     relist: Option<Relist>,
     blocks: run::BlockCache,
@@ -87,7 +87,7 @@ impl Catalog {
     }
 
     /// The nodes, as they were last seen.
-    pub fn view(&self) -> Arc<View> {
+    pub fn view(&self) -> Arc<ClusterView> {
         self.view.read().clone()
     }
 
@@ -100,16 +100,16 @@ impl Catalog {
             return false;
         };
         let Some(disk) = disk else { return true };
-        let now_there = self.view().at(&disk.node).and_then(Found::disk);
+        let now_there = self.view().at(&disk.node).and_then(ProbedNode::disk);
         seat.disk == disk.id && now_there.is_none_or(|there| there.id == disk.id)
     }
 
-    /// Whether the disk with this marker holds a seat in this store, or is the heir of one that does.
+    /// Whether the disk with this marker holds a seat in this store, or is the replacement of one that does.
     pub fn counts_on(&self, marker: &Marker) -> bool {
         let state = self.state();
         let seated = state.roster.seat(marker.seat).map(|seat| seat.disk);
         marker.store == state.store
-            && seated.is_some_and(|it| it == marker.disk || Some(it) == marker.heir_of)
+            && seated.is_some_and(|it| it == marker.disk || Some(it) == marker.replaces)
     }
 
     pub fn nodes(&self) -> Vec<Arc<Node>> {

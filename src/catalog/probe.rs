@@ -8,8 +8,8 @@ use super::marker::Marking;
 use super::roster::Roster;
 use super::run::RunRef;
 use crate::Error;
-use crate::node::{Area, Epoch, FileName, Listed, Node, is_local_fault};
-use crate::pack::StoreId;
+use crate::format::{Area, Epoch, FileName, StoreId};
+use crate::node::{Listed, Node, is_local_fault};
 
 /// A writer may replace files between our listing and our reading them.
 const ATTEMPTS: usize = 8;

@@ -6,13 +6,12 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
-use parking_lot::{Mutex, RwLock};
-
-use super::view::{NodeState, View};
+use super::view::{ClusterView, NodeState};
 use super::write::GRACE;
-use super::{Catalog, Config, Found, Relist, State};
+use super::{Catalog, Config, ProbedNode, Relist, State};
+use crate::format::StoreId;
 use crate::node::{Lock, Node, Queue, ask};
-use crate::pack::StoreId;
+use crate::runtime::{Mutex, RwLock};
 use crate::{ErrorKind, Result};
 
 /// A journal may be replaced between the survey and our reading it.
@@ -77,7 +76,7 @@ impl Catalog {
 
     /// Like `refresh`, and also finds damage in journals that were read before, and the disks
     /// that another process has listed.
-    pub fn inspect(&self) -> Result<Arc<View>> {
+    pub fn inspect(&self) -> Result<Arc<ClusterView>> {
         if let Some(relist) = &self.relist {
             let mut nodes = self.nodes.lock();
             if let Some(listed) = relist(&nodes) {
@@ -111,8 +110,8 @@ impl Catalog {
     /// Like `refresh`, but free when there can be no new commit.
     pub fn catch_up(&self) -> Result<()> {
         let view = self.view();
-        let is_unchanged = |found: &Found| {
-            // A commit need not reach a retired disk that only stands in for its heir.
+        let is_unchanged = |found: &ProbedNode| {
+            // A commit need not reach a retired disk that only stands in for its replacement.
             found.state.is_in_use()
                 && found
                     .whole()
@@ -131,7 +130,7 @@ impl Catalog {
         self.refresh_with(Look::ForNews).map(drop)
     }
 
-    pub(super) fn refresh_with(&self, look: Look) -> Result<Arc<View>> {
+    pub(super) fn refresh_with(&self, look: Look) -> Result<Arc<ClusterView>> {
         let mut attempts = 0;
         loop {
             attempts += 1;
@@ -156,18 +155,18 @@ impl Catalog {
     }
 }
 
-fn stale(view: &View) -> impl Iterator<Item = &Found> {
+fn stale(view: &ClusterView) -> impl Iterator<Item = &ProbedNode> {
     view.found.iter().filter(|found| found.state == NodeState::Stale)
 }
 
 /// `second`, in which a node is stale only if it was behind in `first` and has not moved since.
-fn without_mere_lag(first: &View, second: &View) -> View {
+fn without_mere_lag(first: &ClusterView, second: &ClusterView) -> ClusterView {
     let rank = first.best.as_ref().map(|best| best.tip.rank);
     let mut view = second.clone();
     for found in view.found.iter_mut().filter(|found| found.state == NodeState::Stale) {
         let then = first.found.iter().find(|it| Arc::ptr_eq(&it.node, &found.node));
         let now = found.whole().map(|it| it.tip.rank);
-        if now >= rank || now > then.and_then(Found::whole).map(|it| it.tip.rank) {
+        if now >= rank || now > then.and_then(ProbedNode::whole).map(|it| it.tip.rank) {
             (found.state, found.remark) = (NodeState::Online, None);
         }
     }

@@ -1,10 +1,10 @@
 //! The errors for too few nodes, which name each one that is wanting and why.
 
-use super::View;
+use super::ClusterView;
 use super::roster::{Count, Roster, SeatId};
 use crate::{Error, ErrorKind};
 
-impl View {
+impl ClusterView {
     /// The error for too few nodes to read from.
     pub fn too_few_to_read(&self, sound: &[SeatId]) -> Error {
         let need = match self.roster.counts(sound.iter().copied()).find(|it| it.present < it.read) {

@@ -8,9 +8,8 @@ use super::entry::Stored;
 use super::journal::{Rank, Tip};
 use super::roster::{Roster, SeatId};
 use super::run::Run;
+use crate::format::{PackId, Session, StoreId};
 use crate::layout::Layout;
-use crate::node::{Session, Ticket};
-use crate::pack::StoreId;
 
 /// A pack with fewer user bytes than this is worth merging with others.
 pub(crate) const SMALL_PACK_BYTES: u64 = 2 << 20;
@@ -26,7 +25,7 @@ pub(crate) struct State {
     pub roster: Arc<Roster>,
     pub summary: Summary,
     pub layouts: BTreeMap<LayoutId, Layout>,
-    pub packs: BTreeMap<Ticket, Arc<PackRecord>>,
+    pub packs: BTreeMap<PackId, Arc<PackRecord>>,
     pub voided: BTreeSet<Session>,
     /// The entries of the journal's records, which hide those of the runs.
     pub recent: BTreeMap<String, Stored>,

@@ -8,14 +8,14 @@ use super::marker::Marking;
 use super::probe::Probe;
 use super::refresh::Look;
 use super::roster::Seat;
-use super::view::{NodeState, View};
+use super::view::{ClusterView, NodeState};
+use crate::format::StoreId;
 use crate::node::{Answers, Node, Queue, ask_all};
-use crate::pack::StoreId;
+use crate::runtime::Wait;
 use crate::{Error, Result};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Release;
-use std::time::Duration;
 
 fn commonest_store(answers: &[std::io::Result<Probe>]) -> Result<StoreId> {
     let mut votes: BTreeMap<StoreId, usize> = BTreeMap::new();
@@ -36,7 +36,7 @@ fn commonest_store(answers: &[std::io::Result<Probe>]) -> Result<StoreId> {
 
 impl Catalog {
     /// Looks at every listed node, and makes the result the current view.
-    pub(super) fn survey(&self, look: Look) -> Result<Arc<View>> {
+    pub(super) fn survey(&self, look: Look) -> Result<Arc<ClusterView>> {
         let nodes = self.nodes();
         let mut view = self.look_at(&nodes, look)?;
         // A new disk may have been marked and seated between the look at it and at the others.
@@ -61,14 +61,14 @@ impl Catalog {
             self.generation.fetch_add(has_changed.into(), Release);
             drop(current);
             // A retired disk may be listed to lend its shards, or until a replace has ended.
-            let is_amiss = |found: &&super::Found| match found.state {
+            let is_amiss = |found: &&super::ProbedNode| match found.state {
                 NodeState::Retired => found.seat.is_some() && !found.is_sound,
                 // So may a blank one that is about to be added.
                 NodeState::Absent => found.seat.is_some() || !found.is_blank(),
                 state => !state.is_in_use(),
             };
             for found in view.found.iter().filter(is_amiss) {
-                let is_same = |it: &super::Found| {
+                let is_same = |it: &super::ProbedNode| {
                     // A node that has just been retired is no news to whoever asked for that.
                     let is_retiring = found.state == NodeState::Retired && it.state.is_in_use();
                     Arc::ptr_eq(&it.node, &found.node) && (it.state == found.state || is_retiring)
@@ -85,7 +85,7 @@ impl Catalog {
         Ok(view)
     }
 
-    fn look_at(&self, nodes: &[Arc<Node>], look: Look) -> Result<View> {
+    fn look_at(&self, nodes: &[Arc<Node>], look: Look) -> Result<ClusterView> {
         let (taken, previous) = (self.config.environment.elapsed(), self.view());
         let known_of = |node: &Arc<Node>| {
             let found = previous.found.iter().find(|found| Arc::ptr_eq(&found.node, node))?;
@@ -99,7 +99,7 @@ impl Catalog {
         let view_of = |answers: Vec<std::io::Result<Probe>>| {
             let store =
                 if store == StoreId::default() { commonest_store(&answers)? } else { store };
-            View::new(
+            ClusterView::new(
                 nodes.iter().cloned().zip(answers),
                 store,
                 &roster,
@@ -110,7 +110,7 @@ impl Catalog {
         let is_enough = |answers: &Answers<Probe>| {
             let so_far = answers.iter().map(|answer| match answer {
                 Some(Ok(probe)) => Ok(probe.clone()),
-                _ => Err(crate::node::hung()),
+                _ => Err(crate::runtime::hung()),
             });
             view_of(so_far.collect()).is_ok_and(|view| {
                 let holders = view.holders().map(|(seat, _)| seat);
@@ -120,7 +120,7 @@ impl Catalog {
         };
         let has_buckets = nodes.iter().any(|node| node.is_bucket());
         let is_reader = matches!(look, Look::ForNews | Look::ToRead);
-        let grace = Duration::from_millis(if is_reader && !has_buckets { 300 } else { 1500 });
+        let wait = if is_reader && !has_buckets { Wait::ReadProbe } else { Wait::WriteProbe };
         let probe = move |index: usize, node: &Node| {
             let known = known[index].as_ref();
             if let Some(known) = known.filter(|_| look == Look::ForNews && node.is_bucket())
@@ -130,6 +130,6 @@ impl Catalog {
             }
             Probe::take(node, known.and_then(Probe::whole))
         };
-        view_of(ask_all(nodes, Queue::Catalog, self.config.patience(grace), is_enough, probe))
+        view_of(ask_all(nodes, Queue::Catalog, self.config.timeouts(wait), is_enough, probe))
     }
 }

@@ -10,9 +10,10 @@ use std::{fmt, io};
 
 use super::marker::{Marker, Marking};
 use super::probe::{Probe, Replica, newest_journal};
-use super::roster::{DiskId, Roster, Seat, SeatId};
-use crate::node::{FileName, Node, is_local_fault, local_fault};
-use crate::pack::StoreId;
+use super::roster::{DiskId, Roster, SeatId};
+use crate::format::{FileName, StoreId};
+use crate::node::{Node, is_local_fault};
+use crate::runtime::local_fault;
 use crate::sabotage::Defence;
 use crate::{Error, ErrorKind, Result};
 
@@ -57,7 +58,7 @@ impl fmt::Display for NodeState {
 
 /// One listed location.
 #[derive(Clone)]
-pub(crate) struct Found {
+pub(crate) struct ProbedNode {
     pub node: Arc<Node>,
     pub state: NodeState,
     /// Its seat if it is in use, and otherwise the seat that it probably stands for.
@@ -68,7 +69,7 @@ pub(crate) struct Found {
     pub is_denied: bool,
     pub(super) marker: Option<Marker>,
     pub(super) probe: Option<Probe>,
-    /// Whether it counts towards R: it is seated or [stands in](View::stand_in) for a disk that
+    /// Whether it counts towards R: it is seated or [stands in](ClusterView::stand_in) for a disk that
     /// is, and its catalog is whole.
     pub(super) is_sound: bool,
 }
@@ -81,8 +82,8 @@ pub(crate) struct Disk {
 }
 
 #[derive(Clone, Default)]
-pub(crate) struct View {
-    pub found: Vec<Found>,
+pub(crate) struct ClusterView {
+    pub found: Vec<ProbedNode>,
     pub roster: Arc<Roster>,
     /// The journal of highest rank.
     pub(super) best: Option<Replica>,
@@ -92,7 +93,7 @@ pub(crate) struct View {
     pub taken: Duration,
 }
 
-impl Found {
+impl ProbedNode {
     pub(super) fn whole(&self) -> Option<&Replica> {
         self.marker.and(self.probe.as_ref()?.whole())
     }
@@ -124,23 +125,23 @@ impl Found {
     }
 
     /// Whether it is in use, and came by its seat through a replace.
-    pub fn is_heir_in_use(&self) -> bool {
-        self.state.is_in_use() && self.marker.is_some_and(|marker| marker.heir_of.is_some())
+    pub fn is_replacement_in_use(&self) -> bool {
+        self.state.is_in_use() && self.marker.is_some_and(|marker| marker.replaces.is_some())
     }
 
-    /// Whether its catalog is whole, and has been kept for its seat. An heir vouches for nothing
+    /// Whether its catalog is whole, and has been kept for its seat. A replacement vouches for nothing
     /// until its own journal has the record that seated it.
     fn has_joined(&self) -> bool {
         let (Some(marker), Some(whole)) = (self.marker, self.whole()) else { return false };
         let has_had_seat =
             whole.roster.seats_disk(marker.disk) || whole.roster.retired.contains(&marker.disk);
-        marker.heir_of.is_none() || has_had_seat
+        marker.replaces.is_none() || has_had_seat
     }
 
-    /// For a seated heir that can have taken part in no commit yet, the disk that it replaced.
+    /// For a seated replacement that can have taken part in no commit yet, the disk that it replaced.
     fn awaits_catalog_of(&self) -> Option<DiskId> {
         let is_new = self.has_no_journal() || (self.whole().is_some() && !self.has_joined());
-        self.marker?.heir_of.filter(|_| is_new && self.state == NodeState::Damaged)
+        self.marker?.replaces.filter(|_| is_new && self.state == NodeState::Damaged)
     }
 
     fn set(&mut self, state: NodeState, remark: impl Into<String>) {
@@ -188,9 +189,9 @@ impl Found {
         let (Some(marker), Some(probe)) = (self.marker, &self.probe) else { return };
         let seated = best.roster.seat(marker.seat).map(|seat| seat.disk);
         if seated != Some(marker.disk) {
-            if seated.is_some() && seated == marker.heir_of {
+            if seated.is_some() && seated == marker.replaces {
                 self.seat = Some(marker.seat);
-                self.is_sound = !Defence::UnsoundHeir.stands();
+                self.is_sound = !Defence::UnsoundReplacement.stands();
                 return self.set(NodeState::Replacing, "its replace has not finished");
             }
             return self
@@ -215,7 +216,7 @@ impl Found {
     }
 }
 
-impl View {
+impl ClusterView {
     /// With `accepts_damaged`, the good start of a damaged journal will do for want of a whole one.
     pub(super) fn new(
         answers: impl IntoIterator<Item = (Arc<Node>, io::Result<Probe>)>,
@@ -224,14 +225,14 @@ impl View {
         accepts_damaged: bool,
         taken: Duration,
     ) -> Result<Self> {
-        let found = answers.into_iter().map(|(node, answer)| Found::new(node, answer, store));
+        let found = answers.into_iter().map(|(node, answer)| ProbedNode::new(node, answer, store));
         let found = found.collect::<Result<Vec<_>>>()?;
         let damaged = found.iter().filter(|_| accepts_damaged);
         let damaged = damaged.filter_map(|it| it.marker.and(it.probe.as_ref()?.replica.as_ref()));
         let rank = |it: &&Replica| {
             (Defence::RankByEpoch.stands().then_some(it.tip.rank.epoch), it.tip.rank.sequence)
         };
-        let best = found.iter().filter_map(Found::whole).max_by_key(rank);
+        let best = found.iter().filter_map(ProbedNode::whole).max_by_key(rank);
         let best = best.or_else(|| damaged.max_by_key(rank)).cloned();
         let roster = best.as_ref().map_or(known_roster, |best| &best.roster).clone();
         let mut view = Self { found, roster, best, is_current: false, taken };
@@ -256,7 +257,7 @@ impl View {
     fn refuse_fork(&self) -> Result<()> {
         let away = self.found.iter().filter(|it| it.is_away());
         let away: Vec<_> = away.map(|it| &it.node.location).collect();
-        let is_fork = |it: &&Found| it.whole().is_some_and(|whole| self.has_forked(whole));
+        let is_fork = |it: &&ProbedNode| it.whole().is_some_and(|whole| self.has_forked(whole));
         let others: Vec<_> =
             self.found.iter().filter(is_fork).map(|it| &it.node.location).collect();
         if others.is_empty() {
@@ -295,11 +296,12 @@ impl View {
         for seat in &roster.seats {
             let copies =
                 self.found.iter().filter(|it| it.marker.is_some_and(|it| it.disk == seat.disk));
-            let lacks_it =
-                |it: &Found| it.has_no_journal() || it.whole().is_some_and(|it| !has_seating(it));
+            let lacks_it = |it: &ProbedNode| {
+                it.has_no_journal() || it.whole().is_some_and(|it| !has_seating(it))
+            };
             if !copies.clone().any(lacks_it) {
                 may_have_taken_it.push(seat.id);
-                if copies.filter_map(Found::whole).any(has_seating) {
+                if copies.filter_map(ProbedNode::whole).any(has_seating) {
                     took_it.push(seat.id);
                 }
             }
@@ -317,8 +319,8 @@ impl View {
             let is_at_home = seat.is_some_and(|seat| seat.location == found.node.location.label());
             Reverse((found.whole().map(|whole| whole.tip.rank), is_at_home))
         });
-        // A seat may have several heirs, of which the first to be whole takes it.
-        let part_played = |it: &Found| {
+        // A seat may have several replacements, of which the first to be whole takes it.
+        let part_played = |it: &ProbedNode| {
             (it.seat, it.marker.filter(|_| it.state == NodeState::Replacing).map(|it| it.disk))
         };
         for (place, &at) in order.iter().enumerate() {
@@ -335,7 +337,7 @@ impl View {
     fn appoint_stand_ins(&mut self) {
         let awaited = self.found.iter().filter_map(|it| Some((it.seat?, it.awaits_catalog_of()?)));
         for (seat, old_disk) in awaited.collect::<Vec<_>>() {
-            let is_it = |it: &&mut Found| {
+            let is_it = |it: &&mut ProbedNode| {
                 it.marker.is_some_and(|marker| marker.disk == old_disk) && it.has_joined()
             };
             if let Some(old) = self.found.iter_mut().find(is_it) {
@@ -346,10 +348,10 @@ impl View {
 
     /// The retired disk that counts for a seat in read quorums.
     ///
-    /// The old disks take the record that seats an heir before the heir does. Until the heir has
+    /// The old disks take the record that seats a replacement before the replacement does. Until the replacement has
     /// it, the old disk still shows every commit that the seat took part in. Without that, a writer
     /// that died in between could leave too few sound nodes for ever.
-    pub fn stand_in(&self, seat: SeatId) -> Option<&Found> {
+    pub fn stand_in(&self, seat: SeatId) -> Option<&ProbedNode> {
         let mut retired = self.found.iter().filter(|found| found.state == NodeState::Retired);
         retired.find(|found| found.is_sound && found.seat == Some(seat))
     }
@@ -362,7 +364,7 @@ impl View {
                 if self.found.iter().any(|found| found.seat == Some(seat.id)) {
                     continue;
                 }
-                let fits = |it: &&mut Found| match by_location {
+                let fits = |it: &&mut ProbedNode| match by_location {
                     true => it.node.location.label() == seat.location,
                     false => it.state != NodeState::Retired,
                 };
@@ -375,12 +377,12 @@ impl View {
     }
 
     /// What was found at a location.
-    pub fn at(&self, node: &Arc<Node>) -> Option<&Found> {
+    pub fn at(&self, node: &Arc<Node>) -> Option<&ProbedNode> {
         self.found.iter().find(|found| Arc::ptr_eq(&found.node, node))
     }
 
     /// Every listed disk that may hold shards of this store, whether or not it has a seat.
-    pub fn disks(&self) -> impl Iterator<Item = &Found> {
+    pub fn disks(&self) -> impl Iterator<Item = &ProbedNode> {
         self.found.iter().filter(|it| it.marker.is_some() || it.state == NodeState::Unmarked)
     }
 
@@ -388,31 +390,31 @@ impl View {
         self.found.iter().filter(|found| found.is_sound).filter_map(|found| found.seat)
     }
 
-    /// The node that holds a seat's shards: its disk, or else that disk's heir.
-    pub fn holder(&self, seat: SeatId) -> Option<&Found> {
+    /// The node that holds a seat's shards: its disk, or else that disk's replacement.
+    pub fn holder(&self, seat: SeatId) -> Option<&ProbedNode> {
         let in_seat = self.found.iter().filter(|it| it.seat == Some(seat) && it.state.is_in_use());
         in_seat.min_by_key(|found| found.state == NodeState::Replacing)
     }
 
     /// The holder of each seat that has one, in seat order.
-    pub fn holders(&self) -> impl Iterator<Item = (SeatId, &Found)> {
+    pub fn holders(&self) -> impl Iterator<Item = (SeatId, &ProbedNode)> {
         self.roster.seats.iter().filter_map(|seat| Some((seat.id, self.holder(seat.id)?)))
     }
 
     /// The seat's holder, or else the location at which it is missed.
-    pub fn standing_for(&self, seat: SeatId) -> Option<&Found> {
+    pub fn standing_for(&self, seat: SeatId) -> Option<&ProbedNode> {
         self.holder(seat).or_else(|| self.found.iter().find(|found| found.seat == Some(seat)))
     }
 
     /// The disks that were marked to take a seat, and have not yet.
-    pub fn heirs(&self, seat: SeatId) -> impl Iterator<Item = &Found> {
+    pub fn replacements(&self, seat: SeatId) -> impl Iterator<Item = &ProbedNode> {
         self.found
             .iter()
             .filter(move |it| it.seat == Some(seat) && it.state == NodeState::Replacing)
     }
 
     /// The disks that once held a seat, and are still listed.
-    pub fn predecessors(&self, seat: SeatId) -> impl Iterator<Item = &Found> {
+    pub fn predecessors(&self, seat: SeatId) -> impl Iterator<Item = &ProbedNode> {
         let retired = self.found.iter().filter(|found| found.state == NodeState::Retired);
         retired.filter(move |found| found.marker.is_some_and(|marker| marker.seat == seat))
     }
@@ -420,8 +422,8 @@ impl View {
     /// Whether a location is listed that stands for no seat and shows no disk. An old disk that is
     /// away from there may hold shards that no other does.
     pub fn awaits_old_disk(&self) -> bool {
-        let has_heir = self.found.iter().any(|found| found.state == NodeState::Replacing);
-        (has_heir || !self.roster.retired.is_empty())
+        let has_replacement = self.found.iter().any(|found| found.state == NodeState::Replacing);
+        (has_replacement || !self.roster.retired.is_empty())
             && self.found.iter().any(|it| it.seat.is_none() && it.is_away())
     }
 
@@ -432,8 +434,8 @@ impl View {
     /// Whether every seat has the same holder in both, and the same disks are listed.
     pub fn has_same_holders(&self, other: &Self) -> bool {
         let identity =
-            |(seat, found): (SeatId, &Found)| (seat, Arc::as_ptr(&found.node), found.marker);
-        let address = |found: &Found| Arc::as_ptr(&found.node);
+            |(seat, found): (SeatId, &ProbedNode)| (seat, Arc::as_ptr(&found.node), found.marker);
+        let address = |found: &ProbedNode| Arc::as_ptr(&found.node);
         self.holders().map(identity).eq(other.holders().map(identity))
             && self.disks().map(address).eq(other.disks().map(address))
     }

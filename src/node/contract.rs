@@ -6,11 +6,12 @@
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use super::{Area, Epoch, FileName, Listed, Lock, Medium, NodeIo, Session, Ticket};
+use super::{Listed, Lock, Medium, NodeIo};
+use crate::format::{Area, Epoch, FileName, PackId, Session};
 
 const OWNER: Session = Session { begun: 1, nonce: 2 };
 const RIVAL: Session = Session { begun: 1, nonce: 3 };
-const TICKET: Ticket = Ticket { session: OWNER, serial: 4 };
+const TICKET: PackId = PackId { session: OWNER, serial: 4 };
 const EPOCH: Epoch = Epoch { round: 5, tie: 6 };
 const SHARD: FileName = FileName::Shard(TICKET, 7);
 const JOURNAL: FileName = FileName::Journal(EPOCH, 8);

@@ -42,11 +42,3 @@ pub(crate) fn is_local_fault(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::OutOfMemory
         || matches!(Errno::from_io_error(without_step(error)), Some(Errno::MFILE | Errno::NFILE))
 }
-
-/// The error for a fault that [`is_local_fault`].
-pub(crate) fn local_fault(error: &io::Error) -> crate::Error {
-    let cause = io::Error::new(error.kind(), error.to_string());
-    let action = "go on, as this process is out of file descriptors, threads or memory \
-                  (raise its limits, as with `ulimit -n`)";
-    crate::Error::io(action, cause)
-}

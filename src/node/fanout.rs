@@ -5,12 +5,11 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::mpsc::RecvTimeoutError;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
-
-use super::{Heartbeat, Node, Queue, hung};
+use super::{Heartbeat, Node, Queue};
+use crate::runtime::mpsc::RecvTimeoutError;
+use crate::runtime::{Condvar, Instant, Mutex, Timeouts, hung};
 
 /// How often a waiter looks at the clock.
 pub(crate) const TICK: Duration = Duration::from_millis(20);
@@ -19,34 +18,6 @@ pub(crate) const TICK: Duration = Duration::from_millis(20);
 const PAUSE: Duration = Duration::from_millis(250);
 /// On a machine so busy that every look is that late, a hung node must still be left behind.
 const MOST_PAUSES: usize = 8;
-
-/// How long to wait for a node.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Patience {
-    /// When the others would do.
-    pub grace: Duration,
-    /// When they would not.
-    pub timeout: Duration,
-}
-
-impl Patience {
-    pub fn new(grace: Duration, timeout: Duration) -> Self {
-        Self { grace: grace.min(timeout), timeout }
-    }
-
-    /// Whether to give up on a node after `waited`. `stalled` is how long its queue has made no
-    /// progress, and `others_took` how long the others needed, if they would do.
-    pub fn is_spent(
-        self,
-        waited: Duration,
-        stalled: Duration,
-        others_took: Option<Duration>,
-    ) -> bool {
-        let silent = waited.max(stalled);
-        let is_straggler = others_took.is_some_and(|took| waited >= took * 4);
-        waited >= self.timeout || (is_straggler && silent >= self.grace)
-    }
-}
 
 /// The answers so far, in the order of the nodes.
 pub(crate) type Answers<T> = [Option<io::Result<T>>];
@@ -74,7 +45,7 @@ struct Board<T> {
 pub(crate) fn ask_all<T: Send + 'static>(
     nodes: &[Arc<Node>],
     queue: Queue,
-    patience: Patience,
+    patience: Timeouts,
     is_enough: impl Fn(&Answers<T>) -> bool,
     job: impl Fn(usize, &Node) -> io::Result<T> + Send + Sync + 'static,
 ) -> Vec<io::Result<T>> {
@@ -146,7 +117,7 @@ pub(crate) fn ask<T: Send + 'static>(
     if node.queue(queue).stalled_for() >= timeout {
         return Err(hung());
     }
-    let (sender, receiver) = std::sync::mpsc::sync_channel(1);
+    let (sender, receiver) = crate::runtime::mpsc::sync_channel(1);
     let heartbeat = Heartbeat::new(node, queue);
     let (their_node, their_heartbeat) = (node.clone(), heartbeat.clone());
     let run = move || drop(sender.send(their_heartbeat.during(|| job(&their_node))));
@@ -163,7 +134,9 @@ pub(crate) fn ask<T: Send + 'static>(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::node::{Area, Directory, FileName, Location, NodeIo, System, note_progress};
+    use crate::format::{Area, FileName};
+    use crate::node::{Directory, Location, NodeIo, note_progress};
+    use crate::runtime::System;
 
     fn node_at(path: &std::path::Path) -> Arc<Node> {
         let io = Arc::new(Directory::new(path.into(), false));
@@ -175,26 +148,26 @@ mod tests {
         let nodes = [0; 3].map(|_| node_at("unused".as_ref()));
         let job = |index: usize, _: &Node| {
             for _ in 0..[0, 60, 6000][index] {
-                std::thread::sleep(Duration::from_millis(20));
+                crate::runtime::sleep(Duration::from_millis(20));
                 if index == 1 {
                     note_progress();
                 }
             }
             Ok(())
         };
-        let patience = Patience::new(Duration::from_millis(600), Duration::from_secs(60));
+        let patience = Timeouts::new(Duration::from_millis(600), Duration::from_secs(60));
         let answers = ask_all(&nodes, Queue::Read, patience, |_| true, job);
         assert!(matches!(answers[..], [Ok(()), Ok(()), Err(_)]), "{answers:?}");
     }
 
     #[test]
     fn time_in_which_the_process_was_stopped_is_not_held_against_a_node() {
-        let (resume, resumed) = std::sync::mpsc::channel();
+        let (resume, resumed) = crate::runtime::mpsc::channel();
         let (resume, resumed) = (Mutex::new(Some(resume)), Mutex::new(resumed));
         // The waiter stops for longer than the grace, and the second node's job with it.
         let is_enough = |answers: &Answers<()>| {
             if let Some(resume) = resume.lock().take_if(|_| answers[0].is_some()) {
-                std::thread::sleep(Duration::from_millis(1200));
+                crate::runtime::sleep(Duration::from_millis(1200));
                 resume.send(()).unwrap();
             }
             true
@@ -202,12 +175,12 @@ mod tests {
         let job = move |index: usize, _: &Node| {
             if index == 1 {
                 resumed.lock().recv().unwrap();
-                std::thread::sleep(Duration::from_millis(50));
+                crate::runtime::sleep(Duration::from_millis(50));
             }
             Ok(())
         };
         let nodes = [0; 2].map(|_| node_at("unused".as_ref()));
-        let patience = Patience::new(Duration::from_secs(1), Duration::from_secs(60));
+        let patience = Timeouts::new(Duration::from_secs(1), Duration::from_secs(60));
         assert!(ask_all(&nodes, Queue::Read, patience, is_enough, job).iter().all(Result::is_ok));
     }
 
@@ -222,7 +195,7 @@ mod tests {
         for list in lists {
             let heartbeat = Heartbeat::new(&node, Queue::Read);
             let before = Instant::now();
-            std::thread::sleep(Duration::from_millis(1));
+            crate::runtime::sleep(Duration::from_millis(1));
             heartbeat.during(|| list(&*node.io));
             assert!(heartbeat.silent_for() < before.elapsed());
         }

@@ -7,7 +7,9 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::{Environment, FileName, Load, Location, Medium, NodeIo, Session, Sink, Workers};
+use super::{Load, Location, Medium, NodeIo, Sink};
+use crate::format::{FileName, Session};
+use crate::runtime::{Environment, Workers};
 use crate::sabotage::Defence;
 
 /// The node's queues. They are apart so that a long sync delays no read and no commit.

@@ -4,9 +4,8 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
-use super::{Lock, LockGuard, Node, Patience, Queue, ask_all};
+use super::{Lock, LockGuard, Node, Queue, ask_all};
+use crate::runtime::{Mutex, Timeouts};
 
 /// A lock that is not given up by then goes with the process, or when its lease runs out.
 const RELEASE_WAIT: Duration = Duration::from_secs(1);
@@ -40,7 +39,7 @@ impl Held {
         ask_all(
             &nodes,
             Queue::Catalog,
-            Patience::new(RELEASE_WAIT, RELEASE_WAIT),
+            Timeouts::new(RELEASE_WAIT, RELEASE_WAIT),
             |_| true,
             release,
         );

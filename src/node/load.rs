@@ -1,8 +1,8 @@
 //! How busy and how fast a node is, as seen from the reads that went through its queue.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use parking_lot::Mutex;
+use crate::runtime::{Instant, Mutex};
 
 /// A read is one unit of work, and one more for each so many bytes.
 const UNIT_BYTES: usize = 128 << 10;

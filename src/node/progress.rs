@@ -5,11 +5,10 @@
 
 use std::cell::RefCell;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
-
-use parking_lot::Mutex;
+use std::time::Duration;
 
 use super::{Node, Queue};
+use crate::runtime::{Instant, Mutex};
 
 thread_local! {
     static CURRENT: RefCell<Option<Heartbeat>> = const { RefCell::new(None) };

@@ -7,7 +7,7 @@ use std::io;
 use std::path::PathBuf;
 
 use super::directory::Access;
-use super::{Area, FileName, Session};
+use crate::format::{Area, FileName, Session};
 
 /// Storage for one node. Any call may block for ever, except where it says otherwise.
 pub(crate) trait NodeIo: Send + Sync + 'static {

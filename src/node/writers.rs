@@ -6,11 +6,11 @@
 use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
-
-use super::{FileName, Node, Patience, Queue, Session, Sink, TICK, hung};
+use super::{Node, Queue, Sink, TICK};
+use crate::format::{FileName, Session};
+use crate::runtime::{Condvar, Instant, Mutex, MutexGuard, Timeouts, hung};
 
 const GRACE: Duration = Duration::from_secs(5);
 /// How long a drop waits for unfinished files to go. Compaction takes any that stay.
@@ -26,7 +26,7 @@ enum Step {
 
 pub(crate) struct Writers {
     shared: Arc<Shared>,
-    patience: Patience,
+    patience: Timeouts,
 }
 
 struct Shared {
@@ -74,7 +74,7 @@ impl Writers {
         };
         let lanes = Mutex::new(targets.iter().map(lane).collect());
         let shared = Arc::new(Shared { targets, owner, lanes, progressed: Condvar::new() });
-        Self { shared, patience: Patience::new(GRACE, timeout) }
+        Self { shared, patience: Timeouts::new(GRACE, timeout) }
     }
 
     pub fn write(
@@ -222,7 +222,7 @@ impl Drop for Writers {
             self.shared.lanes.lock()[index].steps.clear();
             self.push(index, Step::Abort);
         }
-        self.patience = Patience::new(ABORT_WAIT, ABORT_WAIT);
+        self.patience = Timeouts::new(ABORT_WAIT, ABORT_WAIT);
         self.wait(0, usize::MAX);
     }
 }
@@ -230,7 +230,9 @@ impl Drop for Writers {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::node::{Location, System, Ticket};
+    use crate::format::PackId;
+    use crate::node::Location;
+    use crate::runtime::System;
     use crate::testing::SimNode;
 
     /// Two files of ten writes, of which each on the second node takes `step`.
@@ -241,7 +243,7 @@ mod tests {
             let io = location.io.clone().unwrap();
             io.prepare().unwrap();
             let node = Arc::new(Node::new(location, io, &System::new()));
-            (Some(node), FileName::Shard(Ticket { session: owner, serial: 0 }, 0))
+            (Some(node), FileName::Shard(PackId { session: owner, serial: 0 }, 0))
         };
         let mut writers =
             Writers::new(SimNode::many(2).into_iter().map(target).collect(), owner, Duration::MAX);
@@ -249,7 +251,7 @@ mod tests {
         for _ in 0..10 {
             writers.write(0, |_, _| Ok(()));
             writers.write(1, move |_, _| {
-                std::thread::sleep(step);
+                crate::runtime::sleep(step);
                 Ok(())
             });
         }

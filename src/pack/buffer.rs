@@ -7,8 +7,8 @@ use std::alloc::{Layout, handle_alloc_error};
 use std::collections::VecDeque;
 use std::ops::{Deref, DerefMut};
 
+use crate::runtime::Mutex;
 use memmap2::MmapMut;
-use parking_lot::Mutex;
 
 const PAGE_BYTES: usize = 4096;
 const POOL_BYTES: usize = 16 << 20;

@@ -10,11 +10,10 @@ use std::time::Duration;
 
 use super::stored::Pack;
 use crate::Result;
+use crate::format::FileName;
 use crate::layout::Column;
-use crate::node::{
-    FileName, Node, Patience, Queue, ask_all, is_local_fault, local_fault, most_answered,
-    note_progress,
-};
+use crate::node::{Node, Queue, ask_all, is_local_fault, most_answered, note_progress};
+use crate::runtime::{Timeouts, local_fault};
 
 const GRACE: Duration = Duration::from_secs(2);
 
@@ -75,7 +74,7 @@ impl Pack {
             }
             Ok(found)
         };
-        let patience = Patience::new(GRACE, self.timeout);
+        let patience = Timeouts::new(GRACE, self.timeout);
         let (mut copies, mut is_complete) = (Vec::new(), true);
         for answer in ask_all(&self.elsewhere.disks, Queue::Read, patience, most_answered, look) {
             match answer {

@@ -5,11 +5,12 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::buffer::Buffer;
-use super::geometry::{CHECKSUM_BYTES, Slab};
 use super::stored::{Fault, Pack};
 use crate::codec::{BLOCK_BYTES, RunningCrc};
+use crate::format::FileName;
+use crate::format::geometry::{CHECKSUM_BYTES, Slab};
 use crate::layout::{Cell, Column};
-use crate::node::{FileName, Node, is_local_fault};
+use crate::node::{Node, is_local_fault};
 
 /// Reading this many bytes too many from a bucket is cheaper than another request.
 const BUCKET_GAP_BYTES: u64 = 1 << 20;

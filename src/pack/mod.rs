@@ -3,13 +3,11 @@
 //! Invariant: no block is used, returned or given a new checksum before its own checksum has
 //! passed. This layer knows nothing of keys, nor of which seat holds which column.
 
-mod ahead;
 mod buffer;
 mod choice;
 mod copies;
 mod fetch;
 mod gather;
-mod geometry;
 mod read;
 mod rebuild;
 mod shard;
@@ -17,13 +15,11 @@ mod stored;
 mod verify;
 mod writer;
 
-pub(crate) use ahead::{Ahead, Crew};
 pub(crate) use buffer::Buffer;
 pub(crate) use copies::Elsewhere;
-pub(crate) use geometry::{Geometry, Slab, default_cell_bytes, max_cell_bytes};
 pub(crate) use read::Via;
 pub(crate) use rebuild::{Rebuilt, Target};
-pub(crate) use shard::{Identity, StoreId};
+pub(crate) use shard::Identity;
 pub(crate) use stored::{Fault, Pack, Shard};
 pub(crate) use verify::{Position, Span};
 pub(crate) use writer::{PackWriter, Sealing};
@@ -43,7 +39,7 @@ pub(crate) trait Meter {
     }
 
     /// Told that a pack which is being verified has shown no fault before `position`.
-    fn passed(&self, _pack: crate::node::Ticket, _position: Position) {}
+    fn passed(&self, _pack: crate::format::PackId, _position: Position) {}
 }
 
 /// For work that nobody watches or limits.

@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use super::buffer::Buffer;
 use super::gather::Gather;
-use super::geometry::Slab;
 use super::stored::Pack;
 use crate::Result;
 use crate::codec::{BLOCK_BYTES, RunningCrc};
+use crate::format::geometry::Slab;
 use crate::layout::{Cell, Part, Symbol};
 
 /// A stream has other chunks under way, so it loses little by waiting, and much by reading twice.

@@ -8,13 +8,15 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::Meter;
 use super::buffer::Buffer;
 use super::gather::{Gather, Gathered};
 use super::stored::Pack;
-use super::{Ahead, Meter};
 use crate::Result;
+use crate::format::{FileName, Session};
 use crate::layout::{Cell, Column, Symbol};
-use crate::node::{FileName, Node, Queue, Session, Workers, Writers, ask};
+use crate::node::{Node, Queue, Writers, ask};
+use crate::runtime::{OrderedTasks, Workers};
 
 /// Hedging reads more than the fewest cells, so maintenance does it only for a node in trouble.
 pub(super) const MAINTENANCE_HEDGE_FLOOR: Duration = Duration::from_secs(2);
@@ -66,7 +68,7 @@ impl Pack {
         let files = targets.iter().map(|target| (Some(target.node.clone()), target.file));
         let writers = Writers::new(files.collect(), owner, self.timeout);
         let mut outcomes: Vec<_> = targets.iter().map(|_| Rebuilt::Whole).collect();
-        let (mut ahead, mut to_start) = (Ahead::new(), 0..geometry.stripes());
+        let (mut ahead, mut to_start) = (OrderedTasks::new(), 0..geometry.stripes());
         for stripe in 0..geometry.stripes() {
             for stripe in to_start.by_ref().take(STRIPES_AHEAD - ahead.len()) {
                 let (pack, sources) = (self.clone(), sources.clone());

@@ -3,27 +3,17 @@
 //! Invariant: a block passes only in the store, pack, column and position that it was written
 //! for, so a misplaced file or a misdirected read counts as damage.
 
-use super::geometry::{CHECKSUM_BYTES, Geometry, HEADER_BYTES};
+use crate::format::frame::{self, Kind};
+use crate::format::geometry::{CHECKSUM_BYTES, Geometry, HEADER_BYTES};
+use crate::format::{FileName, PackId, Session, StoreId};
 use crate::layout::Column;
-use crate::node::frame::{self, Kind};
-use crate::node::{FileName, Node, Session, Ticket};
-
-/// Tells one store's nodes and files from another's.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct StoreId(pub [u8; 16]);
-
-impl StoreId {
-    /// The store that a shard's header names, if that can be read.
-    pub fn in_header(node: &Node, shard: FileName) -> Option<Self> {
-        Identity::in_header(node, shard).map(|identity| identity.store)
-    }
-}
+use crate::node::Node;
 
 /// Names a pack among all stores.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Identity {
     pub store: StoreId,
-    pub pack: Ticket,
+    pub pack: PackId,
 }
 
 /// The salt of one shard.
@@ -43,7 +33,7 @@ impl Identity {
         let (nonce, rest) = rest.split_first_chunk()?;
         let session =
             Session { begun: u64::from_le_bytes(*begun), nonce: u64::from_le_bytes(*nonce) };
-        let pack = Ticket { session, serial: u32::from_le_bytes(*rest.first_chunk()?) };
+        let pack = PackId { session, serial: u32::from_le_bytes(*rest.first_chunk()?) };
         Some(Self { store: StoreId(*store), pack })
     }
 

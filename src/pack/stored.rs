@@ -5,13 +5,13 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use super::copies::{Elsewhere, ShardCopy};
-use super::geometry::Geometry;
 use super::shard::{Identity, Salt};
+use crate::format::geometry::Geometry;
+use crate::format::{FileName, PackId};
 use crate::layout::{Column, Layout};
-use crate::node::{FileName, Node, Patience, Queue, Ticket, ask_all};
+use crate::node::{Node, Queue, ask_all};
+use crate::runtime::{Mutex, Timeouts};
 use crate::{Error, ErrorKind};
 
 const NOTE_WAIT: Duration = Duration::from_millis(500);
@@ -65,7 +65,7 @@ impl Shard {
     pub fn new(
         identity: &Identity,
         column: Column,
-        ticket: Ticket,
+        ticket: PackId,
         seat: String,
         node: Option<Arc<Node>>,
     ) -> Self {
@@ -163,7 +163,7 @@ impl Pack {
         let nodes: Vec<_> = from_here.filter_map(|shard| shard.node.clone()).take(2).collect();
         let write =
             move |_, node: &Node| node.put(FileName::Note(ticket, column), ticket.session, &[]);
-        ask_all(&nodes, Queue::Catalog, Patience::new(NOTE_WAIT, NOTE_WAIT), |_| true, write);
+        ask_all(&nodes, Queue::Catalog, Timeouts::new(NOTE_WAIT, NOTE_WAIT), |_| true, write);
     }
 
     /// Whether a node that cannot be reached may hold bytes that the others lack.

@@ -7,21 +7,20 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::Meter;
 use super::buffer::Buffer;
 use super::fetch::{fault_of, fetch};
 use super::gather::{Gather, Gathered};
-use super::geometry::HEADER_BYTES;
 use super::read::feed;
 use super::rebuild::MAINTENANCE_HEDGE_FLOOR;
 use super::stored::{Fault, Pack, Shard};
-use super::{Ahead, Meter};
 use crate::Result;
 use crate::codec::{BLOCK_BYTES, Encoder, RunningCrc};
+use crate::format::frame::{self, Flaw, Kind};
+use crate::format::geometry::HEADER_BYTES;
 use crate::layout::{Column, Part, Symbol};
-use crate::node::frame::{self, Flaw, Kind};
-use crate::node::{
-    Node, Patience, Queue, Workers, ask, ask_all, is_local_fault, local_fault, most_answered,
-};
+use crate::node::{Node, Queue, ask, ask_all, is_local_fault, most_answered};
+use crate::runtime::{OrderedTasks, Timeouts, Workers, local_fault};
 
 const STRIPES_AHEAD: usize = 2;
 
@@ -80,7 +79,7 @@ impl Pack {
         let (mut crc, mut has_gap) =
             (RunningCrc::resumed(if goes_on { from.crc } else { 0 }), false);
         let stripes = from.stripe..self.geometry.stripes();
-        let (mut ahead, mut to_start) = (Ahead::new(), stripes.clone());
+        let (mut ahead, mut to_start) = (OrderedTasks::new(), stripes.clone());
         for stripe in stripes.clone() {
             for stripe in to_start.by_ref().take(STRIPES_AHEAD - ahead.len()) {
                 let (pack, encoder, barred) = (self.clone(), encoder.clone(), barred.clone());
@@ -162,7 +161,7 @@ impl Pack {
             node.read_up_to(files[index], 0, &mut header)?;
             Ok((header, node.read_up_to(files[index], last_byte, &mut [0; 2])? == 1))
         };
-        let patience = Patience::new(MAINTENANCE_HEDGE_FLOOR * 3, self.timeout);
+        let patience = Timeouts::new(MAINTENANCE_HEDGE_FLOOR * 3, self.timeout);
         let answers = ask_all(&nodes, Queue::Read, patience, most_answered, read_ends);
         let mut barred = BTreeSet::new();
         for ((column, node), answer) in columns.into_iter().zip(nodes).zip(answers) {

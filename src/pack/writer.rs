@@ -7,15 +7,16 @@ use std::io;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use super::ahead::Ahead;
 use super::buffer::Buffer;
-use super::geometry::Geometry;
 use super::read::feed;
 use super::shard::Identity;
 use crate::Result;
 use crate::codec::{BLOCK_BYTES, Encoder, RunningCrc};
+use crate::format::FileName;
+use crate::format::geometry::Geometry;
 use crate::layout::{Cell, Column, Layout};
-use crate::node::{FileName, Node, Writers};
+use crate::node::{Node, Writers};
+use crate::runtime::OrderedTasks;
 
 const STRIPES_ENCODING: usize = 2;
 const STRIPES_WRITING: usize = 2;
@@ -38,7 +39,7 @@ pub(crate) struct PackWriter {
     is_serial: bool,
     filling: Buffer,
     filled: usize,
-    encoding: Ahead<Stripe>,
+    encoding: OrderedTasks<Stripe>,
     shards: Writers,
     has_failed: bool,
     /// The ends of the extents whose checksums are not yet complete.
@@ -86,7 +87,7 @@ impl PackWriter {
             is_serial,
             filling: Buffer::default(),
             filled: 0,
-            encoding: Ahead::new(),
+            encoding: OrderedTasks::new(),
             shards: Writers::new(targets, identity.pack.session, timeout),
             has_failed: false,
             extent_ends: VecDeque::new(),

@@ -6,30 +6,27 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::Acquire;
-use std::time::Duration;
-
-use parking_lot::Mutex;
 
 use super::Inner;
 use super::health::Listing;
 use crate::Result;
 use crate::catalog::PackRecord;
-use crate::node::{FileName, Listed, Node, Queue, Ticket, ask_all, most_answered, note_progress};
+use crate::format::{FileName, PackId};
+use crate::node::{Listed, Node, Queue, ask_all, most_answered, note_progress};
 use crate::pack::Identity;
-
-const GRACE: Duration = Duration::from_secs(2);
+use crate::runtime::{Mutex, Wait};
 
 /// The former names that this handle has found on the disks.
 #[derive(Default)]
 pub(super) struct FormerNames {
-    by_pack: Mutex<BTreeMap<Ticket, BTreeSet<FileName>>>,
+    by_pack: Mutex<BTreeMap<PackId, BTreeSet<FileName>>>,
     /// The catalog's generation when a read last searched for them.
     searched: Mutex<Option<u64>>,
 }
 
 impl FormerNames {
     /// Those of one pack's shards, their first names included.
-    pub fn of(&self, id: Ticket, pack: &PackRecord) -> Vec<FileName> {
+    pub fn of(&self, id: PackId, pack: &PackRecord) -> Vec<FileName> {
         let moved = (0..).zip(&pack.shards).filter(|(_, shard)| shard.ticket != id);
         let mut names: Vec<_> = moved.map(|(column, _)| FileName::Shard(id, column)).collect();
         if !names.is_empty() {
@@ -41,7 +38,7 @@ impl FormerNames {
 }
 
 impl PackRecord {
-    pub(super) fn has_moved(&self, id: Ticket) -> bool {
+    pub(super) fn has_moved(&self, id: PackId) -> bool {
         self.shards.iter().any(|shard| shard.ticket != id)
     }
 }
@@ -49,7 +46,7 @@ impl PackRecord {
 impl Inner {
     /// For a read that has failed in a pack. Searches the disks, unless that has been done since
     /// anything last moved.
-    pub(super) fn search_for_former_names(&self, id: Ticket) -> Result<()> {
+    pub(super) fn search_for_former_names(&self, id: PackId) -> Result<()> {
         if !self.catalog.state().packs.get(&id).is_some_and(|pack| pack.has_moved(id)) {
             return Ok(());
         }
@@ -100,8 +97,8 @@ impl Inner {
             }
             Ok(found)
         };
-        let patience = self.catalog.config.patience(GRACE);
-        let answers = ask_all(&nodes, Queue::Read, patience, most_answered, read_headers);
+        let timeouts = self.catalog.config.timeouts(Wait::Maintenance);
+        let answers = ask_all(&nodes, Queue::Read, timeouts, most_answered, read_headers);
         for (pack, file) in answers.into_iter().flatten().flatten() {
             let is_live = self.catalog.state().packs.contains_key(&pack);
             if is_live && self.former_names.by_pack.lock().entry(pack).or_default().insert(file) {

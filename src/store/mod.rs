@@ -36,7 +36,7 @@ pub use self::write::{Batch, Condition, PutOptions, Staged, Writer};
 #[cfg(feature = "pir")]
 pub(crate) use self::{key::MAX_KEY_BYTES, pinned::MappedShard};
 use crate::catalog::Catalog;
-use crate::node::Workers;
+use crate::runtime::Workers;
 use crate::{ErrorKind, Layout, Result};
 
 /// How often a `get` starts again because the object was overwritten under it.

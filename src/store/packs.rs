@@ -3,14 +3,15 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
 
-use parking_lot::RwLock;
 use rustc_hash::FxHashMap;
 
 use super::Inner;
-use crate::catalog::{PackRecord, SeatId, View};
+use crate::catalog::{ClusterView, PackRecord, SeatId};
+use crate::format::{FileName, PackId};
 use crate::layout::Column;
-use crate::node::{FileName, Node, Ticket};
+use crate::node::Node;
 use crate::pack::{Elsewhere, Identity, Pack, Shard};
+use crate::runtime::RwLock;
 
 /// Bounds the memory of [`OpenPacks`], whatever the layout.
 const MAX_OPEN_SHARDS: usize = 32_768;
@@ -22,17 +23,17 @@ pub(super) struct OpenPacks(RwLock<Table>);
 #[derive(Default)]
 struct Table {
     generation: u64,
-    packs: FxHashMap<Ticket, Arc<Pack>>,
+    packs: FxHashMap<PackId, Arc<Pack>>,
 }
 
-pub(super) fn node_of(view: &View, seat: SeatId) -> Option<Arc<Node>> {
+pub(super) fn node_of(view: &ClusterView, seat: SeatId) -> Option<Arc<Node>> {
     view.holder(seat).map(|found| found.node.clone())
 }
 
 impl Inner {
     /// The pack for reading, unless it has been dropped. It is the same `Arc` for as long as its
     /// shards and their nodes are the same.
-    pub fn pack(&self, id: Ticket) -> Option<Arc<Pack>> {
+    pub fn pack(&self, id: PackId) -> Option<Arc<Pack>> {
         {
             let table = self.packs.0.read();
             if table.generation == self.catalog.generation.load(Acquire)
@@ -67,7 +68,7 @@ impl Inner {
             file == shard.file
                 && address(view.holder(seat).map(|it| &it.node)) == address(shard.node.as_ref())
         };
-        let is_outdated = |id: &Ticket, pack: &mut Arc<Pack>| {
+        let is_outdated = |id: &PackId, pack: &mut Arc<Pack>| {
             !state.packs.get(id).is_some_and(|record| record.files().zip(&pack.shards).all(is_same))
                 || !pack.looks_on(view.disks().map(|found| &found.node))
         };
@@ -77,7 +78,7 @@ impl Inner {
     }
 
     /// Makes later reads of the pack forget the faults that earlier ones met.
-    pub fn close_pack(&self, id: Ticket) {
+    pub fn close_pack(&self, id: PackId) {
         let closed = self.packs.0.write().packs.remove(&id);
         drop(closed);
     }
@@ -85,7 +86,7 @@ impl Inner {
     /// A pack that knows of no faults yet.
     pub fn assemble(
         &self,
-        id: Ticket,
+        id: PackId,
         record: &PackRecord,
         node_of: impl Fn(SeatId) -> Option<Arc<Node>>,
     ) -> Arc<Pack> {

@@ -7,11 +7,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use super::Inner;
-use crate::catalog::{Disk, Role, Roster, SeatId, View};
+use crate::catalog::{ClusterView, Disk, Role, Roster, SeatId};
 use crate::node::{Node, Queue, Site, ask_all, most_answered};
+use crate::runtime::{Mutex, Wait};
 
 /// How long a measure of free space is used, corrected by this handle's own writes.
 const REMEASURE: Duration = Duration::from_secs(1);
@@ -209,7 +208,7 @@ impl Space {
 
 impl Inner {
     /// The nodes of `view` that answer, in seat order.
-    pub fn rooms(&self, view: &View) -> Vec<Room> {
+    pub fn rooms(&self, view: &ClusterView) -> Vec<Room> {
         let (usage, roster) = {
             let state = self.catalog.state();
             (state.usage.clone(), state.roster.clone())
@@ -227,9 +226,9 @@ impl Inner {
         };
         let measure = guard.take().filter(is_good).unwrap_or_else(|| {
             let nodes: Vec<_> = holders.iter().map(|(_, found)| found.node.clone()).collect();
-            let patience = self.catalog.config.patience(Duration::from_secs(2));
+            let timeouts = self.catalog.config.timeouts(Wait::Maintenance);
             let sites =
-                ask_all(&nodes, Queue::Catalog, patience, most_answered, |_, node| node.io.site());
+                ask_all(&nodes, Queue::Catalog, timeouts, most_answered, |_, node| node.io.site());
             let sites = holders.iter().zip(sites).filter_map(|((seat, found), site)| {
                 Some((found.node.clone(), site.ok()?, used(*seat)))
             });

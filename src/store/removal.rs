@@ -1,14 +1,13 @@
 //! Removes files from the nodes.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::Inner;
 use super::packs::node_of;
 use crate::catalog::{PackRecord, SeatId};
-use crate::node::{FileName, Node, Queue, ask_all, most_answered, note_progress};
-
-const REMOVAL_GRACE: Duration = Duration::from_secs(2);
+use crate::format::FileName;
+use crate::node::{Node, Queue, ask_all, most_answered, note_progress};
+use crate::runtime::Wait;
 
 impl Inner {
     /// Removes files that nothing can name any more. Those on absent nodes wait for a compaction.
@@ -27,11 +26,11 @@ impl Inner {
             }
             Ok(())
         };
-        let patience = self.catalog.config.patience(REMOVAL_GRACE);
+        let timeouts = self.catalog.config.timeouts(Wait::Maintenance);
         ask_all(
             &nodes,
             Queue::Write,
-            patience,
+            timeouts,
             |answers| nodes.len() == 1 || most_answered(answers),
             remove,
         );

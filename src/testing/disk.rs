@@ -15,7 +15,8 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
-use crate::node::{Area, FileName, Listed, Lock, Session};
+use crate::format::{Area, FileName, Session};
+use crate::node::{Listed, Lock};
 
 const SECTOR_BYTES: usize = 512;
 

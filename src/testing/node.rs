@@ -12,7 +12,8 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::disk::{Disk, Loss, Name};
 use super::port::Process;
 use super::speed::Speed;
-use crate::node::{Area, FileName, Location, Medium};
+use crate::format::{Area, FileName};
+use crate::node::{Location, Medium};
 
 /// A node in memory, whose faults a test controls. Clones share the node.
 #[derive(Clone)]

@@ -5,7 +5,8 @@ use std::io::ErrorKind;
 
 use super::SimNode;
 use super::port::{Process, Verdict};
-use crate::node::{Area, Epoch, FileName, Lock, Medium, NodeIo, Session, contract};
+use crate::format::{Area, Epoch, FileName, Session};
+use crate::node::{Lock, Medium, NodeIo, contract};
 
 const OWNER: Session = Session { begun: 0, nonce: 0 };
 const RUN: FileName = FileName::Run(Epoch { round: 1, tie: 0 }, 0);

@@ -15,9 +15,8 @@ use parking_lot::{Mutex, MutexGuard};
 use super::SimNode;
 use super::node::State;
 use super::sink::SimSink;
-use crate::node::{
-    Area, FileName, Listed, Location, Lock, LockGuard, Medium, NodeIo, Session, Sink, Site,
-};
+use crate::format::{Area, FileName, Session};
+use crate::node::{Listed, Location, Lock, LockGuard, Medium, NodeIo, Sink, Site};
 
 /// One request to a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -8,7 +8,8 @@ use std::io::{self, ErrorKind};
 use super::disk::Name;
 use super::node::State;
 use super::port::{Port, Request, Step, Verdict, device_error, strikes};
-use crate::node::{FileName, Session, Sink};
+use crate::format::{FileName, Session};
+use crate::node::Sink;
 
 pub(super) struct SimSink {
     port: Port,

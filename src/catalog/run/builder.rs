@@ -3,8 +3,8 @@
 use super::RunRef;
 use crate::catalog::entry::Stored;
 use crate::catalog::wire::{self, IndexEntry};
-use crate::node::Epoch;
-use crate::node::frame::{self, Kind};
+use crate::format::Epoch;
+use crate::format::frame::{self, Kind};
 
 /// A lookup reads and verifies one block of about this size.
 const BLOCK_BYTES: usize = 8 << 10;

@@ -4,11 +4,11 @@
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::Block;
-use crate::node::FileName;
+use crate::format::FileName;
+use crate::runtime::Mutex;
 
 const GENERATION_BYTES: usize = 16 << 20;
 

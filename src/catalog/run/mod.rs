@@ -16,8 +16,8 @@ pub(super) use self::cache::BlockCache;
 pub(super) use self::merge::Merge;
 pub(super) use self::reader::RunReader;
 use super::wire::{IndexEntry, Keyed};
-use crate::node::frame::{self, Kind};
-use crate::node::{Epoch, FileName};
+use crate::format::frame::{self, Kind};
+use crate::format::{Epoch, FileName};
 
 /// What a checkpoint says of a run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

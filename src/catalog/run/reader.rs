@@ -6,8 +6,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Block, BlockCache, BlockRef, Run, parse_index};
-use crate::catalog::{Catalog, Found};
-use crate::node::{FileName, Node, Queue, Session, ask, is_local_fault, local_fault};
+use crate::catalog::{Catalog, ProbedNode};
+use crate::format::{FileName, Session};
+use crate::node::{Node, Queue, ask, is_local_fault};
+use crate::runtime::local_fault;
 use crate::{Error, ErrorKind, Result};
 
 /// A node gets this long before the next is tried. If all are slow, each then gets the timeout.
@@ -111,8 +113,8 @@ impl<'a> RunReader<'a> {
             return vec![node.clone()];
         }
         let view = self.catalog.view();
-        // A retired disk is sound while it stands in for an heir, which has no runs yet.
-        let has_catalog = |found: &&Found| found.state.is_in_use() || found.is_sound;
+        // A retired disk is sound while it stands in for a replacement, which has no runs yet.
+        let has_catalog = |found: &&ProbedNode| found.state.is_in_use() || found.is_sound;
         let mut found: Vec<_> = view.found.iter().filter(has_catalog).collect();
         found.sort_by_cached_key(|found| {
             let is_stalled = found.node.queue(Queue::Read).stalled_for() >= FIRST_WAIT;

@@ -7,15 +7,14 @@ use super::{MAX_BYTES, keyed, ticket_in, ticket_out, types};
 use crate::catalog::delta::{Delta, LayoutId, PackRecord, Placement, Summary};
 use crate::catalog::roster::{MAX_SEATS, SeatId};
 use crate::codec::BLOCK_BYTES;
+use crate::format::{Geometry, PackId, Session, max_cell_bytes};
 use crate::layout::{Layout, Recipe};
-use crate::node::{Session, Ticket};
-use crate::pack::{Geometry, max_cell_bytes};
 
 type Layouts = BTreeMap<LayoutId, Layout>;
 
 /// Appends the delta to `head`. `known` are the layouts of the deltas before it.
 pub fn encode_delta(head: Vec<u8>, delta: &Delta, known: &Layouts) -> Vec<u8> {
-    let pack = |id: Ticket, pack: &PackRecord| {
+    let pack = |id: PackId, pack: &PackRecord| {
         let mut layouts = delta.layouts.iter().chain(known);
         let found = layouts.find(|(_, layout)| **layout == pack.layout);
         let shard = |it: &Placement| (it.seat.0, (it.ticket != id).then(|| ticket_out(it.ticket)));
@@ -107,13 +106,13 @@ fn cell_bytes_in(pack: &types::Pack, layout: &Layout) -> Option<usize> {
     (!pack.is_pinned && cell_bytes <= 4 * limit).then_some(cell_bytes)
 }
 
-fn pack_in(id: Ticket, pack: types::Pack, layouts: &Layouts) -> Option<Arc<PackRecord>> {
+fn pack_in(id: PackId, pack: types::Pack, layouts: &Layouts) -> Option<Arc<PackRecord>> {
     let layout = layouts.get(&LayoutId(pack.layout))?;
     let cell_bytes = cell_bytes_in(&pack, layout)?;
     let seats: BTreeSet<u32> = pack.shards.iter().map(|shard| shard.0).collect();
     let is_sane = (1..MAX_BYTES).contains(&pack.user_bytes)
         && [seats.len(), pack.shards.len()] == [layout.nodes(); 2];
-    let shard = |(seat, ticket): (u32, Option<types::Ticket>)| Placement {
+    let shard = |(seat, ticket): (u32, Option<types::PackId>)| Placement {
         seat: SeatId(seat),
         ticket: ticket.map_or(id, ticket_in),
     };

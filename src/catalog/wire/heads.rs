@@ -7,8 +7,7 @@ use crate::catalog::journal::{CheckpointHead, Rank, RecordHead};
 use crate::catalog::marker::Marker;
 use crate::catalog::roster::{DiskId, MAX_SEATS, Role, Roster, Seat, SeatId};
 use crate::catalog::run::RunRef;
-use crate::node::Epoch;
-use crate::pack::StoreId;
+use crate::format::{Epoch, StoreId};
 
 /// Counters never get near this, so adding to them cannot overflow.
 const MAX_COUNTER: u64 = 1 << 62;
@@ -18,14 +17,14 @@ pub fn encode_marker(marker: &Marker) -> Vec<u8> {
         store: marker.store.0,
         seat: marker.seat.0,
         disk: marker.disk.0,
-        heir_of: marker.heir_of.map(|disk| disk.0),
+        replaces: marker.replaces.map(|disk| disk.0),
     })
 }
 
 pub fn decode_marker(bytes: &[u8]) -> Option<Marker> {
-    let types::Marker { store, seat, disk, heir_of } = postcard::from_bytes(bytes).ok()?;
-    let heir_of = heir_of.map(DiskId);
-    Some(Marker { store: StoreId(store), seat: SeatId(seat), disk: DiskId(disk), heir_of })
+    let types::Marker { store, seat, disk, replaces } = postcard::from_bytes(bytes).ok()?;
+    let replaces = replaces.map(DiskId);
+    Some(Marker { store: StoreId(store), seat: SeatId(seat), disk: DiskId(disk), replaces })
 }
 
 pub fn encode_checkpoint_head(head: &CheckpointHead) -> Vec<u8> {

@@ -19,7 +19,7 @@ pub(super) use self::heads::{
 };
 pub(super) use self::types::{IndexEntry, Keyed};
 use super::entry::{Body, Entry, Extent, Stored, Version};
-use crate::node::{Session, Ticket};
+use crate::format::{PackId, Session};
 use crate::pack::Span;
 
 /// No pack or object is this large, and sums of a few such numbers cannot overflow.
@@ -33,12 +33,12 @@ pub(super) fn keyed<'a>(key: &'a str, stored: &'a Stored) -> Keyed<'a> {
     (key, stored.as_deref().map(Bytes::new))
 }
 
-fn ticket_out(ticket: Ticket) -> types::Ticket {
+fn ticket_out(ticket: PackId) -> types::PackId {
     ((ticket.session.begun, ticket.session.nonce), ticket.serial)
 }
 
-fn ticket_in(((begun, nonce), serial): types::Ticket) -> Ticket {
-    Ticket { session: Session { begun, nonce }, serial }
+fn ticket_in(((begun, nonce), serial): types::PackId) -> PackId {
+    PackId { session: Session { begun, nonce }, serial }
 }
 
 pub(super) fn encode_entry(entry: &Entry) -> Arc<[u8]> {

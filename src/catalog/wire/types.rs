@@ -11,7 +11,7 @@ pub type Epoch = (u64, u32);
 /// The sequence number at its start, nonce.
 pub type Session = (u64, u64);
 /// Session, serial.
-pub type Ticket = (Session, u32);
+pub type PackId = (Session, u32);
 /// A key, and its encoded [`Entry`] or nothing for a delete.
 pub type Keyed<'a> = (&'a str, Option<&'a Bytes>);
 
@@ -20,7 +20,7 @@ pub struct Marker {
     pub store: [u8; 16],
     pub seat: u32,
     pub disk: u64,
-    pub heir_of: Option<u64>,
+    pub replaces: Option<u64>,
 }
 
 /// A [`Delta`] from nothing follows it.
@@ -95,7 +95,7 @@ pub struct Delta<'a> {
     pub clock_nanos: u64,
     pub void_before: u64,
     pub layouts: Vec<(u32, Layout)>,
-    pub packs: Vec<(Ticket, Option<Pack>)>,
+    pub packs: Vec<(PackId, Option<Pack>)>,
     pub voided: Vec<Session>,
     #[serde(borrow)]
     pub entries: Vec<Keyed<'a>>,
@@ -123,7 +123,7 @@ pub struct Pack {
     pub is_pinned: bool,
     pub live_bytes: u64,
     /// For each column: its seat, and its ticket unless that is the pack's.
-    pub shards: Vec<(u32, Option<Ticket>)>,
+    pub shards: Vec<(u32, Option<PackId>)>,
     pub verified_nanos: Option<u64>,
     /// Start, end.
     pub lost: Vec<(u64, u64)>,
@@ -148,7 +148,7 @@ pub enum Body<'a> {
 
 #[derive(Serialize, Deserialize)]
 pub struct Extent {
-    pub pack: Ticket,
+    pub pack: PackId,
     pub offset: u64,
     pub bytes: u64,
     pub crc: u32,

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::install::install;
-use super::{Failures, Pen, Start};
+use super::{CommitGuard, Failures, Start};
 use crate::Result;
 use crate::catalog::delta::Delta;
 use crate::catalog::entry::Stored;
@@ -16,7 +16,8 @@ use crate::catalog::journal::{self, CheckpointHead, Rank, Tip};
 use crate::catalog::roster::SeatId;
 use crate::catalog::run::{Merge, Run, RunBuilder, RunReader, RunRef};
 use crate::catalog::{Catalog, State, wire};
-use crate::node::{FileName, Node, Writers, frame};
+use crate::format::{FileName, frame};
+use crate::node::{Node, Writers};
 
 /// Opening reads every node's journal, so all of them together are kept to about this.
 const ALL_JOURNALS_BYTES: u64 = 32 << 20;
@@ -121,7 +122,7 @@ fn runs_to_merge(state: &State, recent: &Entries) -> usize {
     state.runs.iter().take_while(is_small).count()
 }
 
-impl Pen<'_> {
+impl CommitGuard<'_> {
     fn checkpoint(&mut self, merging: Merging) -> Result<()> {
         let (catalog, epoch) = (self.catalog, self.tenure.epoch);
         let mut journal = self.journal(catalog)?;

@@ -10,8 +10,8 @@ use std::time::SystemTime;
 use crate::catalog::delta::{Delta, LayoutId, PackRecord};
 use crate::catalog::roster::{Roster, SeatId};
 use crate::catalog::{Catalog, Disk, Entry, State, Version, lookup, wire};
+use crate::format::{Epoch, PackId, Session};
 use crate::layout::Layout;
-use crate::node::{Epoch, Session, Ticket};
 use crate::sabotage::Defence;
 use crate::{Error, ErrorKind, Result};
 
@@ -79,7 +79,7 @@ impl<'a> Draft<'a> {
                     extent.pack
                 ))
             };
-            let pack = self.pack_mut(extent.pack).ok_or_else(unknown)?;
+            let pack = self.pack_mut(extent.pack)?.ok_or_else(unknown)?;
             pack.live_bytes = by(pack.live_bytes, extent.span.bytes);
         }
         Ok(())
@@ -99,27 +99,35 @@ impl<'a> Draft<'a> {
         Version { nanos, tie: self.epoch.tie }
     }
 
-    pub fn pack(&self, id: Ticket) -> Option<&Arc<PackRecord>> {
+    pub fn pack(&self, id: PackId) -> Result<Option<Arc<PackRecord>>> {
+        Ok(self.drafted_pack(id).cloned())
+    }
+
+    fn drafted_pack(&self, id: PackId) -> Option<&Arc<PackRecord>> {
         let drafted = self.own.packs.get(&id).or_else(|| self.earlier.packs.get(&id));
         drafted.map_or_else(|| self.state.packs.get(&id), Option::as_ref)
     }
 
-    pub fn pack_mut(&mut self, id: Ticket) -> Option<&mut PackRecord> {
-        if !self.own.packs.contains_key(&id) {
-            self.own.packs.insert(id, Some(self.pack(id)?.clone()));
-        }
-        self.own.packs.get_mut(&id)?.as_mut().map(Arc::make_mut)
+    pub fn pack_mut(&mut self, id: PackId) -> Result<Option<&mut PackRecord>> {
+        let Some(pack) = self.pack(id)? else { return Ok(None) };
+        Ok(self.own.packs.entry(id).or_insert(Some(pack)).as_mut().map(Arc::make_mut))
+    }
+
+    /// Whether some pack has its shard in this file on this seat.
+    #[allow(dead_code)]
+    pub fn names_shard(&self, seat: SeatId, file: crate::format::FileName) -> Result<bool> {
+        Ok(self.packs().any(|pack| pack.files().any(|it| it == (seat, file))))
     }
 
     pub fn packs(&self) -> impl Iterator<Item = &Arc<PackRecord>> {
         let ids = [&self.own, self.earlier].into_iter().flat_map(|delta| delta.packs.keys());
         let ids: BTreeSet<_> = ids.chain(self.state.packs.keys()).collect();
-        ids.into_iter().filter_map(|&id| self.pack(id))
+        ids.into_iter().filter_map(|&id| self.drafted_pack(id))
     }
 
     /// Names a pack whose shards are durable on `disks`, which has `None` for a column that was not
     /// written. Entries must then name the pack, or it is dropped again.
-    pub fn add_pack(&mut self, id: Ticket, pack: PackRecord, disks: &[Option<Disk>]) -> Result<()> {
+    pub fn add_pack(&mut self, id: PackId, pack: PackRecord, disks: &[Option<Disk>]) -> Result<()> {
         for (shard, disk) in pack.shards.iter().zip(disks) {
             self.admit(id, shard.seat, disk.as_ref())?;
         }
@@ -129,7 +137,7 @@ impl<'a> Draft<'a> {
     }
 
     /// Checks that a shard which `disk` took under `ticket` may still be named as that of `seat`.
-    pub fn admit(&self, ticket: Ticket, seat: SeatId, disk: Option<&Disk>) -> Result<()> {
+    pub fn admit(&self, ticket: PackId, seat: SeatId, disk: Option<&Disk>) -> Result<()> {
         let why = if self.is_void(ticket.session) && Defence::Void.stands() {
             "a compaction took this write for that of a dead process, and removed it".to_owned()
         } else if !self.catalog.is_seated(seat, disk) {
@@ -199,7 +207,7 @@ mod tests {
 
     use super::*;
     use crate::Options;
-    use crate::node::{Environment, System};
+    use crate::runtime::{Environment, System};
     use crate::testing::SimNode;
 
     const DAY: Duration = Duration::from_secs(86_400);

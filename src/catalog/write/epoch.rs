@@ -8,15 +8,16 @@ use std::io;
 use std::sync::Arc;
 
 use super::install::Update;
+use super::locks::{WriteLocks, participants};
 use super::record::under_claim;
 use super::reserve::{Room, Spend, with_reserve};
-use super::turn::{Turn, participants};
-use super::{Failures, Member, Start, Tenure, owner};
+use super::{Failures, Member, OpenEpoch, Start, owner};
 use crate::catalog::delta::Delta;
 use crate::catalog::refresh::Look;
 use crate::catalog::roster::{DiskId, Roster, SeatId};
-use crate::catalog::{Catalog, Found, NodeState, View};
-use crate::node::{Area, Epoch, FileName, Node, Queue, ask};
+use crate::catalog::{Catalog, ClusterView, NodeState, ProbedNode};
+use crate::format::{Area, Epoch, FileName};
+use crate::node::{Node, Queue, ask};
 use crate::sabotage::{Defence, Kind};
 use crate::{ErrorKind, Result};
 
@@ -24,14 +25,14 @@ impl Catalog {
     /// Gives `None` if another writer got in between, which only leases allow.
     pub(super) fn open_epoch(
         &self,
-        turn: &Turn,
-        view: &View,
+        turn: &WriteLocks,
+        view: &ClusterView,
         distrusted: &mut BTreeSet<DiskId>,
         start: Start<'_>,
-    ) -> Result<Option<Tenure>> {
+    ) -> Result<Option<OpenEpoch>> {
         let epoch = self.next_epoch(view);
         let journal_file = FileName::Journal(epoch, 0);
-        let member = |found: &Found| {
+        let member = |found: &ProbedNode| {
             let (node, disk) = (found.node.clone(), found.marker?.disk);
             Some(Member {
                 node,
@@ -48,9 +49,10 @@ impl Catalog {
         failures.reasons.clone_from(&turn.failures);
         failures.require_quorum(self, &view.roster, &claimed)?;
         let is_quorum = |seats: &[SeatId]| view.roster.is_write_quorum(seats.iter().copied());
-        let is_heir: Vec<_> = claimed.iter().map(|it| !view.roster.seats_disk(it.disk)).collect();
+        let is_replacement: Vec<_> =
+            claimed.iter().map(|it| !view.roster.seats_disk(it.disk)).collect();
         let answers = self.on_each(turn, &claimed, is_quorum, move |index, node| {
-            if is_heir[index] {
+            if is_replacement[index] {
                 // Whoever marked it may have died before syncing the marker's name.
                 Defence::InheritedName(Kind::Marker).run(|| node.io.sync_area(Area::Root))?;
             }
@@ -64,14 +66,14 @@ impl Catalog {
 
         let view = self.survey(Look::Thorough)?;
         let found_of = |member: &Member| {
-            let is_it = |it: &&Found| {
+            let is_it = |it: &&ProbedNode| {
                 Arc::ptr_eq(&it.node, &member.node)
                     && it.marker.is_some_and(|it| it.disk == member.disk)
             };
             participants(&view, start).into_iter().find(is_it)
         };
         claimed.retain(|member| found_of(member).is_some());
-        // An old disk stands in for its heir only while no earlier writer can use that heir either.
+        // An old disk stands in for its replacement only while no earlier writer can use that replacement either.
         let in_use = claimed.iter().filter(|it| !view.roster.retired.contains(&it.disk));
         let in_use: Vec<_> = in_use.map(|member| member.seat).collect();
         claimed.retain(|member| in_use.contains(&member.seat));
@@ -96,13 +98,13 @@ impl Catalog {
             }
             outcome => outcome?,
         }
-        let roster = self.seat_heirs(&view, &claimed, start);
+        let roster = self.seat_replacements(&view, &claimed, start);
         let delta = Delta { summary: self.state().summary, ..Delta::default() };
         let (record, tip) = journal.record(&self.state(), epoch, roster.clone(), &delta);
         let roster = roster.unwrap_or_else(|| view.roster.clone());
         let update =
             Update { turn, view: &view, journal: &journal, epoch, record: Arc::new(record) };
-        // The sound nodes go first. An heir's journal then never has a record that a later
+        // The sound nodes go first. A replacement's journal then never has a record that a later
         // writer could miss by counting the old disk instead.
         others.retain(|member| roster.seats_disk(member.disk));
         let helpers = seats(&others);
@@ -129,7 +131,7 @@ impl Catalog {
         drop(journal);
 
         let began = self.config.environment.elapsed();
-        let mut tenure = Tenure { epoch, rank: tip.rank, members, began, files_made: 0 };
+        let mut tenure = OpenEpoch { epoch, rank: tip.rank, members, began, files_made: 0 };
         self.tidy(turn, &mut tenure);
         if view.found.iter().any(|found| found.state != NodeState::Online) {
             self.survey(Look::ToWrite)?;
@@ -139,7 +141,7 @@ impl Catalog {
     }
 
     /// Above every claim and every catalog file that can be seen.
-    fn next_epoch(&self, view: &View) -> Epoch {
+    fn next_epoch(&self, view: &ClusterView) -> Epoch {
         let probes = view
             .found
             .iter()
@@ -156,32 +158,41 @@ impl Catalog {
         }
     }
 
-    /// The roster with those of the claimed heirs in their seats that may take them, if any may.
+    /// The roster with those of the claimed replacements in their seats that may take them, if any may.
     ///
-    /// An heir takes the seat of a disk that is gone at once, since writes may need it for their
-    /// quorum. A disk that answers gives way only to an heir that is whole.
-    fn seat_heirs(&self, view: &View, claimed: &[Member], start: Start<'_>) -> Option<Arc<Roster>> {
-        let is_whole = |heir: &&Member| match (start, view.at(&heir.node)) {
-            (Start::SeatingHeirs(is_whole), Some(found)) => {
-                // The old disk could not stand in for this heir while another stands in for it.
-                view.stand_in(heir.seat).is_none() && is_whole(view, found)
+    /// A replacement takes the seat of a disk that is gone at once, since writes may need it for their
+    /// quorum. A disk that answers gives way only to a replacement that is whole.
+    fn seat_replacements(
+        &self,
+        view: &ClusterView,
+        claimed: &[Member],
+        start: Start<'_>,
+    ) -> Option<Arc<Roster>> {
+        let is_whole = |replacement: &&Member| match (start, view.at(&replacement.node)) {
+            (Start::SeatingReplacements(is_whole), Some(found)) => {
+                // The old disk could not stand in for this replacement while another stands in for it.
+                view.stand_in(replacement.seat).is_none() && is_whole(view, found)
             }
             _ => false,
         };
-        let is_holder = |heir: &&Member| {
-            view.holder(heir.seat).is_some_and(|holder| Arc::ptr_eq(&holder.node, &heir.node))
+        let is_holder = |replacement: &&Member| {
+            view.holder(replacement.seat)
+                .is_some_and(|holder| Arc::ptr_eq(&holder.node, &replacement.node))
         };
         let mut roster = Roster::clone(&view.roster);
         for seat in &mut roster.seats {
-            let is_heir =
-                |it: &&Member| view.heirs(seat.id).any(|heir| Arc::ptr_eq(&heir.node, &it.node));
-            let heirs = || claimed.iter().filter(is_heir);
-            let whole = heirs().filter(|heir| !is_holder(heir)).find(is_whole);
-            if let Some(heir) = whole.or_else(|| heirs().find(is_holder)) {
-                roster.retired.push(std::mem::replace(&mut seat.disk, heir.disk));
-                seat.location = heir.node.location.label();
-                let site =
-                    ask(&heir.node, Queue::Catalog, self.config.io_timeout, |node| node.io.site());
+            let is_replacement = |it: &&Member| {
+                view.replacements(seat.id)
+                    .any(|replacement| Arc::ptr_eq(&replacement.node, &it.node))
+            };
+            let replacements = || claimed.iter().filter(is_replacement);
+            let whole = replacements().filter(|replacement| !is_holder(replacement)).find(is_whole);
+            if let Some(replacement) = whole.or_else(|| replacements().find(is_holder)) {
+                roster.retired.push(std::mem::replace(&mut seat.disk, replacement.disk));
+                seat.location = replacement.node.location.label();
+                let site = ask(&replacement.node, Queue::Catalog, self.config.io_timeout, |node| {
+                    node.io.site()
+                });
                 seat.mount_depth = site.ok().and_then(|site| site.mount_depth);
             }
         }

@@ -3,7 +3,8 @@
 use super::{Member, record};
 use crate::catalog::Catalog;
 use crate::catalog::roster::{Roster, SeatId};
-use crate::node::{is_full, is_local_fault, local_fault};
+use crate::node::{is_full, is_local_fault};
+use crate::runtime::local_fault;
 use crate::{Error, Result};
 use std::io;
 

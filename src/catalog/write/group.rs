@@ -5,13 +5,13 @@
 
 use std::any::Any;
 use std::sync::Arc;
-use std::sync::mpsc::{SyncSender, sync_channel};
 
 use super::reserve::Spend;
-use super::{Draft, Pen, Start};
+use super::{CommitGuard, Draft, Start};
 use crate::catalog::Catalog;
 use crate::catalog::delta::{Delta, PackRecord};
 use crate::catalog::journal::Journal;
+use crate::runtime::mpsc::{SyncSender, sync_channel};
 use crate::{Error, ErrorKind, Result};
 
 /// A record takes no more transactions once they add this much. One that is larger by itself gets
@@ -155,7 +155,7 @@ fn after_failure(error: &Error) -> Error {
     Error::new(ErrorKind::Busy, "nothing was changed: a commit before this one failed; try again")
 }
 
-impl Pen<'_> {
+impl CommitGuard<'_> {
     /// Gives the outcome of each transaction, in order.
     fn commit_group(&mut self, group: Vec<(Needs, Transaction)>) -> Vec<Outcome> {
         let catalog = self.catalog;

@@ -8,16 +8,17 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::locks::WriteLocks;
 use super::record::{append, under_claim};
 use super::reserve::{self, Spend, with_reserve};
-use super::turn::Turn;
-use super::{Failures, Member, Tenure, owner};
+use super::{Failures, Member, OpenEpoch, owner};
 use crate::catalog::journal::{Journal, Tip};
 use crate::catalog::probe::Probe;
 use crate::catalog::roster::{DiskId, SeatId};
 use crate::catalog::run::RunReader;
-use crate::catalog::{Catalog, View};
-use crate::node::{Area, Epoch, FileName, Node, Writers, is_full};
+use crate::catalog::{Catalog, ClusterView};
+use crate::format::{Area, Epoch, FileName};
+use crate::node::{Node, Writers, is_full};
 use crate::sabotage::{Defence, Kind};
 
 /// A node this few records behind is given just those, which a full disk has room for.
@@ -25,8 +26,8 @@ const MAX_RECORDS_BEHIND: usize = 4;
 
 /// The adopted journal, and the record that follows it.
 pub(super) struct Update<'a> {
-    pub turn: &'a Turn,
-    pub view: &'a View,
+    pub turn: &'a WriteLocks,
+    pub view: &'a ClusterView,
     pub journal: &'a Journal,
     pub epoch: Epoch,
     pub record: Arc<Vec<u8>>,
@@ -157,7 +158,7 @@ impl Catalog {
 
     /// Removes the files that no later writer can need, now that a commit has shown which those
     /// are, and makes each reserve whole. Whatever fails is left for the next time.
-    pub(super) fn tidy(&self, turn: &Turn, tenure: &mut Tenure) {
+    pub(super) fn tidy(&self, turn: &WriteLocks, tenure: &mut OpenEpoch) {
         let runs: Vec<_> = self.state().runs.iter().map(|run| run.at.file()).collect();
         let (epoch, reserve_bytes) = (tenure.epoch, self.config.reserve_bytes);
         let job = move |_, node: &Node| {

@@ -11,14 +11,15 @@ use std::time::Duration;
 use super::epoch::claim;
 use super::install::Update;
 use super::reserve::{Room, Spend};
-use super::{Failures, IsWhole, Member, Pen, Start};
+use super::{CommitGuard, Failures, IsWhole, Member, Start};
 use crate::catalog::delta::Delta;
 use crate::catalog::founding::cannot;
 use crate::catalog::marker::Marker;
 use crate::catalog::refresh::Look;
 use crate::catalog::roster::{DiskId, MAX_SEATS, Role, Roster, Seat, SeatId};
 use crate::catalog::{Catalog, State};
-use crate::node::{Area, FileName, Held, Lock, Node, Queue, Session, ask, note_progress};
+use crate::format::{Area, FileName, Session};
+use crate::node::{Held, Lock, Node, Queue, ask, note_progress};
 use crate::{Error, ErrorKind, Result};
 
 impl Catalog {
@@ -40,14 +41,19 @@ impl Catalog {
         Ok(seat)
     }
 
-    /// Marks a node as the heir of a seat's disk, if it still has the marker that it was `seen`
-    /// with. That needs no quorum: the heir counts for nothing until an epoch seats it.
+    /// Marks a node as the replacement of a seat's disk, if it still has the marker that it was `seen`
+    /// with. That needs no quorum: the replacement counts for nothing until an epoch seats it.
     ///
     /// The node may hold some of the seat's shards already. Each is noted as damaged, until it has been verified.
-    pub fn mark_heir(&self, node: &Arc<Node>, seat: &Seat, seen: Option<Marker>) -> Result<()> {
+    pub fn mark_replacement(
+        &self,
+        node: &Arc<Node>,
+        seat: &Seat,
+        seen: Option<Marker>,
+    ) -> Result<()> {
         let disk = DiskId(self.config.environment.random());
         let marker =
-            Marker { store: self.state().store, seat: seat.id, disk, heir_of: Some(seat.disk) };
+            Marker { store: self.state().store, seat: seat.id, disk, replaces: Some(seat.disk) };
         let mut its_shards = BTreeSet::new();
         for pack in self.state().packs.values() {
             its_shards.extend(pack.files().filter(|it| it.0 == seat.id).map(|(_, file)| file));
@@ -77,9 +83,9 @@ impl Catalog {
         marker.map_err(|cause| cannot("look at", node, cause))
     }
 
-    /// Seats each heir that `is_whole` or whose old disk is gone, and retires the old disks.
-    pub fn seat_whole_heirs(&self, is_whole: IsWhole<'_>) -> Result<()> {
-        self.with_pen(Start::SeatingHeirs(is_whole), |_| Ok(()))
+    /// Seats each replacement that `is_whole` or whose old disk is gone, and retires the old disks.
+    pub fn seat_whole_replacements(&self, is_whole: IsWhole<'_>) -> Result<()> {
+        self.with_pen(Start::SeatingReplacements(is_whole), |_| Ok(()))
     }
 
     /// Commits the roster that `edit` makes of the latest state, if it makes one.
@@ -137,7 +143,7 @@ fn doubt_shards(node: &Node, which: &BTreeSet<FileName>, owner: Session) -> io::
     if shards.is_empty() { Ok(()) } else { node.io.sync_area(Area::Notes) }
 }
 
-impl Pen<'_> {
+impl CommitGuard<'_> {
     /// Makes the second commit, if the journal ends at a first.
     pub(super) fn settle(&mut self) -> Result<()> {
         let roster = self.catalog.state().roster.clone();
@@ -201,7 +207,7 @@ impl Pen<'_> {
         let join = move |node: &Node| {
             let lock = lock_new(node)?;
             check_unchanged(node, seen)?;
-            Marker { store, seat, disk, heir_of: None }.write(node)?;
+            Marker { store, seat, disk, replaces: None }.write(node)?;
             claim(node, epoch)?;
             Ok((lock, node.io.site()?))
         };

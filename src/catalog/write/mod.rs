@@ -9,10 +9,10 @@ mod epoch;
 mod failures;
 mod group;
 mod install;
+mod locks;
 mod membership;
 mod record;
 mod reserve;
-mod turn;
 mod workspace;
 
 use std::collections::BTreeSet;
@@ -21,16 +21,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 pub(crate) use self::draft::Draft;
 use self::failures::Failures;
 pub(crate) use self::group::Needs;
-use self::turn::Turn;
+use self::locks::WriteLocks;
 use super::journal::Rank;
 use super::roster::{DiskId, SeatId};
-use super::{Catalog, Found, NodeState, View};
-use crate::node::{Answers, Epoch, FileName, Node, Queue, Session, Workers, ask_all, successes};
+use super::{Catalog, ClusterView, NodeState, ProbedNode};
+use crate::format::{Epoch, FileName, Session};
+use crate::node::{Answers, Node, Queue, ask_all, successes};
+use crate::runtime::{Mutex, Wait, Workers};
 use crate::{ErrorKind, Result};
 
 /// How long a commit waits for the last nodes once it has its quorum.
@@ -52,23 +52,23 @@ pub(crate) struct Writer {
 
 #[derive(Default)]
 struct Shared {
-    desk: Mutex<Desk>,
+    desk: Mutex<WriterState>,
     /// Whether this handle holds real locks and has every commit, so that nobody has news for it.
     excludes_others: AtomicBool,
 }
 
 #[derive(Default)]
-struct Desk {
-    turn: Option<Turn>,
+struct WriterState {
+    turn: Option<WriteLocks>,
     /// Outlives the turn: if nobody else has claimed meanwhile, the next turn goes on with it.
-    tenure: Option<Tenure>,
+    tenure: Option<OpenEpoch>,
     /// Disks that failed a write. Their page cache may show bytes that they do not have.
     distrusted: BTreeSet<DiskId>,
     is_watched: bool,
 }
 
 /// An open epoch.
-struct Tenure {
+struct OpenEpoch {
     epoch: Epoch,
     /// The rank of its last commit.
     rank: Rank,
@@ -89,18 +89,18 @@ struct Member {
 }
 
 /// The right to commit: a turn and an open epoch.
-struct Pen<'a> {
+struct CommitGuard<'a> {
     catalog: &'a Catalog,
-    turn: &'a mut Turn,
-    tenure: &'a mut Tenure,
+    turn: &'a mut WriteLocks,
+    tenure: &'a mut OpenEpoch,
     distrusted: &'a mut BTreeSet<DiskId>,
     /// Set by a failure that ends the epoch.
     is_broken: bool,
 }
 
-/// Says whether an heir has all that it needs to take its seat from a disk that still answers. It
+/// Says whether a replacement has all that it needs to take its seat from a disk that still answers. It
 /// runs under the write locks and on the latest state, so it must neither commit nor refresh.
-pub(crate) type IsWhole<'a> = &'a dyn Fn(&View, &Found) -> bool;
+pub(crate) type IsWhole<'a> = &'a dyn Fn(&ClusterView, &ProbedNode) -> bool;
 
 /// How to come by an epoch.
 #[derive(Clone, Copy)]
@@ -109,8 +109,8 @@ enum Start<'a> {
     Resume,
     /// Open a new one, which brings every node's catalog up to date.
     Afresh,
-    /// Likewise, and seat each heir that is whole even where the old disk is still there.
-    SeatingHeirs(IsWhole<'a>),
+    /// Likewise, and seat each replacement that is whole even where the old disk is still there.
+    SeatingReplacements(IsWhole<'a>),
 }
 
 impl Start<'_> {
@@ -145,7 +145,7 @@ impl Drop for Writer {
 }
 
 impl Shared {
-    fn end_turn(&self, desk: &mut Desk) {
+    fn end_turn(&self, desk: &mut WriterState) {
         self.excludes_others.store(false, SeqCst);
         desk.turn = None;
     }
@@ -153,17 +153,17 @@ impl Shared {
     fn end_turn_when_idle(&self) {
         loop {
             let mut desk = self.desk.lock();
-            let Some(wait) = desk.turn.as_ref().and_then(Turn::time_left) else {
+            let Some(wait) = desk.turn.as_ref().and_then(WriteLocks::time_left) else {
                 desk.is_watched = false;
                 return self.end_turn(&mut desk);
             };
             drop(desk);
-            std::thread::sleep(wait);
+            crate::runtime::sleep(wait);
         }
     }
 }
 
-impl Tenure {
+impl OpenEpoch {
     /// Owns the unfinished files of this epoch.
     fn owner(&self) -> Session {
         owner(self.epoch)
@@ -181,8 +181,8 @@ impl Tenure {
     /// Whether a survey made under a new turn shows that nothing has happened since the last.
     fn can_resume(
         &self,
-        view: &View,
-        turn: &Turn,
+        view: &ClusterView,
+        turn: &WriteLocks,
         laggards: &BTreeSet<DiskId>,
         now: Duration,
     ) -> bool {
@@ -203,7 +203,7 @@ impl Tenure {
         let locked = view.holders().filter(|(_, found)| turn.holds(&found.node));
         let mut left_out = locked.filter(|(seat, _)| self.seats().all(|other| other != *seat));
         // A node that fails at once is cheap to try again, and the next commit may need it.
-        let has_lagged_lately = |(_, found): (SeatId, &super::Found)| {
+        let has_lagged_lately = |(_, found): (SeatId, &super::ProbedNode)| {
             // One that has every record all the same would fall behind for no reason.
             found.state != NodeState::Online
                 && now < self.began + REJOIN
@@ -226,16 +226,17 @@ impl Catalog {
     fn with_pen<T>(
         &self,
         start: Start<'_>,
-        work: impl FnOnce(&mut Pen<'_>) -> Result<T>,
+        work: impl FnOnce(&mut CommitGuard<'_>) -> Result<T>,
     ) -> Result<T> {
         let shared = &self.writer.shared;
         let mut desk = shared.desk.lock();
         let outcome = self.take_pen(&mut desk, start).and_then(|()| {
-            let Desk { turn: Some(turn), tenure: Some(tenure), distrusted, .. } = &mut *desk else {
+            let WriterState { turn: Some(turn), tenure: Some(tenure), distrusted, .. } = &mut *desk
+            else {
                 unreachable!("the pen was taken")
             };
             shared.excludes_others.store(!turn.has_leases(), SeqCst);
-            let mut pen = Pen { catalog: self, turn, tenure, distrusted, is_broken: false };
+            let mut pen = CommitGuard { catalog: self, turn, tenure, distrusted, is_broken: false };
             let outcome = pen.settle().and_then(|()| work(&mut pen));
             pen.turn.touch();
             if pen.is_broken {
@@ -255,7 +256,7 @@ impl Catalog {
         outcome
     }
 
-    fn take_pen(&self, desk: &mut Desk, start: Start<'_>) -> Result<()> {
+    fn take_pen(&self, desk: &mut WriterState, start: Start<'_>) -> Result<()> {
         let environment = &self.config.environment;
         if let (Start::Resume, Some(turn), Some(tenure)) = (start, &mut desk.turn, &desk.tenure) {
             let (rank, seats) = {
@@ -280,7 +281,7 @@ impl Catalog {
         loop {
             self.writer.shared.end_turn(desk);
             let (turn, view) = self.take_turn(start, deadline)?;
-            let can_resume = |tenure: &Tenure| {
+            let can_resume = |tenure: &OpenEpoch| {
                 tenure.rank == self.state().rank
                     && tenure.can_resume(
                         &view,
@@ -312,7 +313,7 @@ impl Catalog {
     /// Runs `job` on each member, under that node's lock, and waits for those that `is_enough`.
     fn on_each<T: Send + 'static>(
         &self,
-        turn: &Turn,
+        turn: &WriteLocks,
         members: &[Member],
         is_enough: impl Fn(&[SeatId]) -> bool,
         job: impl Fn(usize, &Node) -> io::Result<T> + Send + Sync + 'static,
@@ -327,7 +328,8 @@ impl Catalog {
         let is_enough = |answers: &Answers<T>| {
             is_enough(&successes(answers).map(|index| members[index].seat).collect::<Vec<_>>())
         };
-        let answers = ask_all(&nodes, Queue::Catalog, self.config.patience(GRACE), is_enough, job);
+        let answers =
+            ask_all(&nodes, Queue::Catalog, self.config.timeouts(Wait::Commit), is_enough, job);
         let mut laggards = self.writer.laggards.lock();
         for (member, answer) in members.iter().zip(&answers) {
             match answer.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::TimedOut) {

@@ -8,12 +8,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::reserve::{Spend, with_reserve};
-use super::{Failures, Pen};
+use super::{CommitGuard, Failures};
 use crate::catalog::delta::Delta;
 use crate::catalog::journal::{Journal, check_record};
 use crate::catalog::probe::highest_claim;
 use crate::catalog::roster::{Roster, SeatId};
-use crate::node::{Epoch, FileName, Node, is_full};
+use crate::format::{Epoch, FileName};
+use crate::node::{Node, is_full};
 use crate::sabotage::Defence;
 use crate::{Error, ErrorKind, Result};
 
@@ -76,12 +77,12 @@ pub(super) fn append(
     })
 }
 
-impl Pen<'_> {
+impl CommitGuard<'_> {
     /// Locks the journal, which must still be as this epoch left it.
     pub(super) fn journal<'c>(
         &mut self,
         catalog: &'c crate::catalog::Catalog,
-    ) -> Result<parking_lot::MutexGuard<'c, Journal>> {
+    ) -> Result<crate::runtime::MutexGuard<'c, Journal>> {
         let journal = catalog.journal.lock();
         if journal.tip().rank != self.tenure.rank {
             self.is_broken = true;

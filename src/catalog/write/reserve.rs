@@ -6,10 +6,11 @@
 use std::io;
 use std::time::Duration;
 
-use super::{Failures, Member, Pen};
+use super::{CommitGuard, Failures, Member};
 use crate::Result;
 use crate::catalog::roster::SeatId;
-use crate::node::{Area, FileName, Listed, Node, Session, is_full, note_progress};
+use crate::format::{Area, FileName, Session};
+use crate::node::{Listed, Node, is_full, note_progress};
 
 /// Several files, since a disk may run out of inodes too.
 pub(super) const PIECES: u8 = 4;
@@ -100,7 +101,7 @@ pub(super) fn restore(
     Ok(())
 }
 
-impl Pen<'_> {
+impl CommitGuard<'_> {
     /// Fails, naming the full nodes, unless a quorum can take `bytes` more.
     pub(super) fn require_room(&mut self, bytes: u64) -> Result<()> {
         let config = &self.catalog.config;

@@ -10,10 +10,11 @@
 use std::io;
 use std::time::Duration;
 
-use super::GRACE;
 use super::reserve::{PIECES, write_piece};
 use crate::catalog::{Catalog, SeatId, State};
-use crate::node::{Area, FileName, Listed, Node, Queue, Session, ask_all, most_answered};
+use crate::format::{Area, FileName, Session};
+use crate::node::{Listed, Node, Queue, ask_all, most_answered};
+use crate::runtime::Wait;
 
 /// The pieces double in size after every so many, so few files come close to any total.
 const PIECES_OF_A_SIZE: u8 = 4;
@@ -153,7 +154,7 @@ impl Catalog {
         let owner = Session { begun: 0, nonce: self.config.environment.random() };
         let job = move |index: usize, node: &Node| resize(node, due[index], how, owner);
         // A node that fails is tried again by a later commit.
-        ask_all(&nodes, Queue::Write, self.config.patience(GRACE), most_answered, job);
+        ask_all(&nodes, Queue::Write, self.config.timeouts(Wait::Commit), most_answered, job);
     }
 }
 

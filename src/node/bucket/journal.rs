@@ -13,7 +13,8 @@ use super::Bucket;
 use super::failure::explain;
 use super::names::{ObjectName, Piece};
 use super::upload::Upload;
-use crate::node::{Area, FileName, Listed, Session, Sink};
+use crate::format::{Area, FileName, Session};
+use crate::node::{Listed, Sink};
 
 /// The owner under which records are listed once their journal has gone, so that they are swept
 /// up like any unfinished file. A writer that has been superseded can leave one.

@@ -32,9 +32,8 @@ use self::failure::{explain, is_missing};
 use self::names::{ObjectName, Piece};
 #[cfg(feature = "s3")]
 pub(crate) use self::s3::open_s3;
-use super::{
-    Area, FileName, Heartbeat, Listed, Lock, LockGuard, Medium, NodeIo, Session, Sink, Site,
-};
+use super::{Heartbeat, Listed, Lock, LockGuard, Medium, NodeIo, Sink, Site};
+use crate::format::{Area, FileName, Session};
 
 #[cfg(any(test, feature = "object-store"))]
 impl super::Location {

@@ -5,7 +5,7 @@
 
 use std::fmt;
 
-use crate::node::{Area, FileName, Session};
+use crate::format::{Area, FileName, Session};
 
 /// An object that is, or belongs to, a file. The pieces of a file sort together, in order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -15,7 +15,8 @@ use object_store::{GetOptions, ObjectStoreExt};
 use super::Bucket;
 use super::failure::{explain, is_past_end};
 use super::names::ObjectName;
-use crate::node::{FileName, is_local_fault};
+use crate::format::FileName;
+use crate::node::is_local_fault;
 
 /// The part of `range` that lies within the file, as it came off the wire.
 pub(super) async fn range(

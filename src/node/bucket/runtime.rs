@@ -12,7 +12,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, Handle, Runtime};
 
-use crate::node::workers::no_thread;
+use crate::runtime::no_thread;
 
 /// The runtime, started at the first call.
 pub(crate) fn handle() -> io::Result<&'static Handle> {

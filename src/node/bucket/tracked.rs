@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use super::Bucket;
 use super::failure::{explain, is_missing};
 use super::names::{ObjectName, Piece};
-use crate::node::{FileName, Session};
+use crate::format::{FileName, Session};
 
 /// Starts an upload, tracked if the service allows it.
 pub(super) async fn begin(

@@ -13,7 +13,8 @@ use super::failure::explain;
 use super::names::ObjectName;
 use super::runtime::{self, Pending};
 use super::{Bucket, tracked};
-use crate::node::{Session, Sink};
+use crate::format::Session;
+use crate::node::Sink;
 
 const MIB: u64 = 1 << 20;
 const BLOCK_BYTES: usize = 256 << 10;

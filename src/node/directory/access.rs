@@ -12,7 +12,7 @@ use std::path::Path;
 use rustix::fs::OFlags;
 use rustix::process::{getegid, geteuid};
 
-use crate::node::Area;
+use crate::format::Area;
 use crate::node::errors::Step;
 
 pub(super) const ROOT_USER: u32 = 0;

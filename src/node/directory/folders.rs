@@ -11,8 +11,9 @@ use std::path::Path;
 
 use super::access::{Access, ROOT_USER, STICKY};
 use super::sessions;
+use crate::format::{Area, FileName};
+use crate::node::Site;
 use crate::node::errors::Step;
-use crate::node::{Area, FileName, Site};
 
 /// What the directory of a new node is to be like.
 #[derive(Clone, Copy)]

@@ -11,8 +11,9 @@ use std::path::Path;
 
 use super::access::Access;
 use super::sharing::{self, NEXT_LOCK, Sharing, WRITE_LOCK};
+use crate::format::Area;
 use crate::node::errors::Step;
-use crate::node::{Area, LockGuard, is_local_fault};
+use crate::node::{LockGuard, is_local_fault};
 
 /// A file or directory that is locked until this is dropped.
 pub(super) struct Locked(pub File);

@@ -33,9 +33,8 @@ use self::open_files::OpenFiles;
 use self::sharing::Sharing;
 use self::sink::FileSink;
 use super::errors::Step;
-use super::{
-    Area, FileName, Listed, Lock, LockGuard, Medium, NodeIo, Session, ShardListing, Sink, Site,
-};
+use super::{Listed, Lock, LockGuard, Medium, NodeIo, ShardListing, Sink, Site};
+use crate::format::{Area, FileName, Session};
 
 const UNFINISHED_SUFFIX: &str = ".tmp";
 

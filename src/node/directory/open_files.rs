@@ -14,7 +14,7 @@ use rustc_hash::FxHashMap;
 use rustix::process::{Resource, getrlimit};
 
 use super::cached;
-use crate::node::FileName;
+use crate::format::FileName;
 
 type Table = FxHashMap<(u64, FileName), Arc<OpenFile>>;
 

@@ -13,8 +13,9 @@ use std::time::{Duration, SystemTime};
 use super::access::Access;
 use super::locks::{self, Locked};
 use super::sharing::Sharing;
+use crate::format::Session;
+use crate::node::LockGuard;
 use crate::node::errors::Step;
-use crate::node::{LockGuard, Session};
 
 /// Holds one file for each session under way.
 pub(super) const FOLDER: &str = "sessions";

@@ -9,8 +9,9 @@ use rustix::io::Errno;
 
 use super::access::Access;
 use super::mounts::{Mount, Mounts};
+use crate::format::{Area, FileName};
+use crate::node::Site;
 use crate::node::errors::Step;
-use crate::node::{Area, FileName, Site};
 
 /// FUSE mounts of one another's folders are followed this far.
 const MAX_STACKED_MOUNTS: usize = 4;

@@ -10,11 +10,12 @@ use tempfile::TempDir;
 
 use super::Directory;
 use super::sharing::WRITE_LOCK;
+use crate::format::{Area, Epoch, FileName, PackId, Session};
 use crate::node::errors::Step;
-use crate::node::{Area, Epoch, FileName, Lock, NodeIo, Session, Ticket, is_full, is_local_fault};
+use crate::node::{Lock, NodeIo, is_full, is_local_fault};
 
 const OWNER: Session = Session { begun: 1, nonce: 2 };
-const SHARD: FileName = FileName::Shard(Ticket { session: OWNER, serial: 3 }, 4);
+const SHARD: FileName = FileName::Shard(PackId { session: OWNER, serial: 3 }, 4);
 const JOURNAL: FileName = FileName::Journal(Epoch { round: 5, tie: 6 }, 0);
 
 fn prepared(mode: u32) -> (TempDir, Directory) {

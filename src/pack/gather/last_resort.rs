@@ -6,11 +6,12 @@ use super::Gather;
 use crate::Result;
 use crate::codec::BLOCK_BYTES;
 use crate::layout::Cell;
-use crate::node::{Node, Queue, ask, is_local_fault, local_fault};
+use crate::node::{Node, Queue, ask, is_local_fault};
 use crate::pack::buffer::Buffer;
 use crate::pack::copies::ShardCopy;
 use crate::pack::fetch::{Bytes, Piece, fetch};
 use crate::pack::stored::Fault;
+use crate::runtime::local_fault;
 
 impl Gather<'_> {
     /// Reads from each copy the cells that are not held whole, and keeps their good blocks.

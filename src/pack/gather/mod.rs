@@ -9,17 +9,18 @@ mod sums;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::sync::{Arc, mpsc};
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::time::Duration;
 
 use super::buffer::Buffer;
 use super::choice::{Standing, all_cells, choose};
 use super::fetch::{Bytes, Piece, fetch_cached};
-use super::geometry::Slab;
 use super::stored::Pack;
 use crate::Result;
+use crate::format::geometry::Slab;
 use crate::layout::{Cell, Column, Plan, Symbol};
 use crate::node::Forecast;
+use crate::runtime::{Instant, mpsc};
 
 type Reply = (usize, io::Result<Vec<Piece<'static>>>);
 

@@ -2,14 +2,14 @@
 
 use super::{Gather, Reply, Request, RequestState};
 use crate::Result;
+use crate::format::geometry::Slab;
 use crate::layout::{Cell, Column};
-use crate::node::{Forecast, Node, Queue, hung, is_local_fault, local_fault};
+use crate::node::{Forecast, Node, Queue, is_local_fault};
 use crate::pack::fetch::{Piece, fault_of, fetch};
-use crate::pack::geometry::Slab;
 use crate::pack::stored::{Fault, Pack};
+use crate::runtime::{Instant, hung, local_fault, mpsc};
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// No read of a bucket is late before this.
 const BUCKET_HEDGE_FLOOR: Duration = Duration::from_millis(300);

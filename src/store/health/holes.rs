@@ -3,24 +3,23 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use super::{Census, Presence};
+use super::{Inventory, Presence};
 use crate::Result;
 use crate::catalog::{Catalog, Extent, Scan};
 use crate::codec::BLOCK_BYTES;
+use crate::format::{Geometry, PackId, Slab};
 use crate::layout::{Cell, Column, Layout, Part, Symbol};
-use crate::node::Ticket;
-use crate::pack::{Geometry, Slab};
 
 /// An extent that spans a stripe meets every part, so a huge pack needs no more than this.
 const MOST_STRIPES: u64 = 1 << 16;
 
 #[derive(Default)]
 pub(crate) struct Holes {
-    holes: BTreeMap<Ticket, Hole>,
+    holes: BTreeMap<PackId, Hole>,
     /// The packs of which only a reading can tell what is lost.
-    pub doubtful: BTreeSet<Ticket>,
+    pub doubtful: BTreeSet<PackId>,
     /// Those of them for which the word of the last scrub will do.
-    scrubbed: BTreeSet<Ticket>,
+    scrubbed: BTreeSet<PackId>,
 }
 
 struct Hole {
@@ -37,9 +36,9 @@ pub(crate) struct Losses {
     pub unavailable: Vec<String>,
     pub lost: Vec<String>,
     /// The packs that have holes, and in which no object can be read that a repair would move out.
-    pub beyond_repair: BTreeSet<Ticket>,
+    pub beyond_repair: BTreeSet<PackId>,
     /// The packs that a repair can help only by moving what is readable to new ones.
-    pub to_salvage: BTreeSet<Ticket>,
+    pub to_salvage: BTreeSet<PackId>,
 }
 
 /// Sorts ranges, and joins those that touch.
@@ -57,19 +56,20 @@ pub(crate) fn joined(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
 
 impl Holes {
     /// What earlier scrubs found lost, and what the files that are listed cannot give.
-    pub fn of(census: &Census) -> Self {
+    pub fn of(inventory: &Inventory) -> Self {
         let mut holes = Self::default();
-        for (&id, pack) in &census.packs {
-            if census.margin(pack) >= 0 && pack.lost.is_empty() {
+        for (&id, pack) in &inventory.packs {
+            if inventory.margin(pack) >= 0 && pack.lost.is_empty() {
                 continue;
             }
             let (layout, geometry) = (&pack.layout, &pack.geometry);
-            let (presence, longest) = (census.presence(pack), census.longest_copies(id, pack));
-            let own_length = |(seat, file)| census.listings.get(&seat)?.length_of(file);
+            let (presence, longest) =
+                (inventory.presence(pack), inventory.longest_copies(id, pack));
+            let own_length = |(seat, file)| inventory.listings.get(&seat)?.length_of(file);
             let own: Vec<_> = pack.files().map(|it| own_length(it).unwrap_or(0)).collect();
             // A note does not say which blocks are bad, and nothing is known of a copy.
             let sound = pack.files().zip(&presence).zip(&own).map(|(((_, file), &it), &length)| {
-                if it == Presence::Denied || census.is_noted(file) { 0 } else { length }
+                if it == Presence::Denied || inventory.is_noted(file) { 0 } else { length }
             });
             let mut ranges = unspanned(layout, geometry, &longest);
             if !pack.lost.is_empty()
@@ -78,7 +78,7 @@ impl Holes {
                 holes.doubtful.insert(id);
             }
             // A disk that has been listed since that scrub may hold what it found lost.
-            if !pack.lost.is_empty() && !census.has_unseated_copy(id, pack) {
+            if !pack.lost.is_empty() && !inventory.has_unseated_copy(id, pack) {
                 ranges.extend(pack.lost.iter().cloned());
                 holes.scrubbed.insert(id);
             }
@@ -95,12 +95,12 @@ impl Holes {
     }
 
     /// Replaces what is known of a pack by what a reading of all of it has shown.
-    pub fn set(&mut self, pack: Ticket, ranges: Vec<Range<u64>>, is_unavailable: bool) {
+    pub fn set(&mut self, pack: PackId, ranges: Vec<Range<u64>>, is_unavailable: bool) {
         self.doubtful.remove(&pack);
         self.holes.insert(pack, Hole { ranges: joined(ranges), is_unavailable });
     }
 
-    pub fn ranges(&self, pack: Ticket) -> &[Range<u64>] {
+    pub fn ranges(&self, pack: PackId) -> &[Range<u64>] {
         self.holes.get(&pack).map_or(&[], |hole| &hole.ranges)
     }
 

@@ -6,9 +6,9 @@
 use std::collections::BTreeMap;
 
 use super::holes::Losses;
-use super::{Census, NodeStatus, Problem};
+use super::{Inventory, NodeStatus, Problem};
 use crate::Layout;
-use crate::catalog::{Found, NodeState, SeatId, View};
+use crate::catalog::{ClusterView, NodeState, ProbedNode, SeatId};
 use crate::node::Site;
 use crate::store::placement::Room;
 
@@ -44,7 +44,11 @@ pub(super) struct ShardFaults {
     pub least_mendable_bytes: Option<u64>,
 }
 
-pub(super) fn overall_problems(view: &View, losses: &Losses, doubtful_packs: u64) -> Vec<Problem> {
+pub(super) fn overall_problems(
+    view: &ClusterView,
+    losses: &Losses,
+    doubtful_packs: u64,
+) -> Vec<Problem> {
     let objects = |keys: &[String]| match keys.len() {
         1 => "1 object is".to_owned(),
         many => format!("{many} objects are"),
@@ -54,7 +58,7 @@ pub(super) fn overall_problems(view: &View, losses: &Losses, doubtful_packs: u64
         problems.push(Problem { what, remedy: remedy.map(str::to_owned) });
     };
     if !losses.lost.is_empty() {
-        let is_listed = |disk| view.disks().filter_map(Found::disk).any(|it| it.id == disk);
+        let is_listed = |disk| view.disks().filter_map(ProbedNode::disk).any(|it| it.id == disk);
         let advice = if view.roster.retired.iter().all(|&disk| is_listed(disk)) {
             "damaged beyond repair, and must be put again or deleted"
         } else {
@@ -88,7 +92,7 @@ pub(super) fn overall_problems(view: &View, losses: &Losses, doubtful_packs: u64
 pub(super) fn node_problem(
     seat: SeatId,
     node: &NodeStatus,
-    found: Option<&Found>,
+    found: Option<&ProbedNode>,
     room: Option<&Room>,
     outlook: Outlook,
 ) -> Option<Problem> {
@@ -131,7 +135,7 @@ pub(super) fn node_problem(
             "; reconnect it, or replace it, but not by what is there now, which is too small or read-only".to_owned(),
             Some(elsewhere),
         ),
-        _ if found.is_some_and(Found::is_blank) => {
+        _ if found.is_some_and(ProbedNode::is_blank) => {
             ("; reconnect it, or put a new disk there and replace it".to_owned(), Some(in_place))
         }
         _ if found.is_none() => {
@@ -202,7 +206,7 @@ fn hindered(
 }
 
 /// What to say of a listed location that holds no seat.
-pub(super) fn unused_location(found: &Found, is_healthy: bool) -> String {
+pub(super) fn unused_location(found: &ProbedNode, is_healthy: bool) -> String {
     let advice = match found.state {
         NodeState::Replacing => "; run the same `duplet replace` again to finish it",
         NodeState::Absent | NodeState::Hung if !is_healthy => {
@@ -268,8 +272,9 @@ pub(super) fn read_only(rooms: &[Room]) -> Option<String> {
 }
 
 /// The warning for data in a layout that survives fewer losses than the default.
-pub(super) fn weaker_data(census: &Census, default_layout: &Layout) -> Option<String> {
-    let weakest = census.packs.values().map(|pack| &pack.layout).min_by_key(|it| it.survives())?;
+pub(super) fn weaker_data(inventory: &Inventory, default_layout: &Layout) -> Option<String> {
+    let weakest =
+        inventory.packs.values().map(|pack| &pack.layout).min_by_key(|it| it.survives())?;
     let (least, usual) = (weakest.survives(), default_layout.survives());
     (least < usual).then(|| {
         format!(

@@ -11,8 +11,8 @@ use super::problems::{
     read_only, shard_problem, shared_disks, unused_location, weaker_data,
 };
 use super::survival::survival;
-use super::{Census, Finding, Holes, Presence};
-use crate::catalog::{Found, NodeState, Role, Seat, SeatId};
+use super::{Finding, Holes, Inventory, Presence};
+use crate::catalog::{NodeState, ProbedNode, Role, Seat, SeatId};
 use crate::node::Queue;
 use crate::store::Store;
 use crate::store::placement::Room;
@@ -122,16 +122,16 @@ impl Store {
         budget_bytes: u64,
     ) -> Result<(Status, Losses)> {
         let (inner, catalog) = (&*self.0, &self.0.catalog);
-        let census = inner.census(catalog.inspect()?, &[])?;
-        let mut holes = Holes::of(&census);
+        let inventory = inner.inventory(catalog.inspect()?, &[])?;
+        let mut holes = Holes::of(&inventory);
         for found in findings.iter().filter(|it| inner.is_as_seen(it.pack, &it.record, &it.view)) {
             holes.set(found.pack, found.unreadable.clone(), found.is_unavailable);
         }
-        inner.settle_doubts(&census, &mut holes, budget_bytes)?;
+        inner.settle_doubts(&inventory, &mut holes, budget_bytes)?;
         let losses = holes.losses(catalog)?;
         let doubtful_packs = holes.unjudged_packs();
         inner.space.forget();
-        let (view, layout) = (&*census.view, self.layout());
+        let (view, layout) = (&*inventory.view, self.layout());
         let rooms = inner.rooms(view);
         let (summary, usage) = {
             let state = catalog.state();
@@ -139,11 +139,11 @@ impl Store {
         };
         let room_of = |seat: SeatId| rooms.iter().find(|room| room.seat == seat);
         let is_in_use = |room: &&Room| {
-            view.standing_for(room.seat).is_some_and(|it| state_of(it, &census).is_in_use())
+            view.standing_for(room.seat).is_some_and(|it| state_of(it, &inventory).is_in_use())
         };
         let well: Vec<_> = rooms.iter().filter(is_in_use).cloned().collect();
         let writability = self.writability(view, &well);
-        let faults = shard_faults(&census, &losses, writability.obstacle.is_none());
+        let faults = shard_faults(&inventory, &losses, writability.obstacle.is_none());
         let faults_of = |seat: SeatId| faults.get(&seat).copied().unwrap_or_default();
         let node_status = |seat: &Seat| {
             let (found, room) = (view.standing_for(seat.id), room_of(seat.id));
@@ -152,7 +152,7 @@ impl Store {
                 name: Some(seat.id.to_string()),
                 location: found
                     .map_or_else(|| seat.location.clone(), |it| it.node.location.to_string()),
-                state: found.map_or(NodeState::Absent, |found| state_of(found, &census)),
+                state: found.map_or(NodeState::Absent, |found| state_of(found, &inventory)),
                 domain: room.map(|room| room.domain.clone()).or_else(declared),
                 used_bytes: usage.on(seat.id),
                 free_bytes: room.and_then(|room| room.free_bytes),
@@ -196,7 +196,7 @@ impl Store {
         let mut warnings = shared_disks(&rooms);
         warnings.extend(nearly_full(&nodes));
         warnings.extend(read_only(&rooms));
-        warnings.extend(weaker_data(&census, &layout));
+        warnings.extend(weaker_data(&inventory, &layout));
         warnings.extend(self.stalled_upkeep());
         for seat in view.roster.seats.iter().filter(|seat| seat.role == Role::Draining) {
             warnings.push(format!(
@@ -216,9 +216,9 @@ impl Store {
         let mut unreadable = [&losses.unavailable[..], &losses.lost].concat();
         unreadable.sort_unstable();
         let (survives, survives_domains) =
-            if unreadable.is_empty() { survival(&census, &rooms, &layout) } else { (0, 0) };
-        let oldest_scrub = census.packs.values().map(|pack| pack.verified_nanos).min().flatten();
-        let unscrubbed = census.packs.values().filter(|pack| pack.verified_nanos.is_none());
+            if unreadable.is_empty() { survival(&inventory, &rooms, &layout) } else { (0, 0) };
+        let oldest_scrub = inventory.packs.values().map(|pack| pack.verified_nanos).min().flatten();
+        let unscrubbed = inventory.packs.values().filter(|pack| pack.verified_nanos.is_none());
         let status = Status {
             unscrubbed_packs: unscrubbed.count() as u64,
             layout,
@@ -242,7 +242,7 @@ impl Store {
 }
 
 impl NodeStatus {
-    fn without_seat(found: &Found) -> Self {
+    fn without_seat(found: &ProbedNode) -> Self {
         Self {
             name: None,
             location: found.node.location.to_string(),
@@ -256,10 +256,14 @@ impl NodeStatus {
     }
 }
 
-fn shard_faults(census: &Census, losses: &Losses, can_put: bool) -> BTreeMap<SeatId, ShardFaults> {
+fn shard_faults(
+    inventory: &Inventory,
+    losses: &Losses,
+    can_put: bool,
+) -> BTreeMap<SeatId, ShardFaults> {
     let mut all: BTreeMap<SeatId, ShardFaults> = BTreeMap::new();
-    for (id, pack) in &census.packs {
-        for (shard, presence) in pack.shards.iter().zip(census.presence(pack)) {
+    for (id, pack) in &inventory.packs {
+        for (shard, presence) in pack.shards.iter().zip(inventory.presence(pack)) {
             if !presence.needs_mending() {
                 continue;
             }
@@ -267,10 +271,10 @@ fn shard_faults(census: &Census, losses: &Losses, can_put: bool) -> BTreeMap<Sea
             faults.missing += u64::from(presence == Presence::Missing);
             faults.damaged += u64::from(presence == Presence::Damaged);
             faults.denied += u64::from(presence == Presence::Denied);
-            let can_salvage = || can_put && !pack.geometry.is_pinned && !census.has_absent(pack);
+            let can_salvage = || can_put && !pack.geometry.is_pinned && !inventory.has_absent(pack);
             let is_stuck = losses.beyond_repair.contains(id)
                 || (losses.to_salvage.contains(id) && !can_put)
-                || (census.is_past_rebuilding(*id, pack) && !can_salvage());
+                || (inventory.is_past_rebuilding(*id, pack) && !can_salvage());
             if !is_stuck {
                 let bytes = pack.geometry.shard_bytes();
                 faults.least_mendable_bytes =
@@ -281,8 +285,8 @@ fn shard_faults(census: &Census, losses: &Losses, can_put: bool) -> BTreeMap<Sea
     all
 }
 
-fn state_of(found: &Found, census: &Census) -> NodeState {
-    let is_listed = found.seat.is_some_and(|seat| census.listings.contains_key(&seat));
+fn state_of(found: &ProbedNode, inventory: &Inventory) -> NodeState {
+    let is_listed = found.seat.is_some_and(|seat| inventory.listings.contains_key(&seat));
     let stalled = found.node.queue(Queue::Read).stalled_for().max(found.node.load.oldest_read());
     match found.state {
         state if !state.is_in_use() => state,

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Census, Presence};
+use super::{Inventory, Presence};
 use crate::Layout;
 use crate::catalog::{NodeState, SeatId};
 use crate::store::placement::Room;
@@ -15,8 +15,12 @@ struct Holding {
 }
 
 /// The further losses of nodes, and of domains, that everything survives.
-pub(super) fn survival(census: &Census, rooms: &[Room], default_layout: &Layout) -> (usize, usize) {
-    let view = &census.view;
+pub(super) fn survival(
+    inventory: &Inventory,
+    rooms: &[Room],
+    default_layout: &Layout,
+) -> (usize, usize) {
+    let view = &inventory.view;
     let sound: Vec<_> = view.sound_seats().collect();
     let spare = view
         .roster
@@ -29,12 +33,15 @@ pub(super) fn survival(census: &Census, rooms: &[Room], default_layout: &Layout)
         Holding { seats: sound, margin },
         Holding { margin: current.len().saturating_sub(1), seats: current },
     ]);
-    for pack in census.packs.values() {
-        let whole =
-            pack.shards.iter().zip(census.presence(pack)).filter(|(_, it)| *it == Presence::Whole);
+    for pack in inventory.packs.values() {
+        let whole = pack
+            .shards
+            .iter()
+            .zip(inventory.presence(pack))
+            .filter(|(_, it)| *it == Presence::Whole);
         let mut seats: Vec<_> = whole.map(|(shard, _)| shard.seat).collect();
         seats.sort_unstable();
-        holdings.insert(Holding { seats, margin: census.margin(pack).max(0) as usize });
+        holdings.insert(Holding { seats, margin: inventory.margin(pack).max(0) as usize });
     }
     let domains = |holding: &Holding| {
         let mut sizes: BTreeMap<Option<&str>, usize> = BTreeMap::new();

@@ -7,11 +7,12 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Census, Holes};
+use super::{Holes, Inventory};
 use crate::Result;
-use crate::catalog::{PackRecord, Scan, SeatId, View};
+use crate::catalog::{ClusterView, PackRecord, Scan, SeatId};
+use crate::format::PackId;
 use crate::layout::Column;
-use crate::node::{Node, Ticket};
+use crate::node::Node;
 use crate::pack::{Meter, Pack, Position, Span, Unmetered};
 use crate::store::Inner;
 use crate::store::packs::node_of;
@@ -27,9 +28,9 @@ pub(crate) struct Verified {
 /// What can be read of a pack, for as long as it has these shards on these disks.
 #[derive(Clone)]
 pub(crate) struct Finding {
-    pub pack: Ticket,
+    pub pack: PackId,
     pub record: Arc<PackRecord>,
-    pub view: Arc<View>,
+    pub view: Arc<ClusterView>,
     /// The user bytes of the extents that cannot be read.
     pub unreadable: Vec<Range<u64>>,
     /// Whether a node that could not be read may hold them.
@@ -37,12 +38,12 @@ pub(crate) struct Finding {
 }
 
 /// The extents of each pack.
-pub(crate) struct Spans(BTreeMap<Ticket, Vec<Span>>);
+pub(crate) struct Spans(BTreeMap<PackId, Vec<Span>>);
 
 impl Spans {
     /// Of the packs that are `wanted`. It reads the whole catalog.
-    pub(in crate::store) fn of(inner: &Inner, wanted: impl Fn(Ticket) -> bool) -> Result<Self> {
-        let (mut spans, mut scan) = (BTreeMap::<Ticket, Vec<Span>>::new(), Scan::new("", ""));
+    pub(in crate::store) fn of(inner: &Inner, wanted: impl Fn(PackId) -> bool) -> Result<Self> {
+        let (mut spans, mut scan) = (BTreeMap::<PackId, Vec<Span>>::new(), Scan::new("", ""));
         while let Some((_, entry)) = scan.next(&inner.catalog)? {
             for extent in entry.body.extents().iter().filter(|extent| wanted(extent.pack)) {
                 spans.entry(extent.pack).or_default().push(extent.span);
@@ -57,20 +58,20 @@ impl Spans {
     }
 
     /// Sorted, and apart.
-    pub fn within(&self, pack: Ticket) -> &[Span] {
+    pub fn within(&self, pack: PackId) -> &[Span] {
         self.0.get(&pack).map_or(&[], Vec::as_slice)
     }
 }
 
 impl Inner {
-    /// Verifies a pack, with `heirs` in the place of their seats' holders. It starts at `from`,
+    /// Verifies a pack, with `replacements` in the place of their seats' holders. It starts at `from`,
     /// unless that shows a loss. Gives `None` if the pack has been dropped.
     pub(in crate::store) fn verify_pack(
         &self,
-        id: Ticket,
+        id: PackId,
         spans: &[Span],
         mut from: Position,
-        heirs: &BTreeMap<SeatId, Arc<Node>>,
+        replacements: &BTreeMap<SeatId, Arc<Node>>,
         meter: &dyn Meter,
     ) -> Result<Option<Verified>> {
         loop {
@@ -78,7 +79,7 @@ impl Inner {
                 return Ok(None);
             };
             let view = self.catalog.view();
-            let node_of = |seat| heirs.get(&seat).cloned().or_else(|| node_of(&view, seat));
+            let node_of = |seat| replacements.get(&seat).cloned().or_else(|| node_of(&view, seat));
             let pack = self.assemble(id, &record, node_of);
             let verdict = pack.verify(spans, from, &self.runners, meter)?;
             let unreadable: Vec<_> = verdict.unreadable.iter().map(Span::range).collect();
@@ -107,9 +108,9 @@ impl Inner {
     /// Whether a pack still has the shards of `record`, on the disks of `view`.
     pub(in crate::store) fn is_as_seen(
         &self,
-        id: Ticket,
+        id: PackId,
         record: &PackRecord,
-        view: &View,
+        view: &ClusterView,
     ) -> bool {
         let is_same =
             self.catalog.state().packs.get(&id).is_some_and(|now| now.shards == record.shards);
@@ -119,7 +120,7 @@ impl Inner {
     /// Reads the packs that are in doubt, as many as fit `budget_bytes`.
     pub(in crate::store) fn settle_doubts(
         &self,
-        census: &Census,
+        inventory: &Inventory,
         holes: &mut Holes,
         mut budget_bytes: u64,
     ) -> Result<()> {
@@ -128,14 +129,14 @@ impl Inner {
         }
         let spans = Spans::of(self, |id| holes.doubtful.contains(&id))?;
         let mut doubtful: Vec<_> =
-            holes.doubtful.iter().map(|id| (*id, &census.packs[id])).collect();
+            holes.doubtful.iter().map(|id| (*id, &inventory.packs[id])).collect();
         // Of a pack that a scrub has found wanting, at least that much is known.
         doubtful.sort_by_key(|(_, pack)| (!pack.lost.is_empty(), pack.stored_bytes()));
         for (id, pack) in doubtful {
             let Some(left) = budget_bytes.checked_sub(pack.stored_bytes()) else { continue };
             budget_bytes = left;
-            let (from, no_heirs) = (Position::default(), BTreeMap::new());
-            match self.verify_pack(id, spans.within(id), from, &no_heirs, &Unmetered)? {
+            let (from, no_replacements) = (Position::default(), BTreeMap::new());
+            match self.verify_pack(id, spans.within(id), from, &no_replacements, &Unmetered)? {
                 Some(Verified { finding, .. }) => {
                     holes.set(id, finding.unreadable, finding.is_unavailable)
                 }

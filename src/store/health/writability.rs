@@ -1,9 +1,9 @@
 //! Whether a put would work, judged by the rules that a put follows.
 
 use super::Problem;
-use crate::catalog::{Found, NodeState, SeatId, View};
+use crate::catalog::{ClusterView, NodeState, ProbedNode, SeatId};
+use crate::format::{Geometry, default_cell_bytes};
 use crate::node::{Queue, ask};
-use crate::pack::{Geometry, default_cell_bytes};
 use crate::store::Store;
 use crate::store::placement::Room;
 use crate::store::write::Purpose;
@@ -22,7 +22,7 @@ pub(super) struct Writability {
 
 impl Store {
     /// `rooms` are of the nodes that answer.
-    pub(super) fn writability(&self, view: &View, rooms: &[Room]) -> Writability {
+    pub(super) fn writability(&self, view: &ClusterView, rooms: &[Room]) -> Writability {
         let seats_where = |holds: &dyn Fn(&Room) -> bool| -> Vec<SeatId> {
             rooms.iter().filter(|room| holds(room)).map(|room| room.seat).collect()
         };
@@ -35,8 +35,8 @@ impl Store {
             free_bytes.saturating_add(room.reserved_bytes) >= needed_bytes
         };
         let writable = seats_where(&|room| room.is_writable() && can_take_record(room));
-        // An old disk that stands in for its heir must take the next epoch too.
-        let takes_writes = |old: &Found| {
+        // An old disk that stands in for its replacement must take the next epoch too.
+        let takes_writes = |old: &ProbedNode| {
             let timeout = self.0.options.io_timeout;
             let site = ask(&old.node, Queue::Catalog, timeout, |node| node.io.site());
             site.is_ok_and(|site| !site.is_read_only && !site.is_denied)

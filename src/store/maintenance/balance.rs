@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::catalog::{PackRecord, SeatId};
+use crate::format::PackId;
 use crate::layout::Column;
-use crate::node::Ticket;
 use crate::store::placement::{Room, best};
 
 /// Nodes whose fills differ by less than this share count as even.
@@ -17,10 +17,10 @@ const EVEN_ENOUGH: f64 = 0.02;
 /// would only swap them, and the least change in their free space would move it back.
 const LEAST_GAP_IN_SHARDS: f64 = 1.1;
 
-type ShardId = (Ticket, Column);
+type ShardId = (PackId, Column);
 
 pub(super) struct Move {
-    pub pack: Ticket,
+    pub pack: PackId,
     pub column: Column,
     pub from: SeatId,
     pub to: SeatId,
@@ -29,13 +29,13 @@ pub(super) struct Move {
 
 /// The packs and the nodes as they will be after the moves so far.
 pub(super) struct Plan {
-    packs: BTreeMap<Ticket, Arc<PackRecord>>,
+    packs: BTreeMap<PackId, Arc<PackRecord>>,
     rooms: BTreeMap<SeatId, Room>,
     pub moves: Vec<Move>,
 }
 
 impl Plan {
-    pub fn new(packs: BTreeMap<Ticket, Arc<PackRecord>>, rooms: Vec<Room>) -> Self {
+    pub fn new(packs: BTreeMap<PackId, Arc<PackRecord>>, rooms: Vec<Room>) -> Self {
         Self {
             packs,
             rooms: rooms.into_iter().map(|it| (it.seat, it)).collect(),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::job::Job;
 use super::{Maintenance, Report};
-use crate::node::Ticket;
+use crate::format::PackId;
 use crate::store::Store;
 use crate::store::placement::Room;
 use crate::{Layout, Result};
@@ -54,7 +54,7 @@ impl Store {
     fn compact_in(&self, job: &Job<'_>) -> Result<()> {
         let live = job.live_bytes()?;
         let packs = self.0.catalog.state().packs.clone();
-        let has_garbage = |id: &Ticket| {
+        let has_garbage = |id: &PackId| {
             let bytes = packs[id].geometry.user_bytes;
             live.get(id)
                 .is_some_and(|&live| bytes.saturating_sub(live) > bytes / LEAST_GARBAGE_SHARE)
@@ -75,7 +75,7 @@ impl Store {
 
 impl Job<'_> {
     /// The small packs that have others of their layout to merge with.
-    pub fn mergeable_packs(&self) -> Vec<Ticket> {
+    pub fn mergeable_packs(&self) -> Vec<PackId> {
         let state = self.store.0.catalog.state();
         let small =
             || state.packs.iter().filter(|(_, pack)| pack.is_small() && pack.lost.is_empty());
@@ -86,15 +86,15 @@ impl Job<'_> {
     }
 
     /// The bytes of each pack that some object names. The catalog's own count takes copies twice.
-    fn live_bytes(&self) -> Result<BTreeMap<Ticket, u64>> {
-        let mut spans: BTreeMap<Ticket, Vec<(u64, u64)>> = BTreeMap::new();
+    fn live_bytes(&self) -> Result<BTreeMap<PackId, u64>> {
+        let mut spans: BTreeMap<PackId, Vec<(u64, u64)>> = BTreeMap::new();
         self.scan("", |_, entry| {
             entry.body.extents().iter().for_each(|it| {
                 spans.entry(it.pack).or_default().push((it.span.offset, it.span.bytes))
             });
             Ok(())
         })?;
-        let distinct = |(id, mut spans): (Ticket, Vec<(u64, u64)>)| {
+        let distinct = |(id, mut spans): (PackId, Vec<(u64, u64)>)| {
             spans.sort_unstable();
             spans.dedup();
             (id, spans.iter().map(|span| span.1).sum())

@@ -4,9 +4,8 @@ use std::collections::BTreeMap;
 
 use super::job::Job;
 use super::{Maintenance, Report};
-use crate::catalog::{Extent, Needs, SeatId, View};
-use crate::node::Ticket;
-use crate::pack::{Geometry, default_cell_bytes};
+use crate::catalog::{ClusterView, Extent, Needs, SeatId};
+use crate::format::{Geometry, PackId, default_cell_bytes};
 use crate::store::{Store, open};
 use crate::{Error, ErrorKind, Layout, Result};
 
@@ -18,7 +17,7 @@ const PASSES: usize = 3;
 struct Backlog {
     inline_bytes: u64,
     /// The bytes of the extents in each pack, counting copies again.
-    packs: BTreeMap<Ticket, u64>,
+    packs: BTreeMap<PackId, u64>,
 }
 
 impl Store {
@@ -82,7 +81,7 @@ impl Store {
     }
 
     /// Refuses a conversion whose result the nodes could not hold.
-    fn check_fit(&self, view: &View, layout: &Layout, backlog: &Backlog) -> Result<()> {
+    fn check_fit(&self, view: &ClusterView, layout: &Layout, backlog: &Backlog) -> Result<()> {
         let (mut user_bytes, mut freed) = (backlog.inline_bytes, BTreeMap::<SeatId, u64>::new());
         for (id, &moved_bytes) in &backlog.packs {
             let Some(pack) = self.0.catalog.state().packs.get(id).cloned() else { continue };

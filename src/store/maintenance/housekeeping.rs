@@ -6,12 +6,11 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use super::Maintenance;
 use super::job::Job;
 use super::rewrite::Rewriter;
-use crate::node::Ticket;
+use crate::format::PackId;
+use crate::runtime::Mutex;
 use crate::store::Store;
 use crate::store::placement::Room;
 use crate::{Error, Result};
@@ -32,7 +31,7 @@ pub(crate) struct Housekeeper {
 }
 
 /// How much there is to do.
-struct Chores {
+struct CompactionTriggers {
     has_garbage: bool,
     is_at_bound: bool,
     has_small_packs: bool,
@@ -42,7 +41,7 @@ struct Chores {
     are_overdue: bool,
 }
 
-impl Chores {
+impl CompactionTriggers {
     fn any(&self) -> bool {
         self.has_garbage || self.has_small_packs || self.has_old_inline
     }
@@ -145,7 +144,7 @@ impl Store {
         }
     }
 
-    fn chores(&self) -> Chores {
+    fn chores(&self) -> CompactionTriggers {
         let (state, tuning) = (self.0.catalog.state(), &self.0.options.tuning);
         let (garbage, slack) =
             (state.usage.garbage_bytes, tuning.garbage_bytes * state.roster.seats.len() as u64);
@@ -155,7 +154,7 @@ impl Store {
         let most_small_packs = tuning.small_packs.max(objects / 1024) + state.layouts.len() as u64;
         let most_inline_bytes = (4 * tuning.journal_bytes).max(objects.saturating_mul(64));
         let (small_packs, inline_bytes) = (state.usage.small_packs, state.summary.inline_bytes);
-        Chores {
+        CompactionTriggers {
             has_garbage: garbage > bound / 4 * 3,
             is_at_bound: garbage > bound,
             has_small_packs: small_packs > most_small_packs,
@@ -199,7 +198,7 @@ impl Job<'_> {
     }
 
     /// The packs with the greatest share of garbage, enough of them to halve it.
-    fn emptiest_packs(&self) -> BTreeSet<Ticket> {
+    fn emptiest_packs(&self) -> BTreeSet<PackId> {
         let state = self.store.0.catalog.state();
         let share = |pack: &crate::catalog::PackRecord| {
             pack.dead_bytes() as f64 / pack.geometry.user_bytes as f64
@@ -208,7 +207,7 @@ impl Job<'_> {
             state.packs.iter().filter(|(_, pack)| pack.dead_bytes() > 0).collect();
         packs.sort_by(|one, two| share(two.1).total_cmp(&share(one.1)));
         let mut to_free = state.usage.garbage_bytes / 2 + 1;
-        let is_needed = |(_, pack): &(&Ticket, &std::sync::Arc<crate::catalog::PackRecord>)| {
+        let is_needed = |(_, pack): &(&PackId, &std::sync::Arc<crate::catalog::PackRecord>)| {
             let is_needed = to_free > 0;
             to_free = to_free.saturating_sub(pack.layout.coded_bytes(pack.dead_bytes()));
             is_needed

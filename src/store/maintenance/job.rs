@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use super::pace::Pace;
 use super::{Maintenance, Report};
-use crate::catalog::{Draft, Needs, SeatId, View};
-use crate::node::Ticket;
+use crate::catalog::{ClusterView, Draft, Needs, SeatId};
+use crate::format::PackId;
 use crate::pack::{Meter, Position};
 use crate::store::Store;
 use crate::store::health::{DOUBT_BUDGET_BYTES, Finding};
@@ -25,9 +25,9 @@ pub(super) struct Job<'a> {
     /// What this job has itself found unreadable, or readable in spite of damage.
     pub findings: RefCell<Vec<Finding>>,
     /// The packs with blocks that no node can give, and their layouts.
-    pub beyond_mending: RefCell<BTreeMap<Ticket, Layout>>,
+    pub beyond_mending: RefCell<BTreeMap<PackId, Layout>>,
     /// The seats whose new disk has taken a shard that did not read back.
-    pub unsound_heirs: RefCell<BTreeSet<SeatId>>,
+    pub unsound_replacements: RefCell<BTreeSet<SeatId>>,
     /// Whether it has changed the store in a way that the report does not count.
     has_uncounted_change: Cell<bool>,
     session: RefCell<Option<Arc<LiveSession>>>,
@@ -43,7 +43,7 @@ impl<'a> Job<'a> {
             has_unverified: Cell::new(false),
             findings: RefCell::default(),
             beyond_mending: RefCell::default(),
-            unsound_heirs: RefCell::default(),
+            unsound_replacements: RefCell::default(),
             has_uncounted_change: Cell::new(false),
             session: RefCell::default(),
         }
@@ -105,7 +105,7 @@ impl<'a> Job<'a> {
     }
 
     /// A fresh view that is sure to hold every commit, as anything that changes data needs.
-    pub fn current_view(&self) -> Result<Arc<View>> {
+    pub fn current_view(&self) -> Result<Arc<ClusterView>> {
         self.pace.check_cancel()?;
         let view = self.store.0.catalog.inspect()?;
         if !view.is_current {
@@ -182,7 +182,7 @@ impl Meter for Job<'_> {
         self.pace.to_the_end(|| self.count(read_bytes, written_bytes, done_bytes))
     }
 
-    fn passed(&self, pack: Ticket, position: Position) {
+    fn passed(&self, pack: PackId, position: Position) {
         self.pace.note_position(pack, position);
     }
 }

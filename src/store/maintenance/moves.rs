@@ -7,9 +7,9 @@
 use super::balance::{Move, Plan};
 use super::job::Job;
 use super::{Maintenance, Report};
-use crate::catalog::{Disk, Found, Needs, PackRecord, Placement, SeatId, cannot};
+use crate::catalog::{Disk, Needs, PackRecord, Placement, ProbedNode, SeatId, cannot};
+use crate::format::{FileName, PackId};
 use crate::layout::Column;
-use crate::node::{FileName, Ticket};
 use crate::pack::{Rebuilt, Target};
 use crate::store::Store;
 use crate::store::packs::node_of;
@@ -67,7 +67,7 @@ impl Job<'_> {
                 break;
             }
             for attempt in 1..=ATTEMPTS {
-                let disk = catalog.view().holder(step.to).and_then(Found::disk);
+                let disk = catalog.view().holder(step.to).and_then(ProbedNode::disk);
                 let outcome = self.move_shard(&step, disk.clone());
                 let is_displaced = || !catalog.is_seated(step.to, disk.as_ref());
                 match outcome {
@@ -121,12 +121,12 @@ impl Job<'_> {
         }
         let committed = self.commit(Needs::default(), move |draft| {
             let is_wanted =
-                draft.pack(id).is_some_and(|it| is_due(it) && it.shards[column.index()] == old);
+                draft.pack(id)?.is_some_and(|it| is_due(&it) && it.shards[column.index()] == old);
             if !is_wanted {
                 return Ok(false);
             }
             draft.admit(ticket, to, Some(&disk))?;
-            if let Some(pack) = draft.pack_mut(id) {
+            if let Some(pack) = draft.pack_mut(id)? {
                 pack.shards[column.index()] = new;
             }
             Ok(true)
@@ -148,7 +148,7 @@ impl Job<'_> {
     /// Writes a shard at its new place, and gives the reason if that copy will not do.
     fn copy_shard(
         &self,
-        id: Ticket,
+        id: PackId,
         record: &PackRecord,
         column: Column,
         to: Placement,

@@ -6,16 +6,16 @@
 
 use std::sync::Arc;
 
-use crate::catalog::{Found, NodeState, Seat, SeatId, View};
+use crate::catalog::{ClusterView, NodeState, ProbedNode, Seat, SeatId};
 use crate::node::{Location, Node};
 use crate::store::Store;
 use crate::{Error, Result};
 
 /// The listed locations that are surely those of a seat's disks, past or present.
-pub(super) fn locations_of(view: &View, seat: SeatId) -> Vec<Arc<Node>> {
+pub(super) fn locations_of(view: &ClusterView, seat: SeatId) -> Vec<Arc<Node>> {
     // A location without a disk is paired with a seat by guessing, unless only one is empty.
     let is_only_one_empty = view.holders().count() + 1 >= view.roster.seats.len();
-    let is_sure = |found: &&Found| {
+    let is_sure = |found: &&ProbedNode| {
         let is_home = |it: &Seat| it.location == found.node.location.label();
         found.state.is_in_use() || is_only_one_empty || view.roster.seat(seat).is_some_and(is_home)
     };
@@ -25,7 +25,7 @@ pub(super) fn locations_of(view: &View, seat: SeatId) -> Vec<Arc<Node>> {
 
 impl Store {
     /// The seat with this name, or whose node is at this location.
-    pub(super) fn seat_named(&self, view: &View, name: &str) -> Result<Seat> {
+    pub(super) fn seat_named(&self, view: &ClusterView, name: &str) -> Result<Seat> {
         let by_name = view.roster.seats.iter().find(|seat| seat.id.to_string() == name);
         let by_location = || {
             let found =

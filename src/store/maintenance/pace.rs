@@ -9,8 +9,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::{Maintenance, Progress};
-use crate::node::{Environment, Ticket};
+use crate::format::PackId;
 use crate::pack::Position;
+use crate::runtime::Environment;
 use crate::{Error, ErrorKind, Result};
 
 /// A throttled job looks for cancellation this often.
@@ -29,7 +30,7 @@ pub(super) struct Pace<'a> {
     is_finishing: Cell<bool>,
     has_stopped: Cell<bool>,
     /// The pack in which a verification may stop, and how far that has come.
-    resumable: Cell<Option<(Ticket, Position)>>,
+    resumable: Cell<Option<(PackId, Position)>>,
 }
 
 impl<'a> Pace<'a> {
@@ -124,11 +125,11 @@ impl<'a> Pace<'a> {
     }
 
     /// Lets the verification of `pack`, which starts at `from`, stop between two stripes.
-    pub fn allow_pause_in(&self, pack: Ticket, from: Position) {
+    pub fn allow_pause_in(&self, pack: PackId, from: Position) {
         self.resumable.set(Some((pack, from)));
     }
 
-    pub fn note_position(&self, pack: Ticket, position: Position) {
+    pub fn note_position(&self, pack: PackId, position: Position) {
         if self.resumable.get().is_some_and(|(resumable, _)| resumable == pack) {
             self.resumable.set(Some((pack, position)));
             self.advance();
@@ -136,7 +137,7 @@ impl<'a> Pace<'a> {
     }
 
     /// Where the verification that was allowed to pause has come to.
-    pub fn take_position(&self) -> Option<(Ticket, Position)> {
+    pub fn take_position(&self) -> Option<(PackId, Position)> {
         self.resumable.take()
     }
 

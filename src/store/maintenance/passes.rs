@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::job::Job;
 use super::rewrite::Rewriter;
 use crate::catalog::{Entry, Extent, PackRecord, Scan};
-use crate::node::Ticket;
+use crate::format::PackId;
 use crate::store::placement::Room;
 use crate::{Layout, Result};
 
@@ -53,7 +53,7 @@ impl Job<'_> {
     ///
     /// A pack is freed only once all of it has moved. So where the nodes lack the room for all at
     /// once, the packs go in rounds, the emptiest first, and each round makes room for the next.
-    pub fn rewrite_packs(&self, chosen: &BTreeSet<Ticket>, takes_inline: bool) -> Result<()> {
+    pub fn rewrite_packs(&self, chosen: &BTreeSet<PackId>, takes_inline: bool) -> Result<()> {
         let (mut left, inline_bytes) = {
             let state = self.store.0.catalog.state();
             let packs = chosen.iter().filter_map(|&id| Some((id, state.packs.get(&id)?.clone())));
@@ -65,7 +65,7 @@ impl Job<'_> {
         loop {
             let widest = left.iter().map(|(_, pack)| pack.layout.nodes()).max();
             let mut room_bytes = widest.map_or(0, |nodes| self.room_on(nodes) / 2);
-            let fits = |(_, pack): &&(Ticket, Arc<PackRecord>)| {
+            let fits = |(_, pack): &&(PackId, Arc<PackRecord>)| {
                 room_bytes
                     .checked_sub(new_shard_bytes(pack))
                     .map(|rest| room_bytes = rest)
@@ -80,8 +80,8 @@ impl Job<'_> {
         }
     }
 
-    fn rewrite_round(&self, packs: &[(Ticket, Arc<PackRecord>)], takes_inline: bool) -> Result<()> {
-        let mut groups: Vec<(Layout, BTreeSet<Ticket>)> = Vec::new();
+    fn rewrite_round(&self, packs: &[(PackId, Arc<PackRecord>)], takes_inline: bool) -> Result<()> {
+        let mut groups: Vec<(Layout, BTreeSet<PackId>)> = Vec::new();
         let default_layout = self.store.layout();
         if takes_inline {
             groups.push((default_layout.clone(), BTreeSet::new()));

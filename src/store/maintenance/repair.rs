@@ -11,12 +11,14 @@ use super::job::Job;
 use super::scrub::Scrubber;
 use super::{Damage, Maintenance, Report};
 use crate::catalog::{Extent, NodeState, PackRecord, SeatId, cannot};
+use crate::format::{Area, PackId};
 use crate::layout::Column;
-use crate::node::{Area, Node, Queue, Ticket, ask_all, is_local_fault, local_fault, most_answered};
+use crate::node::{Node, Queue, ask_all, is_local_fault, most_answered};
 use crate::pack::{Fault, Pack, Rebuilt, Target};
+use crate::runtime::{Wait, local_fault};
 use crate::sabotage::{Defence, Kind};
 use crate::store::Store;
-use crate::store::health::{Census, Holes, Presence, Verified};
+use crate::store::health::{Holes, Inventory, Presence, Verified};
 use crate::{ErrorKind, Result};
 
 impl Store {
@@ -40,13 +42,13 @@ impl Store {
     /// state; [`Cancelled`](crate::ErrorKind::Cancelled).
     pub fn repair(&self, options: &Maintenance) -> Result<Report> {
         Job::run(self, options, "repair", |job| {
-            let census = job.survey_for_damage(job.current_view()?)?;
-            if census.view.holders().any(|(_, found)| found.state != NodeState::Online) {
+            let inventory = job.survey_for_damage(job.current_view()?)?;
+            if inventory.view.holders().any(|(_, found)| found.state != NodeState::Online) {
                 self.0.catalog.mend().unwrap_or_else(|error| job.pass_over(error));
                 self.checkpoint_quietly();
                 job.recheck_catalogs()?;
             }
-            let mut scrubber = Scrubber::new(job, &census);
+            let mut scrubber = Scrubber::new(job, &inventory);
             let mut due = if options.known_only { Vec::new() } else { scrubber.due_packs() };
             let outcome = scrubber.mend_known(|_| true).and_then(|verified| {
                 // What is known to be short comes before the search for more.
@@ -62,15 +64,16 @@ impl Store {
 }
 
 impl Scrubber<'_> {
-    /// Mends what the census shows on the seats that are `wanted`. Returns the packs verified.
-    pub fn mend_known(&mut self, is_wanted: impl Fn(SeatId) -> bool) -> Result<BTreeSet<Ticket>> {
-        let (job, census) = (self.job, self.census);
-        job.prepare_nodes(census);
-        let holes = Holes::of(census);
+    /// Mends what the inventory shows on the seats that are `wanted`. Returns the packs verified.
+    pub fn mend_known(&mut self, is_wanted: impl Fn(SeatId) -> bool) -> Result<BTreeSet<PackId>> {
+        let (job, inventory) = (self.job, self.inventory);
+        job.prepare_nodes(inventory);
+        let holes = Holes::of(inventory);
         let mut short = Vec::new();
-        for (&id, pack) in &census.packs {
+        for (&id, pack) in &inventory.packs {
             let (mut missing, mut needs_reading) = (Vec::new(), false);
-            for ((column, shard), presence) in (0..).zip(&pack.shards).zip(census.presence(pack)) {
+            for ((column, shard), presence) in (0..).zip(&pack.shards).zip(inventory.presence(pack))
+            {
                 if is_wanted(shard.seat) {
                     if matches!(presence, Presence::Missing | Presence::Denied) {
                         missing.push(Column(column));
@@ -83,7 +86,7 @@ impl Scrubber<'_> {
                 job.pace.expect(pack.geometry.shard_bytes() * missing.len() as u64);
                 // A pack that may stay short goes last, or it could use up the time of every run.
                 let has_holes = !holes.ranges(id).is_empty();
-                short.push(((has_holes, census.margin(pack), id), missing, needs_reading));
+                short.push(((has_holes, inventory.margin(pack), id), missing, needs_reading));
             }
         }
         short.sort_by_key(|(order, ..)| *order);
@@ -94,7 +97,7 @@ impl Scrubber<'_> {
             }
             if !self.restore_missing(id, &missing)? || needs_reading {
                 if job.options.known_only {
-                    job.pace.expect(census.packs[&id].stored_bytes());
+                    job.pace.expect(inventory.packs[&id].stored_bytes());
                 }
                 self.scrub_and_mend(id)?;
                 verified.insert(id);
@@ -105,17 +108,17 @@ impl Scrubber<'_> {
     }
 
     /// Rebuilds shards from the fewest reads, and says whether that met no other damage.
-    fn restore_missing(&self, id: Ticket, missing: &[Column]) -> Result<bool> {
-        let (job, census, inner) = (self.job, self.census, &*self.job.store.0);
-        let record = &census.packs[&id];
+    fn restore_missing(&self, id: PackId, missing: &[Column]) -> Result<bool> {
+        let (job, inventory, inner) = (self.job, self.inventory, &*self.job.store.0);
+        let record = &inventory.packs[&id];
         let is_same =
             inner.catalog.state().packs.get(&id).is_some_and(|now| now.shards == record.shards);
         if missing.is_empty() || !is_same {
             return Ok(true);
         }
         let pack =
-            inner.assemble(id, record, |seat| Some(census.listings.get(&seat)?.node.clone()));
-        let presence = census.presence(record);
+            inner.assemble(id, record, |seat| Some(inventory.listings.get(&seat)?.node.clone()));
+        let presence = inventory.presence(record);
         let is_nowhere =
             |it: &Column| matches!(presence[it.index()], Presence::Missing | Presence::Denied);
         let barred: Vec<_> = pack.columns().filter(is_nowhere).collect();
@@ -129,7 +132,7 @@ impl Scrubber<'_> {
             record,
             missing.iter().filter_map(target).collect(),
             &barred,
-            census,
+            inventory,
         )?;
         let has_holes = whole.len() + (job.failures() - failures) < missing.len();
         for &column in missing.iter().filter(|column| !has_holes || whole.contains(column)) {
@@ -149,7 +152,7 @@ impl Scrubber<'_> {
     }
 
     /// Reads all of a pack, and rebuilds each shard that has a fault.
-    pub fn scrub_and_mend(&mut self, id: Ticket) -> Result<()> {
+    pub fn scrub_and_mend(&mut self, id: PackId) -> Result<()> {
         let job = self.job;
         let Some(Verified { pack, untrue, finding }) = self.scrub(id)? else { return Ok(()) };
         let (mut targets, mut barred) = (Vec::new(), untrue);
@@ -167,7 +170,7 @@ impl Scrubber<'_> {
         // Leaving off now would waste the reading, which the next run would have to repeat.
         let whole = job
             .pace
-            .to_the_end(|| job.rebuild(&pack, &finding.record, targets, &barred, self.census))?;
+            .to_the_end(|| job.rebuild(&pack, &finding.record, targets, &barred, self.inventory))?;
         job.note_faults(&pack, |column| whole.contains(&column));
         Ok(())
     }
@@ -200,15 +203,16 @@ impl Job<'_> {
     }
 
     /// Makes the folders that may have been removed, and syncs what a killed run left unsynced.
-    fn prepare_nodes(&self, census: &Census) {
-        let nodes: Vec<_> = census.listings.values().map(|listing| listing.node.clone()).collect();
-        let patience = self.store.0.catalog.config.patience(std::time::Duration::from_secs(2));
+    fn prepare_nodes(&self, inventory: &Inventory) {
+        let nodes: Vec<_> =
+            inventory.listings.values().map(|listing| listing.node.clone()).collect();
+        let timeouts = self.store.0.catalog.config.timeouts(Wait::Maintenance);
         let prepare = |_, node: &Node| {
             node.io.prepare()?;
             Defence::InheritedName(Kind::Marker).run(|| node.io.sync_area(Area::Root))?;
             Defence::InheritedName(Kind::Shard).run(|| node.io.sync_area(Area::Shards))
         };
-        ask_all(&nodes, Queue::Write, patience, most_answered, prepare);
+        ask_all(&nodes, Queue::Write, timeouts, most_answered, prepare);
     }
 
     /// Rebuilds shards in place, and returns the columns that are now whole.
@@ -218,7 +222,7 @@ impl Job<'_> {
         record: &PackRecord,
         targets: Vec<Target>,
         barred: &[Column],
-        census: &Census,
+        inventory: &Inventory,
     ) -> Result<Vec<Column>> {
         if targets.is_empty() {
             return Ok(Vec::new());
@@ -227,8 +231,8 @@ impl Job<'_> {
         // An old disk will be retired, or taken off the list, on the strength of these shards.
         let seat_of = |column: Column| record.shards[column.index()].seat;
         let has_old_disk = |&column: &Column| {
-            census.heirs.contains_key(&seat_of(column))
-                || census.view.predecessors(seat_of(column)).next().is_some()
+            inventory.replacements.contains_key(&seat_of(column))
+                || inventory.view.predecessors(seat_of(column)).next().is_some()
         };
         let checked: Vec<_> = targets.iter().map(|it| it.column).filter(has_old_disk).collect();
         let owner = self.session().id;
@@ -252,7 +256,7 @@ impl Job<'_> {
                     continue;
                 }
                 Rebuilt::Untrue => {
-                    self.unsound_heirs.borrow_mut().insert(seat);
+                    self.unsound_replacements.borrow_mut().insert(seat);
                     io::Error::other("it does not read back as it was written")
                 }
                 Rebuilt::Failed(cause) if is_local_fault(&cause) => {
@@ -265,7 +269,7 @@ impl Job<'_> {
         }
         self.report.borrow_mut().shards_rebuilt += whole.len() as u64;
         let is_noted = |column: &&Column| {
-            census.is_noted(pack.shard(**column).file) || pack.shard(**column).is_suspect()
+            inventory.is_noted(pack.shard(**column).file) || pack.shard(**column).is_suspect()
         };
         self.clear_notes(whole.iter().filter(is_noted).map(|&column| pack.shard(column).file));
         Ok(whole)

@@ -1,7 +1,7 @@
 //! Replace: gives a seat to a new disk, and rebuilds it.
 //!
-//! Invariant: the new disk is an *heir* until a commit seats it. An old disk that answers keeps its
-//! seat until a listing, made under the write locks, shows that its heir has every shard that it
+//! Invariant: the new disk is a *replacement* until a commit seats it. An old disk that answers keeps its
+//! seat until a listing, made under the write locks, shows that its replacement has every shard that it
 //! has. Nothing on it is ever removed.
 
 use std::cell::RefCell;
@@ -12,22 +12,23 @@ use super::job::Job;
 use super::replace_plan::ReplacePlan;
 use super::scrub::Scrubber;
 use super::{Maintenance, Replacement, Report};
-use crate::catalog::{Found, PackRecord, SeatId, View};
+use crate::catalog::{ClusterView, PackRecord, ProbedNode, SeatId};
+use crate::format::PackId;
 use crate::layout::Column;
-use crate::node::{Node, Ticket};
+use crate::node::Node;
 use crate::pack::{Fault, Rebuilt, Target, Unmetered};
 use crate::store::Store;
-use crate::store::health::{Census, Listing};
+use crate::store::health::{Inventory, Listing};
 use crate::store::packs::node_of;
 use crate::{Error, ErrorKind, Result};
 
-/// How often the heirs are filled while writers keep adding shards to the old disks.
+/// How often the replacements are filled while writers keep adding shards to the old disks.
 const PASSES: u32 = 8;
 /// Writers wait while the shards that came during a pass are copied, if those are no more than
-/// this. It doubles with each pass, so that no rate of writing keeps an heir waiting for ever.
+/// this. It doubles with each pass, so that no rate of writing keeps a replacement waiting for ever.
 const LAST_COPY_BYTES: u64 = 32 << 20;
 
-/// Why an heir has not been seated.
+/// Why a replacement has not been seated.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Lack {
     /// So many shards that the old disk has, and that the pass could not rebuild.
@@ -71,7 +72,7 @@ impl Store {
             self.list_nodes(&new)?;
             job.note_change();
             for plan in plans.iter().filter(|plan| plan.needs_marker) {
-                self.0.catalog.mark_heir(&plan.new, &plan.seat, plan.seen)?;
+                self.0.catalog.mark_replacement(&plan.new, &plan.seat, plan.seen)?;
             }
             // Another command may have unlisted a location before it got its new marker.
             self.list_nodes(&new)?;
@@ -88,8 +89,8 @@ impl Store {
 }
 
 /// Whether the plan's new disk holds its seat.
-fn is_seated(view: &View, plan: &ReplacePlan) -> bool {
-    let disk = view.at(&plan.new).and_then(Found::disk);
+fn is_seated(view: &ClusterView, plan: &ReplacePlan) -> bool {
+    let disk = view.at(&plan.new).and_then(ProbedNode::disk);
     disk.zip(view.roster.seat(plan.seat.id)).is_some_and(|(disk, seat)| disk.id == seat.disk)
 }
 
@@ -99,17 +100,17 @@ impl Job<'_> {
         let inner = &*self.store.0;
         let lacks = RefCell::new(BTreeMap::new());
         for pass in 0..PASSES {
-            let census = inner.census(self.current_view()?, new)?;
-            self.pace.until_time_is_up(self.fill(&census, plans))?;
+            let inventory = inner.inventory(self.current_view()?, new)?;
+            self.pace.until_time_is_up(self.fill(&inventory, plans))?;
             lacks.borrow_mut().clear();
-            let is_whole = |view: &View, heir: &Found| {
-                let plan = plans.iter().find(|plan| Arc::ptr_eq(&plan.new, &heir.node));
+            let is_whole = |view: &ClusterView, replacement: &ProbedNode| {
+                let plan = plans.iter().find(|plan| Arc::ptr_eq(&plan.new, &replacement.node));
                 let Some(plan) = plan.filter(|_| !self.pace.has_stopped()) else { return false };
-                let lack = self.complete(view, plan, &census, LAST_COPY_BYTES << pass).err();
+                let lack = self.complete(view, plan, &inventory, LAST_COPY_BYTES << pass).err();
                 lacks.borrow_mut().insert(plan.seat.id, lack);
                 lack.is_none()
             };
-            inner.catalog.seat_whole_heirs(&is_whole)?;
+            inner.catalog.seat_whole_replacements(&is_whole)?;
             if self.pace.has_stopped() {
                 return Ok(());
             }
@@ -128,57 +129,58 @@ impl Job<'_> {
         for plan in plans.iter().filter(|plan| !is_seated(&view, plan)) {
             self.pass_over(not_seated(plan, lacks.borrow().get(&plan.seat.id).copied().flatten()));
         }
-        // A put that could not see an heir has left its seat without a shard.
-        let mut census = inner.census(view, &[])?;
-        if self.failures() == 0 && !plans.iter().all(|plan| census.is_whole(plan.seat.id)) {
-            self.fill(&census, plans)?;
-            census = inner.census(self.current_view()?, &[])?;
+        // A put that could not see a replacement has left its seat without a shard.
+        let mut inventory = inner.inventory(view, &[])?;
+        if self.failures() == 0 && !plans.iter().all(|plan| inventory.is_whole(plan.seat.id)) {
+            self.fill(&inventory, plans)?;
+            inventory = inner.inventory(self.current_view()?, &[])?;
         }
-        let done =
-            plans.iter().filter(|it| is_seated(&census.view, it) && census.is_whole(it.seat.id));
+        let done = plans
+            .iter()
+            .filter(|it| is_seated(&inventory.view, it) && inventory.is_whole(it.seat.id));
         let old = done.flat_map(|plan| {
-            let retired = census.view.predecessors(plan.seat.id).map(|found| found.node.clone());
+            let retired = inventory.view.predecessors(plan.seat.id).map(|found| found.node.clone());
             retired.chain(plan.old.iter().cloned())
         });
         self.store.unlist_nodes(&old.collect::<Vec<_>>())
     }
 
-    /// Rebuilds what the census shows the plans' seats to lack.
-    fn fill(&self, census: &Census, plans: &[ReplacePlan]) -> Result<()> {
+    /// Rebuilds what the inventory shows the plans' seats to lack.
+    fn fill(&self, inventory: &Inventory, plans: &[ReplacePlan]) -> Result<()> {
         let is_ours = |seat: SeatId| {
-            let listing = census.listings.get(&seat);
+            let listing = inventory.listings.get(&seat);
             plans.iter().any(|it| {
                 it.seat.id == seat
                     && listing.is_some_and(|listing| Arc::ptr_eq(&listing.node, &it.new))
             })
         };
-        let mut scrubber = Scrubber::new(self, census);
+        let mut scrubber = Scrubber::new(self, inventory);
         let outcome = scrubber.mend_known(is_ours);
         scrubber.remember();
         outcome?;
         self.salvage()
     }
 
-    /// Looks whether an heir has all that the old disk has, and copies up to `most_bytes` of shards
-    /// that were committed since `census`. It runs under the write locks, so no more can be.
+    /// Looks whether a replacement has all that the old disk has, and copies up to `most_bytes` of shards
+    /// that were committed since `inventory`. It runs under the write locks, so no more can be.
     fn complete(
         &self,
-        view: &View,
+        view: &ClusterView,
         plan: &ReplacePlan,
-        census: &Census,
+        inventory: &Inventory,
         most_bytes: u64,
     ) -> Result<(), Lack> {
         let (inner, seat) = (&*self.store.0, plan.seat.id);
         let list =
             |node: Option<Arc<Node>>| -> Option<Listing> { inner.list_all(&[node?]).ok()?.pop()? };
-        if self.unsound_heirs.borrow().contains(&seat) {
+        if self.unsound_replacements.borrow().contains(&seat) {
             return Err(Lack::Soundness);
         }
-        let heir = list(Some(plan.new.clone())).ok_or(Lack::Listing)?;
+        let replacement = list(Some(plan.new.clone())).ok_or(Lack::Listing)?;
         let mut lacking = Vec::new();
         for (&id, pack) in &inner.catalog.state().packs {
             if let Some((column, (_, file))) = (0..).zip(pack.files()).find(|(_, it)| it.0 == seat)
-                && !heir.has_whole(file, pack.geometry.shard_bytes())
+                && !replacement.has_whole(file, pack.geometry.shard_bytes())
             {
                 lacking.push((id, pack.clone(), Column(column), file));
             }
@@ -189,9 +191,9 @@ impl Job<'_> {
         // Retiring the old disk costs nothing of a shard that it does not have either.
         let old = list(node_of(view, seat)).ok_or(Lack::Listing)?;
         lacking.retain(|&(.., file)| old.length_of(file).is_some());
-        let was_tried = |id: &Ticket, pack: &PackRecord| {
-            census.heirs.contains_key(&seat)
-                && census.packs.get(id).is_some_and(|then| then.shards == pack.shards)
+        let was_tried = |id: &PackId, pack: &PackRecord| {
+            inventory.replacements.contains_key(&seat)
+                && inventory.packs.get(id).is_some_and(|then| then.shards == pack.shards)
         };
         let failed = lacking.iter().filter(|(id, pack, ..)| was_tried(id, pack)).count();
         if failed > 0 {

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::node_list::locations_of;
-use crate::catalog::{Found, Marker, Seat, Vacancy, View, vacancy};
+use crate::catalog::{ClusterView, Marker, ProbedNode, Seat, Vacancy, vacancy};
 use crate::node::{Location, Node, Site};
 use crate::store::Store;
 use crate::{Error, Result};
@@ -48,7 +48,7 @@ pub(super) struct ReplacePlan {
 impl Store {
     pub(super) fn plan_replacements(
         &self,
-        view: &View,
+        view: &ClusterView,
         replacements: &[Replacement],
     ) -> Result<Vec<ReplacePlan>> {
         let plans: Vec<_> =
@@ -57,15 +57,20 @@ impl Store {
         Ok(plans)
     }
 
-    fn plan_replacement(&self, view: &View, replacement: &Replacement) -> Result<ReplacePlan> {
+    fn plan_replacement(
+        &self,
+        view: &ClusterView,
+        replacement: &Replacement,
+    ) -> Result<ReplacePlan> {
         let given = replacement.with.as_ref().map(|location| self.node_at(location)).transpose()?;
         let found_at = |node: &Arc<Node>| view.at(node);
         let seat = self.seat_named(view, &replacement.node).or_else(|error| {
             // A rerun finds the old location gone from the list, and the new one in its seat.
-            let found = given.as_ref().and_then(found_at).filter(|found| found.is_heir_in_use());
+            let found =
+                given.as_ref().and_then(found_at).filter(|found| found.is_replacement_in_use());
             found.and_then(|found| view.roster.seat(found.seat?)).cloned().ok_or(error)
         })?;
-        let standing = view.heirs(seat.id).next().or_else(|| view.standing_for(seat.id));
+        let standing = view.replacements(seat.id).next().or_else(|| view.standing_for(seat.id));
         let new = given.or_else(|| standing.map(|found| found.node.clone())).ok_or_else(|| {
             Error::invalid(format!(
                 "no location is listed for {}, last seen at {:?}; say where its new disk is with --with",
@@ -80,7 +85,7 @@ impl Store {
         catalog.refresh()?;
         let is_clone = |marker: &Marker| {
             let in_use =
-                view.found.iter().filter(|it| it.state.is_in_use()).filter_map(Found::disk);
+                view.found.iter().filter(|it| it.state.is_in_use()).filter_map(ProbedNode::disk);
             in_use.filter(|disk| !Arc::ptr_eq(&disk.node, &new)).any(|disk| disk.id == marker.disk)
         };
         if let Some(marker) = seen.filter(|it| catalog.counts_on(it) && !is_clone(it)) {
@@ -116,7 +121,7 @@ impl Store {
     /// Checks that the new disks are distinct, mounted and large enough.
     fn check_places(
         &self,
-        view: &View,
+        view: &ClusterView,
         replacements: &[Replacement],
         plans: &[ReplacePlan],
     ) -> Result<()> {

@@ -1,7 +1,7 @@
 //! What maintenance tells of its work.
 
 use crate::Error;
-use crate::node::Ticket;
+use crate::format::PackId;
 use std::fmt;
 
 /// How far an operation has come.
@@ -85,7 +85,7 @@ pub struct Damage {
     pub mended: bool,
     /// What is damaged, and how.
     pub what: String,
-    pub(super) pack: Option<Ticket>,
+    pub(super) pack: Option<PackId>,
 }
 
 impl fmt::Display for Damage {

@@ -10,7 +10,6 @@ use super::job::Job;
 use crate::catalog::{Body, Draft, Entry, Extent, SMALL_PACK_BYTES, Version};
 use crate::pack::Meter;
 use crate::store::Object;
-
 use crate::store::write::{NewPack, Packer, Purpose};
 use crate::{Error, ErrorKind, Layout, Result};
 
@@ -208,9 +207,8 @@ impl<'a> Rewriter<'a> {
 
 impl Pending {
     fn relocate(self, draft: &mut Draft<'_>, new: Extent) -> Result<()> {
-        let old = draft
-            .get(&self.key)?
-            .filter(|old| old.version == self.version && draft.pack(new.pack).is_some());
+        let has_pack = draft.pack(new.pack)?.is_some();
+        let old = draft.get(&self.key)?.filter(|old| old.version == self.version && has_pack);
         let Some(old) = old else { return Ok(()) };
         let (extents, old_crc) = match (self.source, &old.body) {
             (None, Body::Inline(bytes)) => (vec![new], crc32fast::hash(bytes)),

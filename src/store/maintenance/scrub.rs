@@ -10,25 +10,26 @@ use std::time::{Duration, SystemTime};
 
 use super::job::Job;
 use super::{Damage, Maintenance, Report};
-use crate::catalog::{Needs, NodeState, PackRecord, SeatId, View};
+use crate::catalog::{ClusterView, Needs, NodeState, PackRecord, SeatId};
+use crate::format::{FileName, PackId, ScrubCursor};
 use crate::layout::Column;
-use crate::node::{FileName, Listed, Node, Queue, ScrubCursor, Ticket, ask_all, most_answered};
+use crate::node::{Listed, Node, Queue, ask_all, most_answered};
 use crate::pack::{Fault, Meter, Pack, Position, Shard};
+use crate::runtime::Wait;
 use crate::store::Store;
-use crate::store::health::{Census, Finding, Presence, Spans, Verified, joined};
+use crate::store::health::{Finding, Inventory, Presence, Spans, Verified, joined};
 use crate::{ErrorKind, Result};
 
 const REMEMBER_EVERY: Duration = Duration::from_secs(2);
-const HINT_GRACE: Duration = Duration::from_secs(2);
 
 /// Verifies packs one by one.
 pub(super) struct Scrubber<'a> {
     pub job: &'a Job<'a>,
-    pub census: &'a Census,
-    /// The extents of the census's packs, once they have been looked up.
+    pub inventory: &'a Inventory,
+    /// The extents of the inventory's packs, once they have been looked up.
     spans: Option<Spans>,
     /// Findings that are not yet committed: the pack, the time and its lost bytes.
-    findings: Vec<(Ticket, u64, Vec<Range<u64>>)>,
+    findings: Vec<(PackId, u64, Vec<Range<u64>>)>,
     remembered: Duration,
     /// Where the verification of the pack that is being visited starts, and when it first began.
     cursor: Option<ScrubCursor>,
@@ -43,8 +44,8 @@ impl Store {
     /// [`Cancelled`](ErrorKind::Cancelled). Damage is no error: the report lists it.
     pub fn scrub(&self, options: &Maintenance) -> Result<Report> {
         Job::run(self, options, "scrub", |job| {
-            let census = job.survey_for_damage(self.0.catalog.inspect()?)?;
-            let mut scrubber = Scrubber::new(job, &census);
+            let inventory = job.survey_for_damage(self.0.catalog.inspect()?)?;
+            let mut scrubber = Scrubber::new(job, &inventory);
             let outcome = scrubber.go_through(scrubber.due_packs(), |scrubber, id| {
                 if let Some(verified) = scrubber.scrub(id)? {
                     job.note_faults(&verified.pack, |_| false);
@@ -59,8 +60,8 @@ impl Store {
 }
 
 impl Job<'_> {
-    /// Verifies the catalogs, reports those that are damaged, and takes a census.
-    pub fn survey_for_damage(&self, mut view: Arc<View>) -> Result<Census> {
+    /// Verifies the catalogs, reports those that are damaged, and takes an inventory.
+    pub fn survey_for_damage(&self, mut view: Arc<ClusterView>) -> Result<Inventory> {
         let catalog = &self.store.0.catalog;
         let mut with_rotten_run = Vec::new();
         if !self.options.known_only {
@@ -83,7 +84,7 @@ impl Job<'_> {
             let damage = Damage { node: seat.to_string(), mended: false, what, pack: None };
             self.report.borrow_mut().damage.push(damage);
         }
-        self.store.0.census(view, &[])
+        self.store.0.inventory(view, &[])
     }
 
     /// Any commit mends the catalogs, so the damage first reported may be gone by now.
@@ -125,14 +126,14 @@ impl Job<'_> {
         let nodes: Vec<_> = in_use.map(|found| found.node.clone()).collect();
         let remove =
             move |_, node: &Node| notes.iter().try_for_each(|&it| node.io.remove(it, None));
-        let patience = self.store.0.catalog.config.patience(HINT_GRACE);
-        ask_all(&nodes, Queue::Write, patience, most_answered, remove);
+        let timeouts = self.store.0.catalog.config.timeouts(Wait::Maintenance);
+        ask_all(&nodes, Queue::Write, timeouts, most_answered, remove);
     }
 }
 
 /// The cursors that earlier scrubs have left, with the seats that have them.
-fn cursors(census: &Census) -> impl Iterator<Item = (SeatId, &Listed)> {
-    let files = census
+fn cursors(inventory: &Inventory) -> impl Iterator<Item = (SeatId, &Listed)> {
+    let files = inventory
         .listings
         .iter()
         .flat_map(|(&seat, it)| it.files.iter().map(move |file| (seat, file)));
@@ -140,26 +141,34 @@ fn cursors(census: &Census) -> impl Iterator<Item = (SeatId, &Listed)> {
 }
 
 impl<'a> Scrubber<'a> {
-    pub fn new(job: &'a Job<'a>, census: &'a Census) -> Self {
-        Self { job, census, spans: None, findings: Vec::new(), remembered: job.now(), cursor: None }
+    pub fn new(job: &'a Job<'a>, inventory: &'a Inventory) -> Self {
+        Self {
+            job,
+            inventory,
+            spans: None,
+            findings: Vec::new(),
+            remembered: job.now(),
+            cursor: None,
+        }
     }
 
     /// The packs that the options ask for, longest unverified first. Counts them as work to do.
-    pub fn due_packs(&self) -> Vec<Ticket> {
+    pub fn due_packs(&self) -> Vec<PackId> {
         let (options, now) = (self.job.options, now_nanos(self.job));
         // A time in the future is from a wrong clock, and says nothing.
         let verified = |pack: &PackRecord| pack.verified_nanos.filter(|&then| then <= now);
         let is_due = |pack: &PackRecord| match options.known_only {
             true => {
                 !pack.lost.is_empty()
-                    || self.census.presence(pack).iter().any(|it| it.needs_mending())
+                    || self.inventory.presence(pack).iter().any(|it| it.needs_mending())
             }
             false => {
                 let age = verified(pack).map(|then| Duration::from_nanos(now - then));
                 options.older_than.zip(age).is_none_or(|(least, age)| age >= least)
             }
         };
-        let mut due: Vec<_> = self.census.packs.iter().filter(|(_, pack)| is_due(pack)).collect();
+        let mut due: Vec<_> =
+            self.inventory.packs.iter().filter(|(_, pack)| is_due(pack)).collect();
         due.sort_by_key(|(_, pack)| verified(pack));
         self.job.pace.expect(due.iter().map(|(_, pack)| pack.stored_bytes()).sum());
         due.into_iter().map(|(&id, _)| id).collect()
@@ -168,18 +177,19 @@ impl<'a> Scrubber<'a> {
     /// Visits the `due` packs, from where the last scrub stopped, for as long as there is time.
     pub fn go_through(
         &mut self,
-        mut due: Vec<Ticket>,
-        mut visit: impl FnMut(&mut Self, Ticket) -> Result<()>,
+        mut due: Vec<PackId>,
+        mut visit: impl FnMut(&mut Self, PackId) -> Result<()>,
     ) -> Result<()> {
-        let (census, pace) = (self.census, &self.job.pace);
-        let is_short = |id: &Ticket| census.presence(&census.packs[id]).contains(&Presence::Away);
-        let stops = cursors(census).filter_map(|(_, listed)| match listed.file {
+        let (inventory, pace) = (self.inventory, &self.job.pace);
+        let is_short =
+            |id: &PackId| inventory.presence(&inventory.packs[id]).contains(&Presence::Away);
+        let stops = cursors(inventory).filter_map(|(_, listed)| match listed.file {
             FileName::ScrubCursor(stop) => Some(stop),
             _ => None,
         });
         // A node that could not be written may keep a cursor long after its pack was finished.
         let is_open = |stop: &ScrubCursor| {
-            let verified = census.packs.get(&stop.pack).and_then(|pack| pack.verified_nanos);
+            let verified = inventory.packs.get(&stop.pack).and_then(|pack| pack.verified_nanos);
             verified.is_none_or(|then| then < stop.begun_nanos || then > now_nanos(self.job))
         };
         let last_stop = stops.max().filter(is_open);
@@ -217,12 +227,12 @@ impl<'a> Scrubber<'a> {
     /// that does not take it is passed over.
     fn leave_cursor(&self, stop: Option<ScrubCursor>) {
         let old: Vec<(SeatId, Listed)> =
-            cursors(self.census).map(|(seat, it)| (seat, *it)).collect();
+            cursors(self.inventory).map(|(seat, it)| (seat, *it)).collect();
         if old.is_empty() && stop.is_none() {
             return;
         }
         let (seats, nodes): (Vec<_>, Vec<_>) =
-            self.census.listings.iter().map(|(&seat, it)| (seat, it.node.clone())).unzip();
+            self.inventory.listings.iter().map(|(&seat, it)| (seat, it.node.clone())).unzip();
         let replace = move |index: usize, node: &Node| {
             for (_, listed) in old.iter().filter(|(seat, _)| *seat == seats[index]) {
                 node.io.remove(listed.file, listed.unfinished)?;
@@ -232,21 +242,21 @@ impl<'a> Scrubber<'a> {
                 None => Ok(()),
             }
         };
-        let patience = self.job.store.0.catalog.config.patience(HINT_GRACE);
-        ask_all(&nodes, Queue::Write, patience, most_answered, replace);
+        let timeouts = self.job.store.0.catalog.config.timeouts(Wait::Maintenance);
+        ask_all(&nodes, Queue::Write, timeouts, most_answered, replace);
     }
 
     /// Gives `None` if the pack has been dropped meanwhile.
-    pub fn scrub(&mut self, id: Ticket) -> Result<Option<Verified>> {
-        let (job, census, inner) = (self.job, self.census, &*self.job.store.0);
+    pub fn scrub(&mut self, id: PackId) -> Result<Option<Verified>> {
+        let (job, inventory, inner) = (self.job, self.inventory, &*self.job.store.0);
         let spans = match &mut self.spans {
             Some(spans) => spans,
-            empty => empty.insert(Spans::of(inner, |id| census.packs.contains_key(&id))?),
+            empty => empty.insert(Spans::of(inner, |id| inventory.packs.contains_key(&id))?),
         };
         // What is known to be wrong with a pack can be judged only by reading all of it.
-        let record = &census.packs[&id];
-        let is_suspect =
-            !record.lost.is_empty() || census.presence(record).iter().any(|it| it.needs_mending());
+        let record = &inventory.packs[&id];
+        let is_suspect = !record.lost.is_empty()
+            || inventory.presence(record).iter().any(|it| it.needs_mending());
         let is_within = |it: &ScrubCursor| {
             it.pack == id && !is_suspect && it.stripe < record.geometry.stripes()
         };
@@ -261,7 +271,7 @@ impl<'a> Scrubber<'a> {
             id,
             spans.within(id),
             from.unwrap_or_default(),
-            &census.heirs,
+            &inventory.replacements,
             job,
         )?;
         job.pace.advance();
@@ -274,7 +284,7 @@ impl<'a> Scrubber<'a> {
             let is_unreachable = matches!(shard.fault(), Some(Fault::Unreachable(_)));
             shard.node.is_some() && is_unreachable && presence != Presence::Denied
         };
-        let has_withheld = pack.shards.iter().zip(census.presence(record)).any(is_withheld);
+        let has_withheld = pack.shards.iter().zip(inventory.presence(record)).any(is_withheld);
         job.has_unverified.update(|before| before || has_withheld);
         if is_suspect || !unreadable.is_empty() || pack.shards.iter().any(Shard::is_suspect) {
             job.findings.borrow_mut().push(verified.finding.clone());
@@ -283,7 +293,7 @@ impl<'a> Scrubber<'a> {
             self.findings.push((id, begun_nanos, joined(unreadable.clone())));
         }
         let good = pack.shards.iter().filter(|it| it.fault().is_none()).map(|shard| shard.file);
-        job.clear_notes(good.filter(|&file| census.is_noted(file) && unreadable.is_empty()));
+        job.clear_notes(good.filter(|&file| inventory.is_noted(file) && unreadable.is_empty()));
         if job.now() >= self.remembered + REMEMBER_EVERY {
             self.remember();
         }
@@ -300,7 +310,7 @@ impl<'a> Scrubber<'a> {
         let needs = Needs { growth_bytes: 64 * findings.len() as u64, ..Needs::default() };
         let committed = self.job.commit(needs, move |draft| {
             for (id, nanos, lost) in findings {
-                if let Some(pack) = draft.pack_mut(id) {
+                if let Some(pack) = draft.pack_mut(id)? {
                     (pack.verified_nanos, pack.lost) = (Some(nanos), lost);
                 }
             }

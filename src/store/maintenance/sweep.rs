@@ -7,8 +7,9 @@ use std::collections::BTreeSet;
 
 use super::job::Job;
 use crate::Result;
-use crate::catalog::{Found, Marker, Needs, PackRecord, SeatId};
-use crate::node::{FileName, Listed, Node, Queue, Session, ask, note_progress};
+use crate::catalog::{Marker, Needs, PackRecord, ProbedNode, SeatId};
+use crate::format::{FileName, Session};
+use crate::node::{Listed, Node, Queue, ask, note_progress};
 use crate::store::health::Presence;
 
 /// The session whose death makes a file garbage, if nothing names it.
@@ -28,10 +29,10 @@ fn named_files<'a>(
 impl Job<'_> {
     pub fn sweep(&self) -> Result<()> {
         let inner = &*self.store.0;
-        let census = inner.census(self.current_view()?, &[])?;
+        let inventory = inner.inventory(self.current_view()?, &[])?;
         let named = named_files(inner.catalog.state().packs.values());
         let all = || {
-            census
+            inventory
                 .listings
                 .iter()
                 .flat_map(|(&seat, it)| it.files.iter().map(move |&listed| (seat, listed)))
@@ -40,12 +41,12 @@ impl Job<'_> {
         // the only copy. It goes only once the shard in its place has been seen whole.
         let mut missed = BTreeSet::new();
         for (&id, pack) in &inner.catalog.state().packs {
-            let seen = census.packs.get(&id).filter(|then| then.shards == pack.shards);
-            let presence = seen.map(|pack| census.presence(pack));
+            let seen = inventory.packs.get(&id).filter(|then| then.shards == pack.shards);
+            let presence = seen.map(|pack| inventory.presence(pack));
             for (column, (_, file)) in (0u16..).zip(pack.files()) {
                 if presence.as_ref().is_none_or(|it| it[usize::from(column)] != Presence::Whole) {
                     missed.extend([file, FileName::Shard(id, column)]);
-                    missed.extend(census.former_names_of(id, column));
+                    missed.extend(inventory.former_names_of(id, column));
                 }
             }
         }
@@ -85,13 +86,14 @@ impl Job<'_> {
                 matches!(it.file, FileName::Note(..)) && !shards.contains(&it.file)
             }),
         );
-        for (&seat, listing) in &census.listings {
+        for (&seat, listing) in &inventory.listings {
             let files: Vec<Listed> =
                 strays.iter().filter(|it| it.0 == seat).map(|it| it.1).collect();
             if files.is_empty() {
                 continue;
             }
-            let disk = census.view.at(&listing.node).and_then(Found::disk).map(|disk| disk.id);
+            let disk =
+                inventory.view.at(&listing.node).and_then(ProbedNode::disk).map(|disk| disk.id);
             let remove = move |node: &Node| {
                 // What is a stray on one disk may be in its place on another.
                 if Marker::read(node)?.map(|marker| marker.disk) != disk {

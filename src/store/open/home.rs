@@ -11,8 +11,9 @@ use super::Options;
 use super::settings::Settings;
 use super::settings::file::{self, FILE_NAME, Old};
 use crate::catalog::{MAX_SEATS, Relist, cannot};
-use crate::node::{Directory, Environment, Location, Node, NodeIo, Queue, Site, ask};
-use crate::pack::StoreId;
+use crate::format::StoreId;
+use crate::node::{Directory, Location, Node, NodeIo, Queue, Site, ask};
+use crate::runtime::Environment;
 use crate::{Error, Result};
 
 #[derive(Clone)]
@@ -292,7 +293,7 @@ fn listing_only(mut settings: Settings, id: StoreId, nodes: &[Arc<Node>]) -> Set
 }
 
 fn check_count(nodes: usize) -> Result<()> {
-    // While a disk is being replaced, both it and its heir are listed.
+    // While a disk is being replaced, both it and its replacement are listed.
     if nodes > 2 * MAX_SEATS {
         return Err(Error::invalid(format!(
             "{nodes} nodes are listed, and a store has at most {MAX_SEATS}"

@@ -7,7 +7,6 @@ mod settings;
 
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
 pub(super) use self::home::Home;
 pub use self::options::Options;
@@ -16,8 +15,9 @@ pub(crate) use self::options::Tuning;
 pub(crate) use self::settings::Settings;
 use super::{Inner, Store};
 use crate::catalog::{Catalog, Founding, MAX_SEATS, cannot};
-use crate::node::{Location, Lock, LockGuard, Node, Queue, Workers, ask_all};
-use crate::pack::StoreId;
+use crate::format::StoreId;
+use crate::node::{Location, Lock, LockGuard, Node, Queue, ask_all};
+use crate::runtime::{Wait, Workers};
 use crate::{Error, ErrorKind, Layout, Result};
 
 /// Streams and maintenance of one handle have at most this many reads under way.
@@ -155,8 +155,8 @@ impl Options {
             node.io.prepare()?;
             node.io.try_lock(Lock::Write)
         };
-        let patience = self.catalog_config().patience(Duration::MAX);
-        let answers = ask_all(&directories, Queue::Catalog, patience, |_| false, lock);
+        let timeouts = self.catalog_config().timeouts(Wait::All);
+        let answers = ask_all(&directories, Queue::Catalog, timeouts, |_| false, lock);
         let mut locks = Vec::new();
         for (node, answer) in directories.iter().zip(answers) {
             let Some(lock) = answer.map_err(|cause| cannot("set up", node, cause))? else {

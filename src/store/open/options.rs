@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use crate::catalog::Config;
 use crate::codec::BLOCK_BYTES;
-use crate::node::{Environment, Location, System};
-use crate::pack::max_cell_bytes;
+use crate::format::max_cell_bytes;
+use crate::node::Location;
+use crate::runtime::{Environment, System};
 use crate::{Error, Layout, Result};
 
 /// Longer waits than this mean "for ever", and would overflow a clock.

@@ -8,12 +8,11 @@ use std::io::Read;
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::RwLock;
-
 use super::Reader;
 use crate::catalog::{Body, Entry, Extent};
 use crate::codec::RunningCrc;
 use crate::pack::{Pack, Via};
+use crate::runtime::RwLock;
 use crate::store::{Info, Store};
 use crate::{Error, ErrorKind, Layout, Result};
 

@@ -12,7 +12,8 @@ use crc32fast::Hasher;
 
 use super::Object;
 use crate::Result;
-use crate::pack::{Ahead, Buffer, Crew, Via};
+use crate::pack::{Buffer, Via};
+use crate::runtime::{Crew, OrderedTasks};
 
 /// A chunk is whole stripes, and at least this long where it can be.
 const CHUNK_BYTES: u64 = 1 << 20;
@@ -48,7 +49,7 @@ pub struct Reader {
     bounds: Range<u64>,
     position: u64,
     current: Chunk,
-    ahead: Ahead<Chunk>,
+    ahead: OrderedTasks<Chunk>,
     /// What `ahead` covers.
     started: Range<u64>,
     chunks_started: u64,
@@ -71,7 +72,7 @@ impl Reader {
             object,
             position: bounds.start,
             current: Chunk::default(),
-            ahead: Ahead::new(),
+            ahead: OrderedTasks::new(),
             started: bounds.start..bounds.start,
             chunks_started: 0,
             chunk_limit_bytes: u64::MAX,
@@ -115,7 +116,7 @@ impl Reader {
     }
 
     fn restart(&mut self) {
-        self.ahead = Ahead::new();
+        self.ahead = OrderedTasks::new();
         self.started = self.position..self.position;
         self.extent_crc = None;
     }

@@ -5,13 +5,10 @@
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
-use parking_lot::Mutex;
-
-use crate::node::{
-    Answers, Held, Lock, Node, Queue, Session, Ticket, ask_all, most_answered, successes,
-};
+use crate::format::{PackId, Session};
+use crate::node::{Answers, Held, Lock, Node, Queue, ask_all, most_answered, successes};
+use crate::runtime::{Mutex, Wait};
 use crate::store::Inner;
 
 /// A busy handle moves on to a new session, so that the leftovers of the old can be reclaimed.
@@ -29,8 +26,8 @@ pub(crate) struct LiveSession {
 }
 
 impl LiveSession {
-    pub fn ticket(&self) -> Ticket {
-        Ticket { session: self.id, serial: self.tickets.fetch_add(1, Relaxed) }
+    pub fn ticket(&self) -> PackId {
+        PackId { session: self.id, serial: self.tickets.fetch_add(1, Relaxed) }
     }
 }
 
@@ -60,9 +57,9 @@ impl Inner {
             (node.is_bucket(), node.queue(Queue::Catalog).stalled_for().as_secs())
         });
         nodes.truncate(WITNESSES);
-        let patience = self.catalog.config.patience(Duration::from_millis(500));
+        let timeouts = self.catalog.config.timeouts(Wait::Hint);
         let is_enough = |answers: &Answers<_>| successes(answers).next().is_some();
-        let locks = ask_all(&nodes, Queue::Catalog, patience, is_enough, move |_, node| {
+        let locks = ask_all(&nodes, Queue::Catalog, timeouts, is_enough, move |_, node| {
             Held::try_take(node, Lock::Session(id))
         });
         let locks =
@@ -77,9 +74,9 @@ impl Inner {
     pub(in crate::store) fn is_dead(&self, session: Session) -> bool {
         let nodes: Vec<_> =
             self.catalog.view().holders().map(|(_, found)| found.node.clone()).collect();
-        let patience = self.catalog.config.patience(Duration::from_secs(2));
+        let timeouts = self.catalog.config.timeouts(Wait::Maintenance);
         let is_free = move |_, node: &Node| Ok(node.io.try_lock(Lock::Session(session))?.is_some());
-        let answers = ask_all(&nodes, Queue::Catalog, patience, most_answered, is_free);
+        let answers = ask_all(&nodes, Queue::Catalog, timeouts, most_answered, is_free);
         !answers.iter().any(|answer| matches!(answer, Ok(false)))
     }
 }

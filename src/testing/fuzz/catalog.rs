@@ -9,8 +9,8 @@ use std::sync::{Arc, LazyLock};
 
 use super::edit::{Edit, stored_form};
 use super::sample::{LONG_JOURNAL, contents, options, put, restored};
-use crate::node::frame::{self, Kind};
-use crate::node::{Area, FileName};
+use crate::format::frame::{self, Kind};
+use crate::format::{Area, FileName};
 use crate::testing::{SimNode, Snapshot};
 use crate::{Batch, Condition, Maintenance, PutOptions, Replacement, Result, Store};
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
-use crate::node::Environment;
+use crate::runtime::Environment;
 use crate::store::Tuning;
 use crate::testing::{SimNode, Snapshot};
 use crate::{Batch, Condition, Options, PutOptions, Result, Store};

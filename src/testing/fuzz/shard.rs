@@ -10,8 +10,8 @@ use std::sync::LazyLock;
 use super::edit::Edit;
 use super::sample::{CELL_BYTES, LONG_JOURNAL, contents, options, put, restored};
 use crate::codec::BLOCK_BYTES;
-use crate::node::Area;
-use crate::node::frame::{self, Kind};
+use crate::format::Area;
+use crate::format::frame::{self, Kind};
 use crate::testing::{SimNode, Snapshot};
 use crate::{Layout, Maintenance, PutOptions, Result};
 

@@ -3,8 +3,8 @@
 //! Invariant: what is accepted can be written out and read back the same, and what is refused
 //! gets a message that is harmless on a terminal.
 
+use crate::format::{Area, FileName};
 use crate::layout::{Cell, Part, Symbol};
-use crate::node::{Area, FileName};
 use crate::store::Settings;
 use crate::text::decode_text;
 use crate::{Error, ErrorKind, Layout, Location, Version};

@@ -9,7 +9,7 @@ use super::round::Round;
 use super::tally::Count;
 use super::{Checked, Simulation};
 use crate::Error;
-use crate::node::Area;
+use crate::format::Area;
 use crate::testing::disk::Loss;
 
 /// Far more than a store of the simulation has extents or shards.

@@ -4,7 +4,8 @@ use fastrand::Rng;
 
 use super::promise::Slots;
 use super::stage::Stage;
-use crate::node::{Area, FileName, Medium};
+use crate::format::{Area, FileName};
+use crate::node::Medium;
 use crate::testing::{SimNode, Snapshot};
 
 /// A fault that lasts for one round, and loses nothing that was synced.

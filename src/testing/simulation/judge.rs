@@ -11,7 +11,7 @@ use super::round::Weather;
 use super::script::LAYOUTS;
 use super::witness::Sighting;
 use super::{Checked, Simulation};
-use crate::pack::max_cell_bytes;
+use crate::format::max_cell_bytes;
 use crate::{Error, ErrorKind, Info};
 
 fn answer_of(outcome: &Outcome) -> Option<Answer> {

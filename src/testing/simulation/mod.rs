@@ -40,7 +40,8 @@ use self::script::Script;
 use self::stage::Stage;
 use self::tally::{Count, Tally};
 use super::disk::Loss;
-use crate::node::{Area, Environment};
+use crate::format::Area;
+use crate::runtime::Environment;
 use crate::store::Tuning;
 use crate::{Layout, Options, Version};
 

@@ -85,7 +85,7 @@ pub(super) struct Promise {
     /// Whether some of the harm may pass unseen, as a rollback does and a wipe does not.
     pub has_silent_harm: bool,
     /// Whether a disk may have been retired while it was away. It still takes itself for the holder
-    /// of its seat, so once its heir is lost it is like a node that was rolled back.
+    /// of its seat, so once its replacement is lost it is like a node that was rolled back.
     pub has_unaware_disk: bool,
     /// Whether a shard may be damaged in a way that only reading it shows.
     pub has_rot: bool,

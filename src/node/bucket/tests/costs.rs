@@ -7,7 +7,7 @@ use futures::StreamExt;
 
 use super::watched::Request;
 use super::*;
-use crate::node::Environment;
+use crate::runtime::Environment;
 use crate::{Location, Options};
 
 /// No threads and no passing time, so that the counts are exact. The write lease is then taken

@@ -20,11 +20,11 @@ pub fn a_dead_holders_lease_runs_out(node: &BucketNode) {
     wait(async move { objects.put(&path.join("write"), "0123456789abcdef".into()).await }).unwrap();
     assert!(take(node, Duration::from_secs(600)).is_none());
     // A server's stamps may count whole seconds.
-    let heir = (0..100).find_map(|_| {
+    let replacement = (0..100).find_map(|_| {
         sleep(SHORT);
         take(node, SHORT)
     });
-    assert!(heir.is_some());
+    assert!(replacement.is_some());
 }
 
 #[test]

@@ -23,10 +23,11 @@ use object_store::{ObjectStore, ObjectStoreExt};
 
 use self::watched::Watched;
 use super::BucketNode;
-use crate::node::{Area, Epoch, FileName, NodeIo, Session, Site, Ticket, contract};
+use crate::format::{Area, Epoch, FileName, PackId, Session};
+use crate::node::{NodeIo, Site, contract};
 
 const OWNER: Session = Session { begun: 1, nonce: 2 };
-const SHARD: FileName = FileName::Shard(Ticket { session: OWNER, serial: 3 }, 4);
+const SHARD: FileName = FileName::Shard(PackId { session: OWNER, serial: 3 }, 4);
 const JOURNAL: FileName = FileName::Journal(Epoch { round: 5, tie: 6 }, 7);
 const MIB: usize = 1 << 20;
 

@@ -10,8 +10,8 @@ use std::collections::BTreeMap;
 
 use toml::{Table, Value};
 
+use crate::format::StoreId;
 use crate::node::{Location, Remote};
-use crate::pack::StoreId;
 use crate::size::parse_size;
 use crate::{Error, Result};
 

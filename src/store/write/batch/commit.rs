@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::{Action, Batch, Change, Condition};
 use crate::catalog::{Body, Draft, Entry, Needs, Version};
+use crate::runtime::Mutex;
 use crate::store::write::writer::Content;
 use crate::store::write::{NewPack, Packer, Purpose, PutOptions, Staged};
 use crate::store::{Info, Store, key};

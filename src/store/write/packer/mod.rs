@@ -9,9 +9,10 @@ mod opening;
 use std::io;
 
 pub(crate) use self::new_pack::NewPack;
-use crate::catalog::{Extent, SeatId, View};
-use crate::node::{is_full, is_local_fault, local_fault};
+use crate::catalog::{ClusterView, Extent, SeatId};
+use crate::node::{is_full, is_local_fault};
 use crate::pack::{PackWriter, Sealing, Span};
+use crate::runtime::local_fault;
 use crate::sabotage::Defence;
 use crate::store::Store;
 use crate::store::placement::{Demand, Shortage};
@@ -183,7 +184,7 @@ impl Packer {
 }
 
 /// The error for a pack that too few nodes took, or would take.
-fn too_few(view: &View, layout: &Layout, shortage: &Shortage) -> Error {
+fn too_few(view: &ClusterView, layout: &Layout, shortage: &Shortage) -> Error {
     let Shortage { needed, reasons, has_full } = shortage;
     let describe = |(seat, why): &(SeatId, String)| match view.standing_for(*seat) {
         Some(found) => format!("{seat} at {:?}: {why}", found.node.location),

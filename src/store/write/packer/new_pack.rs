@@ -6,9 +6,9 @@
 use std::sync::Arc;
 
 use super::{Purpose, too_few};
-use crate::catalog::{Disk, Extent, PackRecord, SeatId, View};
+use crate::catalog::{ClusterView, Disk, Extent, PackRecord, SeatId};
+use crate::format::{FileName, PackId};
 use crate::layout::Column;
-use crate::node::{FileName, Ticket};
 use crate::pack::{Meter, Pack, Rebuilt, Target, Unmetered};
 use crate::store::placement::{Room, Shortage, best};
 use crate::store::write::LiveSession;
@@ -17,7 +17,7 @@ use crate::{Error, Result};
 
 /// Shards that no record names. They are removed when this is dropped, unless it is kept.
 pub(crate) struct NewPack {
-    pub id: Ticket,
+    pub id: PackId,
     pub record: PackRecord,
     /// For each column, the disk that took its shard, if one did.
     pub disks: Vec<Option<Disk>>,
@@ -113,7 +113,7 @@ impl NewPack {
 
     /// The refusal for a pack whose shards cannot be read back to rebuild one of them. Committing it
     /// would acknowledge an object that is known to be unreadable.
-    fn unreadable(&self, view: &View, source: &Pack) -> Error {
+    fn unreadable(&self, view: &ClusterView, source: &Pack) -> Error {
         let mut reasons = Vec::new();
         for (placement, shard) in self.record.shards.iter().zip(&source.shards) {
             if shard.node.is_none() || shard.fault().is_some() {

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use super::{NewPack, Open, Packer, Purpose, too_few};
-use crate::catalog::{Disk, PackRecord, Placement, SeatId, View};
-use crate::pack::{Geometry, Identity, PackWriter, default_cell_bytes};
+use crate::catalog::{ClusterView, Disk, PackRecord, Placement, SeatId};
+use crate::format::{Geometry, default_cell_bytes};
+use crate::pack::{Identity, PackWriter};
 use crate::store::Store;
 use crate::store::placement::Places;
 use crate::{Layout, Result};
@@ -25,7 +26,11 @@ impl Store {
     }
 
     /// Refuses a layout in which, with the nodes that are well, no put could write a pack.
-    pub(in crate::store) fn check_placeable(&self, view: &View, layout: &Layout) -> Result<()> {
+    pub(in crate::store) fn check_placeable(
+        &self,
+        view: &ClusterView,
+        layout: &Layout,
+    ) -> Result<()> {
         let rooms = self.0.rooms(view);
         let placed = Purpose::Put.demand(layout, 0).place(&rooms, &view.roster);
         placed.map(drop).map_err(|shortage| too_few(view, layout, &shortage))

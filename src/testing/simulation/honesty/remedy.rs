@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use super::Conditions;
 use super::status::Seen;
-use crate::node::{Area, FileName};
+use crate::format::{Area, FileName};
 use crate::testing::simulation::action::{Action, Reply};
 use crate::testing::simulation::fleet::{Fault, Tenancy};
 use crate::testing::simulation::promise::Slots;

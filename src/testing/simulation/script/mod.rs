@@ -20,7 +20,7 @@ use super::round::Round;
 use super::{ACTORS, Checked, Setup, Simulation, TUNING};
 use crate::Layout;
 use crate::codec::BLOCK_BYTES;
-use crate::pack::max_cell_bytes;
+use crate::format::max_cell_bytes;
 use crate::store::Tuning;
 
 const MOST_SLOTS: usize = 10;

@@ -1,7 +1,7 @@
 //! Makes up the faults of a simulation: harm that stays, faults that pass, and traps.
 
 use super::Script;
-use crate::node::Area;
+use crate::format::Area;
 use crate::testing::disk::Loss;
 use crate::testing::simulation::fleet::{Fault, Harm};
 use crate::testing::simulation::honesty::Conditions;

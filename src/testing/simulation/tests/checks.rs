@@ -2,7 +2,7 @@
 //! the simulation's back, so that nothing excuses the result, or puts false words in its mouth.
 
 use super::{INLINE, SHARED};
-use crate::node::Area;
+use crate::format::Area;
 use crate::testing::simulation::action::{Action, Outcome, Reply};
 use crate::testing::simulation::fleet::Fault;
 use crate::testing::simulation::honesty::{Conditions, Exam};

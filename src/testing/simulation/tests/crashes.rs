@@ -2,7 +2,7 @@
 //! before any other step leaves the same disks as one before the next that does.
 
 use super::{INLINE, LARGE, SHARED};
-use crate::node::Area;
+use crate::format::Area;
 use crate::testing::disk::Loss;
 use crate::testing::simulation::action::Action;
 use crate::testing::simulation::fleet::{Hardware, Harm};

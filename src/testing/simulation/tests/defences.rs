@@ -50,7 +50,7 @@ const STORIES: &[(Story, &[Defence])] = &[
     (a_compaction_takes_a_live_put_for_dead, &[Defence::Void]),
     (a_node_misses_a_put, &[Defence::ReadQuorum]),
     (a_change_of_k_dies_on_one_node, &[Defence::JointQuorum]),
-    (a_replace_dies_beside_a_stale_node, &[Defence::UnsoundHeir]),
+    (a_replace_dies_beside_a_stale_node, &[Defence::UnsoundReplacement]),
     (init_is_run_on_a_store_in_use, &[Defence::UnusedOnly]),
 ];
 

@@ -1,7 +1,7 @@
 //! What the catalog says at one moment, in the simulation's terms.
 
 use crate::catalog::{Catalog, PackRecord, Role, Seat};
-use crate::node::FileName;
+use crate::format::FileName;
 use crate::testing::SimNode;
 use crate::testing::simulation::model::{Content, Contents, KEYS};
 use crate::testing::simulation::promise::Slots;

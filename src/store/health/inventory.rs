@@ -6,34 +6,31 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
 use crate::Result;
-use crate::catalog::{Found, PackRecord, SeatId, View};
+use crate::catalog::{ClusterView, PackRecord, ProbedNode, SeatId};
+use crate::format::{Area, FileName, PackId};
 use crate::layout::{Cell, Column, Part, Symbol};
-use crate::node::{
-    Area, FileName, Listed, Node, Queue, ShardListing, Ticket, ask_all, is_local_fault,
-    local_fault, most_answered,
-};
+use crate::node::{Listed, Node, Queue, ShardListing, ask_all, is_local_fault, most_answered};
+use crate::runtime::{Wait, local_fault};
 use crate::store::Inner;
 
-const GRACE: Duration = Duration::from_secs(2);
 /// How often the nodes are listed while disks keep changing seats.
 const ATTEMPTS: usize = 3;
 
-pub(crate) struct Census {
-    pub view: Arc<View>,
-    pub packs: BTreeMap<Ticket, Arc<PackRecord>>,
+pub(crate) struct Inventory {
+    pub view: Arc<ClusterView>,
+    pub packs: BTreeMap<PackId, Arc<PackRecord>>,
     /// Of each seat whose node answered.
     pub listings: BTreeMap<SeatId, Listing>,
     /// Of the other listed disks that answered, such as retired ones.
     others: Vec<Listing>,
-    /// The heirs that were listed in the place of their seats' holders.
-    pub heirs: BTreeMap<SeatId, Arc<Node>>,
+    /// The replacements that were listed in the place of their seats' holders.
+    pub replacements: BTreeMap<SeatId, Arc<Node>>,
     /// The shards that some node has a note of.
     noted: BTreeSet<FileName>,
     /// The names that the shards of packs which are not whole have had before.
-    former_names: BTreeMap<Ticket, Vec<FileName>>,
+    former_names: BTreeMap<PackId, Vec<FileName>>,
 }
 
 pub(crate) struct Listing {
@@ -96,9 +93,9 @@ impl Listing {
 impl Inner {
     /// Lists the nodes side by side, and gives `None` for one that does not answer.
     pub(in crate::store) fn list_all(&self, nodes: &[Arc<Node>]) -> Result<Vec<Option<Listing>>> {
-        let patience = self.catalog.config.patience(GRACE);
+        let timeouts = self.catalog.config.timeouts(Wait::Maintenance);
         let answers =
-            ask_all(nodes, Queue::Read, patience, most_answered, |_, it| Listing::read(it));
+            ask_all(nodes, Queue::Read, timeouts, most_answered, |_, it| Listing::read(it));
         let listing = |(node, answer): (&Arc<Node>, io::Result<_>)| match answer {
             Ok((files, denied)) => Ok(Some(Listing { node: node.clone(), files, denied })),
             Err(error) if is_local_fault(&error) => Err(local_fault(&error)),
@@ -110,30 +107,36 @@ impl Inner {
         nodes.iter().zip(answers).map(listing).collect()
     }
 
-    /// Each of `heirs` that is still waiting for its seat is listed in the place of the old disk.
-    pub(in crate::store) fn census(
+    /// Each of `replacements` that is still waiting for its seat is listed in the place of the old disk.
+    pub(in crate::store) fn inventory(
         &self,
-        mut view: Arc<View>,
-        heirs: &[Arc<Node>],
-    ) -> Result<Census> {
+        mut view: Arc<ClusterView>,
+        replacements: &[Arc<Node>],
+    ) -> Result<Inventory> {
         for _ in 1..ATTEMPTS {
-            let census = self.census_by(view, heirs)?;
+            let inventory = self.inventory_by(view, replacements)?;
             view = self.catalog.view();
-            if view.has_same_holders(&census.view) {
-                return Ok(census);
+            if view.has_same_holders(&inventory.view) {
+                return Ok(inventory);
             }
         }
-        self.census_by(view, heirs)
+        self.inventory_by(view, replacements)
     }
 
-    fn census_by(&self, view: Arc<View>, heirs: &[Arc<Node>]) -> Result<Census> {
+    fn inventory_by(
+        &self,
+        view: Arc<ClusterView>,
+        replacements: &[Arc<Node>],
+    ) -> Result<Inventory> {
         let mut packs = self.catalog.state().packs.clone();
-        let (mut seated, mut listed_heirs) = (Vec::new(), BTreeMap::new());
+        let (mut seated, mut listed_replacements) = (Vec::new(), BTreeMap::new());
         for (seat, holder) in view.holders() {
-            let is_asked_for = |it: &&Found| heirs.iter().any(|heir| Arc::ptr_eq(heir, &it.node));
-            let found = view.heirs(seat).find(is_asked_for).unwrap_or(holder);
+            let is_asked_for = |it: &&ProbedNode| {
+                replacements.iter().any(|replacement| Arc::ptr_eq(replacement, &it.node))
+            };
+            let found = view.replacements(seat).find(is_asked_for).unwrap_or(holder);
             if !Arc::ptr_eq(&found.node, &holder.node) {
-                listed_heirs.insert(seat, found.node.clone());
+                listed_replacements.insert(seat, found.node.clone());
             }
             seated.push((seat, found.node.clone()));
         }
@@ -158,28 +161,36 @@ impl Inner {
         });
         drop(state);
         let (noted, former_names) = (noted.collect(), BTreeMap::new());
-        let mut census =
-            Census { noted, former_names, view, packs, listings, others, heirs: listed_heirs };
-        let is_short = |pack: &PackRecord| {
-            !pack.lost.is_empty() || census.presence(pack).iter().any(|&it| it != Presence::Whole)
+        let mut inventory = Inventory {
+            noted,
+            former_names,
+            view,
+            packs,
+            listings,
+            others,
+            replacements: listed_replacements,
         };
-        let short: Vec<_> = census
+        let is_short = |pack: &PackRecord| {
+            !pack.lost.is_empty()
+                || inventory.presence(pack).iter().any(|&it| it != Presence::Whole)
+        };
+        let short: Vec<_> = inventory
             .packs
             .iter()
             .filter(|(id, pack)| pack.has_moved(**id) && is_short(pack))
             .collect();
         if !short.is_empty() {
             self.learn_former_names(
-                &census.listings.values().chain(&census.others).collect::<Vec<_>>(),
+                &inventory.listings.values().chain(&inventory.others).collect::<Vec<_>>(),
             );
         }
         let names = short.into_iter().map(|(&id, pack)| (id, self.former_names.of(id, pack)));
-        census.former_names = names.collect();
-        Ok(census)
+        inventory.former_names = names.collect();
+        Ok(inventory)
     }
 }
 
-impl Census {
+impl Inventory {
     /// By column.
     pub fn presence(&self, pack: &PackRecord) -> Vec<Presence> {
         let shard_bytes = pack.geometry.shard_bytes();
@@ -196,13 +207,13 @@ impl Census {
     }
 
     /// The names that a shard has had before, if its pack is not whole.
-    pub fn former_names_of(&self, id: Ticket, column: u16) -> impl Iterator<Item = FileName> {
+    pub fn former_names_of(&self, id: PackId, column: u16) -> impl Iterator<Item = FileName> {
         let all = self.former_names.get(&id).into_iter().flatten().copied();
         all.filter(move |file| matches!(file, FileName::Shard(_, of) if *of == column))
     }
 
     /// By column, the length of the longest file on any listed disk that could give its blocks.
-    pub fn longest_copies(&self, id: Ticket, pack: &PackRecord) -> Vec<u64> {
+    pub fn longest_copies(&self, id: PackId, pack: &PackRecord) -> Vec<u64> {
         let longest = |((_, file), column): ((SeatId, FileName), u16)| {
             let listings = self.listings.values().chain(&self.others);
             let names = || self.former_names_of(id, column).chain([file]);
@@ -214,7 +225,7 @@ impl Census {
     }
 
     /// Whether a listed disk without a seat has one of the pack's shards.
-    pub fn has_unseated_copy(&self, id: Ticket, pack: &PackRecord) -> bool {
+    pub fn has_unseated_copy(&self, id: PackId, pack: &PackRecord) -> bool {
         let former = self.former_names.get(&id).into_iter().flatten().copied();
         let mut names = pack.files().map(|(_, file)| file).chain(former);
         names.any(|file| self.others.iter().any(|listing| listing.length_of(file).is_some()))
@@ -227,7 +238,7 @@ impl Census {
 
     /// Whether too few of the pack's shards are at hand to rebuild the others. Its objects may be
     /// readable all the same, since a rebuild needs the padding too.
-    pub fn is_past_rebuilding(&self, id: Ticket, pack: &PackRecord) -> bool {
+    pub fn is_past_rebuilding(&self, id: PackId, pack: &PackRecord) -> bool {
         if self.margin(pack) >= 0 {
             return false;
         }

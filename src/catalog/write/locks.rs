@@ -5,14 +5,13 @@
 //! courtesy: one that stays shut is walked around.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::{GRACE, Start};
 use crate::catalog::refresh::Look;
-use crate::catalog::{Catalog, Found, SeatId, View};
-use crate::node::{
-    Answers, Held, Lock, Node, Queue, ask, ask_all, is_local_fault, local_fault, successes,
-};
+use crate::catalog::{Catalog, ClusterView, ProbedNode, SeatId};
+use crate::node::{Answers, Held, Lock, Node, Queue, ask, ask_all, is_local_fault, successes};
+use crate::runtime::{Instant, Wait, local_fault};
 use crate::{Error, ErrorKind, Result};
 
 /// How a turn is paced.
@@ -33,7 +32,7 @@ const ON_BUCKETS: Pace = Pace {
     patience: Duration::from_secs(8),
 };
 
-pub(super) struct Turn {
+pub(super) struct WriteLocks {
     /// In seat order.
     locks: Vec<(Arc<Node>, Arc<Held>)>,
     /// The seats whose locks could not be asked for, and why.
@@ -47,7 +46,7 @@ pub(super) struct Turn {
     looked: Instant,
 }
 
-impl Turn {
+impl WriteLocks {
     pub fn holds(&self, node: &Arc<Node>) -> bool {
         self.lock_of(node).is_some()
     }
@@ -92,7 +91,7 @@ impl Turn {
     }
 }
 
-impl Drop for Turn {
+impl Drop for WriteLocks {
     fn drop(&mut self) {
         Held::release(
             self.locks.drain(..).filter_map(|(node, lock)| Some((node, Arc::into_inner(lock)?))),
@@ -101,13 +100,15 @@ impl Drop for Turn {
 }
 
 /// The nodes that an epoch involves, in seat order.
-pub(super) fn participants<'v>(view: &'v View, start: Start<'_>) -> Vec<&'v Found> {
+pub(super) fn participants<'v>(view: &'v ClusterView, start: Start<'_>) -> Vec<&'v ProbedNode> {
     let mut found = Vec::new();
     for (seat, holder) in view.holders() {
         found.push(holder);
         found.extend(view.stand_in(seat));
-        if matches!(start, Start::SeatingHeirs(_)) {
-            found.extend(view.heirs(seat).filter(|heir| !std::ptr::eq(*heir, holder)));
+        if matches!(start, Start::SeatingReplacements(_)) {
+            found.extend(
+                view.replacements(seat).filter(|replacement| !std::ptr::eq(*replacement, holder)),
+            );
         }
     }
     found
@@ -119,7 +120,7 @@ impl Catalog {
         &self,
         start: Start<'_>,
         deadline: Duration,
-    ) -> Result<(Turn, Arc<View>)> {
+    ) -> Result<(WriteLocks, Arc<ClusterView>)> {
         let mut view = self.view();
         if !view.is_complete() || !start.may_resume() {
             view = self.survey(Look::ToWrite)?;
@@ -131,7 +132,7 @@ impl Catalog {
             }
             let turn = self.lock(&view, start, deadline)?;
             let before = std::mem::replace(&mut view, self.survey(Look::ToWrite)?);
-            let was_asked = |now: &&Found| {
+            let was_asked = |now: &&ProbedNode| {
                 participants(&before, start).iter().any(|then| Arc::ptr_eq(&then.node, &now.node))
             };
             if participants(&view, start).iter().all(was_asked)
@@ -143,7 +144,7 @@ impl Catalog {
     }
 
     /// Locks every node that can be locked. Too few of them is for the epoch to report.
-    fn lock(&self, view: &View, start: Start<'_>, deadline: Duration) -> Result<Turn> {
+    fn lock(&self, view: &ClusterView, start: Start<'_>, deadline: Duration) -> Result<WriteLocks> {
         let environment = &self.config.environment;
         let all = participants(view, start);
         let pace = if all.iter().any(|found| found.node.is_bucket()) {
@@ -152,7 +153,7 @@ impl Catalog {
             ON_DIRECTORIES
         };
         let (began, now) = (environment.elapsed(), Instant::now());
-        let new_turn = || Turn {
+        let new_turn = || WriteLocks {
             locks: Vec::new(),
             failures: Vec::new(),
             busy: Vec::new(),
@@ -189,8 +190,13 @@ impl Catalog {
     }
 
     /// Takes the write locks that the turn lacks, and says whether any is held by another.
-    fn try_locks(&self, view: &View, all: &[&Found], turn: &mut Turn) -> Result<bool> {
-        let (held, wanted): (Vec<&Found>, Vec<&Found>) =
+    fn try_locks(
+        &self,
+        view: &ClusterView,
+        all: &[&ProbedNode],
+        turn: &mut WriteLocks,
+    ) -> Result<bool> {
+        let (held, wanted): (Vec<&ProbedNode>, Vec<&ProbedNode>) =
             all.iter().partition(|found| turn.holds(&found.node));
         let nodes: Vec<_> = wanted.iter().map(|found| found.node.clone()).collect();
         let is_enough = |answers: &Answers<_>| {
@@ -198,7 +204,7 @@ impl Catalog {
                 successes(answers).map(|index| wanted[index]).chain(held.iter().copied());
             view.roster.is_write_quorum(answered.filter_map(|found| found.seat))
         };
-        let patience = self.config.patience(GRACE);
+        let patience = self.config.timeouts(Wait::Commit);
         let answers = ask_all(&nodes, Queue::Catalog, patience, is_enough, |_, node| {
             Held::try_take(node, Lock::Write)
         });
@@ -241,8 +247,8 @@ impl Catalog {
 }
 
 /// `None` if another writer is at the gate; `Some(None)` if no node can serve as one.
-fn pass_gate(all: &[&Found]) -> Option<Option<Held>> {
-    let attempt = |found: &&Found| {
+fn pass_gate(all: &[&ProbedNode]) -> Option<Option<Held>> {
+    let attempt = |found: &&ProbedNode| {
         ask(&found.node, Queue::Catalog, GRACE, |node| Held::try_take(node, Lock::Next)).ok()
     };
     all.iter().find_map(attempt).map_or(Some(None), |lock| lock.map(Some))
@@ -253,7 +259,8 @@ mod tests {
     use std::io;
 
     use super::*;
-    use crate::node::{Area, FileName, Listed, LockGuard, Medium, NodeIo, Session, Sink, Site};
+    use crate::format::{Area, FileName, Session};
+    use crate::node::{Listed, LockGuard, Medium, NodeIo, Sink, Site};
     use crate::testing::SimNode;
     use crate::{Location, Options};
 

@@ -5,6 +5,10 @@
 
 use std::fmt;
 
+/// Tells one store's nodes and files from another's.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct StoreId(pub [u8; 16]);
+
 /// One writer's spell of committing. Later epochs compare higher.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Epoch {
@@ -21,9 +25,10 @@ pub(crate) struct Session {
     pub nonce: u64,
 }
 
-/// Names one write of shards. No ticket is issued twice.
+/// Names a pack. No id is issued twice. A shard that moves is filed under a fresh id, which no pack
+/// has, so that a late removal of its old file cannot hit the new one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Ticket {
+pub(crate) struct PackId {
     pub session: Session,
     pub serial: u32,
 }
@@ -33,7 +38,7 @@ pub(crate) struct Ticket {
 pub(crate) struct ScrubCursor {
     /// When it began on the pack, in nanoseconds since 1970.
     pub begun_nanos: u64,
-    pub pack: Ticket,
+    pub pack: PackId,
     /// The first stripe that it has not verified.
     pub stripe: u64,
     /// The CRC so far of the extent that goes on into that stripe.
@@ -82,9 +87,9 @@ pub(crate) enum FileName {
     /// An empty file: a run on this node was found damaged.
     CatalogNote,
     /// One column of a pack.
-    Shard(Ticket, u16),
+    Shard(PackId, u16),
     /// An empty file: that shard was found damaged.
-    Note(Ticket, u16),
+    Note(PackId, u16),
     /// An empty file: a scrub stopped here.
     ScrubCursor(ScrubCursor),
 }
@@ -136,7 +141,7 @@ impl FileName {
             }
             "shard" | "damaged" | "scrub" => {
                 let session = Session { begun: number()?, nonce: number()? };
-                let ticket = Ticket { session, serial: number()? as u32 };
+                let ticket = PackId { session, serial: number()? as u32 };
                 match kind {
                     "shard" => FileName::Shard(ticket, number()? as u16),
                     "damaged" => FileName::Note(ticket, number()? as u16),
@@ -195,7 +200,7 @@ impl Session {
     }
 }
 
-impl fmt::Display for Ticket {
+impl fmt::Display for PackId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}-{:x}", self.session, self.serial)
     }

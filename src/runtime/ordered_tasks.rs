@@ -6,7 +6,7 @@ use std::sync::mpsc::{Receiver, TryRecvError, sync_channel};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::node::{Workers, local_fault};
+use crate::runtime::{Workers, local_fault};
 use crate::{Error, ErrorKind, Result};
 
 type Job = Box<dyn FnOnce() + Send>;
@@ -19,11 +19,11 @@ const STINT_JOBS: usize = 32;
 pub(crate) enum Crew {
     /// One for each piece, which suits work that waits.
     OneEach,
-    /// At most this many, beside a caller that [helps](Ahead::next_helping).
+    /// At most this many, beside a caller that [helps](OrderedTasks::next_helping).
     Few(usize),
 }
 
-pub(crate) struct Ahead<T> {
+pub(crate) struct OrderedTasks<T> {
     started: VecDeque<Receiver<Result<T>>>,
     backlog: Arc<Mutex<Backlog>>,
 }
@@ -38,7 +38,7 @@ struct Backlog {
     coming: usize,
 }
 
-impl<T: Send + 'static> Ahead<T> {
+impl<T: Send + 'static> OrderedTasks<T> {
     pub fn new() -> Self {
         Self { started: VecDeque::new(), backlog: Arc::default() }
     }
@@ -122,7 +122,7 @@ impl<T: Send + 'static> Ahead<T> {
 }
 
 /// Work that has begun ends by itself.
-impl<T> Drop for Ahead<T> {
+impl<T> Drop for OrderedTasks<T> {
     fn drop(&mut self) {
         let unwanted = std::mem::take(&mut self.backlog.lock().jobs);
         drop(unwanted);
@@ -149,7 +149,7 @@ mod tests {
     fn a_caller_that_helps_gets_its_work_in_order_while_every_worker_is_taken() {
         let (workers, (release, held)) = (Workers::new("test", 1), channel::<()>());
         workers.submit(move || held.recv().unwrap_or_default()).unwrap();
-        let mut ahead = Ahead::new();
+        let mut ahead = OrderedTasks::new();
         (0..5).for_each(|number| ahead.queue(move || Ok(number)));
         ahead.employ(&workers, Crew::Few(2)).unwrap();
         let results: Result<Vec<_>> = std::iter::from_fn(|| ahead.next_helping()).collect();
@@ -161,7 +161,7 @@ mod tests {
     fn a_long_backlog_does_not_keep_a_worker_from_other_work() {
         let (workers, (release, held)) = (Workers::new("test", 1), channel::<()>());
         workers.submit(move || held.recv().unwrap_or_default()).unwrap();
-        let (mut long, mut short) = (Ahead::new(), Ahead::new());
+        let (mut long, mut short) = (OrderedTasks::new(), OrderedTasks::new());
         (0..3 * STINT_JOBS).for_each(|_| long.queue(|| Ok(())));
         long.employ(&workers, Crew::Few(1)).unwrap();
         short.start(&workers, || Ok(())).unwrap();

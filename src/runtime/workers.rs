@@ -105,11 +105,19 @@ impl Shared {
 }
 
 /// The error for a thread that cannot be started. Its kind says that no node is to blame.
-pub(super) fn no_thread(cause: io::Error) -> io::Error {
+pub(crate) fn no_thread(cause: io::Error) -> io::Error {
     io::Error::new(io::ErrorKind::OutOfMemory, format!("cannot start a thread: {cause}"))
 }
 
 /// The error of a node that was given up on.
 pub(crate) fn hung() -> io::Error {
     io::Error::new(io::ErrorKind::TimedOut, "it does not answer")
+}
+
+/// The error for a lack of descriptors, threads or memory, for which no node is to blame.
+pub(crate) fn local_fault(error: &io::Error) -> crate::Error {
+    let cause = io::Error::new(error.kind(), error.to_string());
+    let action = "go on, as this process is out of file descriptors, threads or memory \
+                  (raise its limits, as with `ulimit -n`)";
+    crate::Error::io(action, cause)
 }
