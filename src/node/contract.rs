@@ -6,7 +6,7 @@
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use super::{Listed, Lock, Medium, NodeIo};
+use super::{Listed, Lock, NodeIo};
 use crate::format::{Area, Epoch, FileName, PackId, Session};
 
 const OWNER: Session = Session { begun: 1, nonce: 2 };
@@ -76,7 +76,7 @@ fn published(node: &dyn NodeIo, area: Area) -> io::Result<Vec<(FileName, u64)>> 
 }
 
 fn an_unprepared_node_is_empty_and_stays_so(node: &dyn NodeIo) {
-    if node.medium() == Medium::Directory {
+    if node.capabilities().has_free_space {
         assert!(put(node, SHARD, b"x").is_err(), "wrote a shard to a bare mount point");
         assert!(put(node, JOURNAL, b"x").is_err(), "wrote a journal to a bare mount point");
     }
@@ -191,12 +191,12 @@ fn an_unfinished_file_is_listed_and_removed_by_owner(node: &dyn NodeIo) -> io::R
     let mut sink = node.create(SHARD, RIVAL)?;
     sink.write(&[b"unfinished"])?;
     // A bucket may keep an upload to itself until it is complete.
-    let is_directory = node.medium() == Medium::Directory;
+    let shows_unfinished = node.capabilities().can_append;
     let is_listed = node.list(Area::Shards)?.iter().any(|file| file.unfinished == Some(RIVAL));
-    assert!(is_listed || !is_directory);
+    assert!(is_listed || !shows_unfinished);
     node.remove(SHARD, Some(RIVAL))?;
     assert_eq!(node.list(Area::Shards)?, [Listed { file: SHARD, bytes: 9, unfinished: None }]);
-    if is_directory {
+    if shows_unfinished {
         assert!(sink.sync().and_then(|()| sink.publish()).is_err(), "published a removed file");
     }
     assert_eq!(read_from(node, SHARD, 0)?, b"published");
@@ -214,7 +214,7 @@ fn a_journal_reads_from_any_length_that_it_has_had(node: &dyn NodeIo) -> io::Res
     }
     assert!(node.read_journal(JOURNAL, 4, 16).is_err(), "read past the limit");
     assert_eq!(published(node, Area::Catalog)?, [(JOURNAL, 21)]);
-    if node.medium() == Medium::Directory {
+    if node.capabilities().can_append {
         assert!(append(node, 8, b"-late").is_err(), "appended in the middle");
         node.rewrite(JOURNAL, 8)?.write(&[b"-second"])?;
         let mut sink = node.rewrite(JOURNAL, 15)?;

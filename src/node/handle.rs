@@ -7,7 +7,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::{Load, Location, Medium, NodeIo, Sink};
+use super::{Capabilities, Load, Location, Medium, NodeIo, Sink};
 use crate::format::{FileName, Session};
 use crate::runtime::{Environment, Workers};
 use crate::sabotage::Defence;
@@ -20,7 +20,20 @@ pub(crate) enum Queue {
     Catalog,
 }
 
+/// Tells one [`Node`] from every other of this process. It names a listed location, and is never
+/// stored: the disk that is found there has a `DiskId`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct NodeId(u64);
+
+impl NodeId {
+    fn next() -> Self {
+        static ISSUED: AtomicU64 = AtomicU64::new(0);
+        Self(ISSUED.fetch_add(1, Relaxed))
+    }
+}
+
 pub(crate) struct Node {
+    pub id: NodeId,
     pub location: Location,
     pub io: Arc<dyn NodeIo>,
     pub load: Load,
@@ -42,21 +55,28 @@ pub(crate) struct Counters {
 impl Node {
     pub fn new(location: Location, io: Arc<dyn NodeIo>, environment: &dyn Environment) -> Self {
         let is_serial = environment.is_serial();
-        let threads = match io.medium() {
-            _ if is_serial => [0, 0, 0],
-            Medium::Directory => [8, 4, 4],
-            Medium::Bucket => [16, 8, 8],
+        let threads = if is_serial {
+            [0, 0, 0]
+        } else if io.capabilities().has_costly_requests {
+            [16, 8, 8]
+        } else {
+            [8, 4, 4]
         };
         let queues = [
             Workers::new("duplet-read", threads[0]),
             Workers::new("duplet-write", threads[1]),
             Workers::new("duplet-catalog", threads[2]),
         ];
-        Self { location, io, load: Load::new(), counters: Counters::default(), is_serial, queues }
+        let (id, load, counters) = (NodeId::next(), Load::new(), Counters::default());
+        Self { id, location, io, load, counters, is_serial, queues }
     }
 
     pub fn queue(&self, queue: Queue) -> &Workers {
         &self.queues[queue as usize]
+    }
+
+    pub fn capabilities(&self) -> Capabilities {
+        self.io.capabilities()
     }
 
     pub fn is_bucket(&self) -> bool {

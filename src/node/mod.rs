@@ -2,6 +2,7 @@
 
 #[cfg(feature = "_buckets")]
 pub(crate) mod bucket;
+mod capabilities;
 #[cfg(test)]
 pub(crate) mod contract;
 mod directory;
@@ -16,9 +17,12 @@ mod remote;
 mod seam;
 mod writers;
 
+pub(crate) use capabilities::Capabilities;
 pub(crate) use directory::{Directory, create_dir_durably};
 pub(crate) use errors::{is_full, is_local_fault};
 pub(crate) use fanout::{Answers, TICK, ask, ask_all, most_answered, successes};
+#[allow(unused_imports)]
+pub(crate) use handle::NodeId;
 pub(crate) use handle::{Node, Queue};
 pub(crate) use held::Held;
 pub(crate) use load::{Forecast, Load};

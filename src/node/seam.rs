@@ -6,6 +6,7 @@
 use std::io;
 use std::path::PathBuf;
 
+use super::Capabilities;
 use super::directory::Access;
 use crate::format::{Area, FileName, Session};
 
@@ -14,12 +15,20 @@ pub(crate) trait NodeIo: Send + Sync + 'static {
     /// What kind of storage this is. Does no I/O.
     fn medium(&self) -> Medium;
 
+    /// What the node can do. Does no I/O.
+    fn capabilities(&self) -> Capabilities {
+        match self.medium() {
+            Medium::Directory => Capabilities::DIRECTORY,
+            Medium::Bucket => Capabilities::BUCKET,
+        }
+    }
+
     /// Whether [`Lock::Write`] is known to shut out every other writer, on any machine. If not, it
     /// is only a lease, and the catalog checks its claim after each write. The answer holds from
     /// the time that lock is taken, but may turn false with any write that is published, so ask
     /// after the write. Does no I/O.
     fn locks_exclude(&self) -> bool {
-        self.medium() == Medium::Directory
+        self.capabilities().has_locks
     }
 
     /// Where the node is, and how much room it has.

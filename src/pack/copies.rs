@@ -36,7 +36,7 @@ pub(super) struct ShardCopy {
 impl Pack {
     /// Whether `disks` are the ones on which it looks for copies.
     pub fn looks_on<'a>(&self, disks: impl Iterator<Item = &'a Arc<Node>>) -> bool {
-        disks.map(Arc::as_ptr).eq(self.elsewhere.disks.iter().map(Arc::as_ptr))
+        disks.map(|node| node.id).eq(self.elsewhere.disks.iter().map(|node| node.id))
     }
 
     /// Looks for copies on every listed disk. The answer is kept if all of them gave one.
@@ -51,7 +51,7 @@ impl Pack {
                     |file: &&FileName| matches!(file, FileName::Shard(_, of) if *of == column.0);
                 let mut files = vec![shard.file];
                 files.extend(self.elsewhere.former_names.iter().filter(is_its));
-                if shard.node.as_ref().is_some_and(|own| Arc::ptr_eq(own, node)) {
+                if shard.node.as_ref().is_some_and(|own| own.id == node.id) {
                     files.remove(0);
                 }
                 let copy = |file| ShardCopy { column, node: node.clone(), file };
@@ -65,7 +65,9 @@ impl Pack {
             for copy in &candidates[index] {
                 match node.io.read_at(copy.file, 0, &mut [0]) {
                     Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                    Err(error) if is_local_fault(&error) || node.is_bucket() => return Err(error),
+                    Err(error) if is_local_fault(&error) || !node.capabilities().has_sectors => {
+                        return Err(error);
+                    }
                     // Even a file whose first sector is bad may have the blocks that are wanted.
                     _ => found.push(copy.clone()),
                 }

@@ -12,8 +12,8 @@ use crate::format::geometry::{CHECKSUM_BYTES, Slab};
 use crate::layout::{Cell, Column};
 use crate::node::{Node, is_local_fault};
 
-/// Reading this many bytes too many from a bucket is cheaper than another request.
-const BUCKET_GAP_BYTES: u64 = 1 << 20;
+/// Where requests are costly, reading this many unwanted bytes is cheaper than another request.
+const COSTLY_GAP_BYTES: u64 = 1 << 20;
 
 /// One cell's share of a slab.
 pub(super) struct Piece<'a> {
@@ -79,7 +79,7 @@ pub(super) fn fetch(
 ) -> io::Result<Vec<Piece<'static>>> {
     match attempt(pack, node, file, slab, column, rows, false) {
         Ok(pieces) if pieces.iter().all(|piece| piece.bad.is_empty()) => Ok(pieces),
-        Err(error) if node.is_bucket() || fault_of(&error).is_some() => Err(error),
+        Err(error) if !node.capabilities().has_sectors || fault_of(&error).is_some() => Err(error),
         first => {
             // The handle may be on a file that a repair has since replaced.
             node.io.forget(file);
@@ -112,7 +112,8 @@ fn attempt(
     let (cell_bytes, table_bytes) = (slab.bytes(), slab.blocks.len() * CHECKSUM_BYTES);
     let cells = rows.iter().map(|&row| (geometry.cell_offset(slab, row), cell_bytes));
     let tables = rows.iter().map(|&row| (geometry.checksum_offset(slab, row), table_bytes));
-    let gap_bytes = if node.is_bucket() { BUCKET_GAP_BYTES } else { BLOCK_BYTES as u64 };
+    let gap_bytes =
+        if node.capabilities().has_costly_requests { COSTLY_GAP_BYTES } else { BLOCK_BYTES as u64 };
     let mut reads = Vec::new();
     for range in join(cells.chain(tables), gap_bytes) {
         let mut buffer = Buffer::new((range.end - range.start) as usize);

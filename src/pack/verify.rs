@@ -175,10 +175,11 @@ impl Pack {
                 Ok((_, false)) => Fault::Damaged("its length is wrong".to_owned()),
                 Ok((_, true)) => continue,
                 Err(error) if is_local_fault(&error) => return Err(local_fault(&error)),
-                Err(error) => fault_of(&error).unwrap_or_else(|| match node.is_bucket() {
-                    true => Fault::Unreachable(error.to_string()),
-                    false => Fault::Damaged(error.to_string()),
-                }),
+                Err(error) => match fault_of(&error) {
+                    Some(fault) => fault,
+                    None if node.capabilities().has_sectors => Fault::Damaged(error.to_string()),
+                    None => Fault::Unreachable(error.to_string()),
+                },
             };
             if !matches!(fault, Fault::Damaged(_)) {
                 barred.insert(column);

@@ -32,7 +32,11 @@ impl Gather<'_> {
         rows.sort_unstable();
         let bytes = rows.len() * self.slab.bytes();
         let Forecast { wait, service } = node.load.forecast(bytes);
-        let floor = if node.is_bucket() { BUCKET_HEDGE_FLOOR } else { Duration::ZERO };
+        let floor = if node.capabilities().has_costly_requests {
+            BUCKET_HEDGE_FLOOR
+        } else {
+            Duration::ZERO
+        };
         let late_after = ((wait + service) * 3).max(floor).max(self.hedge_floor);
         let id = self.requests.len();
         let sender = self.replies.get_or_insert_with(mpsc::channel).0.clone();
