@@ -20,9 +20,6 @@ pub(crate) enum Defence {
     InheritedName(Kind),
     /// A journal's last record is written and synced again before a new epoch appends to it.
     InheritedRecord,
-    /// A writer's locks shut the others out.
-    #[cfg(test)]
-    Locks,
     /// An epoch is claimed before anything is written in it.
     Claim,
     /// A quorum is at least k nodes, and not just a majority.
@@ -75,36 +72,12 @@ impl From<FileName> for Kind {
 }
 
 impl Defence {
-    #[cfg(not(test))]
     pub const fn stands(self) -> bool {
         true
-    }
-
-    #[cfg(test)]
-    pub fn stands(self) -> bool {
-        // A run's name is synced twice, so the first sync is missed only if both go.
-        let is_second = self == Self::InheritedName(Kind::Run);
-        current() != Some(self) && !(is_second && current() == Some(Self::Name(Kind::Run)))
     }
 
     /// Takes `step` if the defence stands.
     pub fn run(self, step: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
         if self.stands() { step() } else { Ok(()) }
     }
-}
-
-#[cfg(test)]
-thread_local! {
-    static REMOVED: std::cell::Cell<Option<Defence>> = const { std::cell::Cell::new(None) };
-}
-
-/// The defence that this thread goes without.
-#[cfg(test)]
-pub(crate) fn current() -> Option<Defence> {
-    REMOVED.get()
-}
-
-#[cfg(test)]
-pub(crate) fn set(removed: Option<Defence>) {
-    REMOVED.set(removed);
 }

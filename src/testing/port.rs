@@ -27,6 +27,8 @@ pub(crate) enum Step {
     Read(FileName),
     Create(FileName),
     Append(FileName),
+    /// Bytes that the file has are about to be written over themselves.
+    Rewrite(FileName),
     Write(FileName),
     Sync(FileName),
     /// The sync of bytes that were written over themselves.
@@ -52,6 +54,7 @@ impl fmt::Display for Step {
             Step::Read(file) => ("read", file),
             Step::Create(file) => ("create", file),
             Step::Append(file) => ("append to", file),
+            Step::Rewrite(file) => ("rewrite", file),
             Step::Write(file) => ("write", file),
             Step::Sync(file) => ("sync", file),
             Step::Resync(file) => ("sync again", file),
@@ -69,6 +72,8 @@ impl fmt::Display for Step {
 pub(crate) enum Verdict {
     Proceed,
     Fail,
+    /// A sync, or a write of bytes over themselves, reports success and does nothing.
+    Ignore,
     /// The node is away, as far as this process can tell.
     Unreachable,
 }
@@ -365,7 +370,7 @@ impl NodeIo for Port {
     }
 
     fn rewrite(&self, file: FileName, offset: u64) -> io::Result<Box<dyn Sink>> {
-        let state = self.begin(Step::Append(file))?;
+        let state = self.begin(Step::Rewrite(file))?;
         Ok(Box::new(SimSink::rewrite(self.clone(), &state, file, offset)?))
     }
 
@@ -376,7 +381,9 @@ impl NodeIo for Port {
         if strikes(&mut state.faults.failing_syncs) || matches!(verdict, Verdict::Fail) {
             return Err(device_error());
         }
-        state.disk.sync_area(area);
+        if !matches!(verdict, Verdict::Ignore) {
+            state.disk.sync_area(area);
+        }
         self.take_time(state, 0);
         Ok(())
     }

@@ -78,7 +78,11 @@ impl SimSink {
 
 impl Sink for SimSink {
     fn write(&mut self, slices: &[&[u8]]) -> io::Result<()> {
-        let mut state = self.port.begin(Step::Write(self.name.0))?;
+        let mut state = match self.port.reach(Step::Write(self.name.0))? {
+            Request { verdict: Verdict::Fail, .. } => return Err(device_error()),
+            Request { verdict: Verdict::Ignore, .. } => return Ok(()),
+            Request { state, .. } => state,
+        };
         self.check_open(&state)?;
         let wanted: usize = slices.iter().map(|slice| slice.len()).sum();
         let free =
@@ -111,7 +115,11 @@ impl Sink for SimSink {
         state.counts.syncs += 1;
         let fails = strikes(&mut state.faults.failing_syncs) || matches!(verdict, Verdict::Fail);
         if let Some(file) = state.disk.opened(self.name, self.id) {
-            if fails { file.fail_sync() } else { file.sync() }
+            if fails {
+                file.fail_sync();
+            } else if !matches!(verdict, Verdict::Ignore) {
+                file.sync();
+            }
         }
         self.port.take_time(state, 0);
         if fails { Err(device_error()) } else { Ok(()) }

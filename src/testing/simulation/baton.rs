@@ -63,16 +63,9 @@ impl Baton {
         };
         race.choose_another();
         *self.race.lock() = Some(race);
-        #[cfg(test)]
-        let sabotage = crate::sabotage::current();
+
         let ends: Vec<_> = std::thread::scope(|scope| {
-            let start = |(runner, job): (usize, _)| {
-                scope.spawn(move || {
-                    #[cfg(test)]
-                    crate::sabotage::set(sabotage);
-                    self.run(runner, job)
-                })
-            };
+            let start = |(runner, job): (usize, _)| scope.spawn(move || self.run(runner, job));
             let threads: Vec<_> = jobs.into_iter().enumerate().map(start).collect();
             threads.into_iter().map(|thread| thread.join()).collect()
         });

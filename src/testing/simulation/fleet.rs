@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 
+use super::lost_syncs::Sync;
 use super::promise::Slots;
 use super::stage::Stage;
 use crate::format::{Area, FileName};
@@ -68,9 +69,12 @@ pub(super) struct Slot {
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Hardware {
     pub buckets: Slots,
-    /// Whether the buckets grant every lease to all who ask.
+    /// Whether the buckets grant every lease to all who ask. Without buckets, the directories do
+    /// that with their locks, which no store is meant to bear.
     pub is_lockless: bool,
     pub is_uncached: bool,
+    /// A sync that every disk ignores, which no store is meant to bear either.
+    pub lost_sync: Option<Sync>,
 }
 
 #[derive(Clone)]
@@ -120,11 +124,7 @@ impl Fleet {
         let name = format!("disk-{slot}{}", "'".repeat(self.slots[slot].disks.len()));
         let disk =
             SimNode::of_medium(name, if is_bucket { Medium::Bucket } else { Medium::Directory });
-        if is_bucket && self.hardware.is_lockless {
-            disk.make_lockless();
-        }
-        #[cfg(test)]
-        if !crate::sabotage::Defence::Locks.stands() {
+        if self.hardware.is_lockless && (is_bucket || self.hardware.buckets == Slots::NONE) {
             disk.make_lockless();
         }
         if self.hardware.is_uncached {

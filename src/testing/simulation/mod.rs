@@ -15,6 +15,7 @@ mod choices;
 mod fleet;
 mod honesty;
 mod judge;
+mod lost_syncs;
 mod model;
 mod promise;
 mod round;
@@ -107,7 +108,7 @@ fn run(choices: Choices, keeps_log: bool) -> (Simulation, Checked) {
 
 impl Simulation {
     fn new(setup: Setup, keeps_log: bool) -> Self {
-        let stage = Stage::new(setup.seed, keeps_log);
+        let stage = Stage::new(setup.seed, setup.hardware.lost_sync, keeps_log);
         stage.log(|| format!("{setup:?}"));
         let tuning = Tuning { journal_bytes: setup.journal_bytes, ..TUNING };
         let options = Options::new().cell_bytes(4096).pack_bytes(20_000).tuning(tuning);
@@ -133,7 +134,8 @@ impl Simulation {
 
     /// A simulation that goes on from copies of the disks, with new processes.
     fn fork(&self) -> Self {
-        let stage = Stage::new(self.stage.random(), self.stage.keeps_log());
+        let stage =
+            Stage::new(self.stage.random(), self.fleet.hardware.lost_sync, self.stage.keeps_log());
         Self {
             layout: self.layout.clone(),
             options: self.options.clone().environment(stage.clone()),

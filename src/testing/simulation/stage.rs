@@ -13,6 +13,7 @@ use parking_lot::{Mutex, MutexGuard};
 use rustc_hash::FxHasher;
 
 use super::baton::Baton;
+use super::lost_syncs::{LostSyncs, Sync};
 use super::promise::Slots;
 use super::witness::Witness;
 use crate::format::{Area, FileName};
@@ -48,9 +49,10 @@ impl Watch {
         match (self, step) {
             (Self::Any, _) => true,
             (Self::Change, _) => step.is_change(),
-            (Self::Journal, Step::Append(file) | Step::Create(file) | Step::Publish(file)) => {
-                is_journal(file)
-            }
+            (
+                Self::Journal,
+                Step::Append(file) | Step::Rewrite(file) | Step::Create(file) | Step::Publish(file),
+            ) => is_journal(file),
             (Self::Journal | Self::JournalSync, Step::Sync(file)) => is_journal(file),
             (Self::NameSync, Step::SyncArea(area)) => area != Area::Claims,
             (Self::Shard, Step::Publish(file)) => file.area() == Area::Shards,
@@ -99,6 +101,7 @@ struct Inner {
     /// Each disk, and its slot.
     disks: Vec<(SimNode, usize)>,
     processes: Vec<Weak<Process>>,
+    lost_syncs: Option<LostSyncs>,
     traps: Vec<Trap>,
     sprung: Vec<Event>,
     steps: u64,
@@ -108,11 +111,12 @@ struct Inner {
 }
 
 impl Stage {
-    pub fn new(seed: u64, keeps_log: bool) -> Arc<Self> {
+    pub fn new(seed: u64, lost_sync: Option<Sync>, keeps_log: bool) -> Arc<Self> {
         let inner = Inner {
             rng: Rng::with_seed(seed),
             disks: Vec::new(),
             processes: Vec::new(),
+            lost_syncs: lost_sync.map(LostSyncs::new),
             traps: Vec::new(),
             sprung: Vec::new(),
             steps: 0,
@@ -250,7 +254,8 @@ impl Inner {
             let events: String = due.iter().map(|event| format!(" <- {event:?}")).collect();
             log.push(format!("        process {name} on {}: {step}{events}", disk.name()));
         }
-        let mut verdict = Verdict::Proceed;
+        let is_ignored = self.lost_syncs.as_mut().is_some_and(|it| it.ignores(name, disk, step));
+        let mut verdict = if is_ignored { Verdict::Ignore } else { Verdict::Proceed };
         for &event in &due {
             self.sprung.push(event);
             match event {

@@ -96,7 +96,8 @@ impl Script {
             _ => Slots::NONE,
         };
         let is_lockless = buckets != Slots::NONE && !choices.one_in(4);
-        let hardware = Hardware { buckets, is_lockless, is_uncached: choices.one_in(2) };
+        let hardware =
+            Hardware { buckets, is_lockless, is_uncached: choices.one_in(2), lost_sync: None };
         let journal_bytes = choices.pick(&[1 << 20, 2000, 300]);
         let setup = Setup { layout, slots, hardware, journal_bytes, seed: choices.seed() };
         (Self { choices, temper, faults: Vec::new(), unfinished: None }, setup)

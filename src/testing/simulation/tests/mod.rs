@@ -2,9 +2,10 @@
 
 mod checks;
 mod crashes;
-mod defences;
 mod findings;
+mod rules;
 mod seeds;
+mod syncs;
 
 use super::action::Action;
 use super::fleet::Hardware;
