@@ -6,8 +6,9 @@
 use std::alloc::{Layout, handle_alloc_error};
 use std::collections::VecDeque;
 use std::ops::{Deref, DerefMut};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use crate::runtime::Mutex;
+use crate::runtime::PerProcess;
 use memmap2::MmapMut;
 
 const PAGE_BYTES: usize = 4096;
@@ -15,7 +16,10 @@ const POOL_BYTES: usize = 16 << 20;
 const POOL_BUFFERS: usize = 256;
 
 /// Spare buffers, the most recently used (and so the most likely cached) first.
-static POOL: Mutex<VecDeque<MmapMut>> = Mutex::new(VecDeque::new());
+fn pool() -> MutexGuard<'static, VecDeque<MmapMut>> {
+    static POOL: PerProcess<Mutex<VecDeque<MmapMut>>> = PerProcess::new();
+    POOL.get_or_init(Mutex::default).lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 /// Bytes that hold whatever their last user left, until they are written.
 #[derive(Default)]
@@ -30,7 +34,7 @@ impl Buffer {
         let step = (bytes.next_power_of_two() / 8).max(PAGE_BYTES);
         let capacity = bytes.max(1).next_multiple_of(step);
         let spare = {
-            let mut pool = POOL.lock();
+            let mut pool = pool();
             pool.iter().position(|memory| memory.len() == capacity).and_then(|at| pool.remove(at))
         };
         let memory = spare.or_else(|| MmapMut::map_anon(capacity).ok()).unwrap_or_else(|| {
@@ -43,7 +47,7 @@ impl Buffer {
 impl Drop for Buffer {
     fn drop(&mut self) {
         let Some(memory) = self.memory.take() else { return };
-        let mut pool = POOL.lock();
+        let mut pool = pool();
         pool.push_front(memory);
         let mut total = 0;
         let fits = |memory: &&MmapMut| {

@@ -4,7 +4,7 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::buffer::Buffer;
@@ -16,17 +16,10 @@ use crate::format::FileName;
 use crate::format::geometry::Geometry;
 use crate::layout::{Cell, Column, Layout};
 use crate::node::{Node, Writers};
-use crate::runtime::OrderedTasks;
+use crate::runtime::{Crew, OrderedTasks, Workers};
 
 const STRIPES_ENCODING: usize = 2;
 const STRIPES_WRITING: usize = 2;
-
-/// Private, so that a host's own use of rayon can neither starve it nor deadlock with it.
-static POOL: LazyLock<Option<rayon::ThreadPool>> = LazyLock::new(|| {
-    let threads = std::thread::available_parallelism().map_or(1, usize::from).min(16);
-    let builder = rayon::ThreadPoolBuilder::new().num_threads(threads);
-    builder.thread_name(|_| "duplet-compute".to_owned()).build().ok()
-});
 
 pub(crate) struct PackWriter {
     identity: Identity,
@@ -118,7 +111,11 @@ impl PackWriter {
         self.filled += bytes;
         self.geometry.user_bytes += bytes as u64;
         if self.filled == self.geometry.stripe_bytes() {
-            self.start_encoding(!self.is_serial);
+            self.queue_encoding();
+            if !self.is_serial {
+                // If no thread can be had, `hand_over` encodes the stripe itself.
+                let _ = self.encoding.employ(&Workers::for_computing(), Crew::OneEach);
+            }
             self.hand_over(STRIPES_ENCODING)?;
         }
         Ok(())
@@ -133,7 +130,7 @@ impl PackWriter {
     /// Writes the rest and starts the syncs, without waiting for them.
     pub fn seal(mut self) -> Result<Sealing> {
         if self.filled > 0 {
-            self.start_encoding(false);
+            self.queue_encoding();
         }
         self.hand_over(0)?;
         if !self.has_failed {
@@ -143,25 +140,25 @@ impl PackWriter {
         Ok(Sealing { geometry, extent_crcs, spare, shards })
     }
 
-    fn start_encoding(&mut self, on_pool: bool) {
+    fn queue_encoding(&mut self) {
         let number = self.geometry.stripes() - 1;
         let cell_bytes = self.geometry.blocks(number) * BLOCK_BYTES;
         let (encoder, part_count) = (self.encoder.clone(), self.geometry.parts);
         let mut parts = std::mem::take(&mut self.filling);
         parts[std::mem::take(&mut self.filled)..part_count * cell_bytes].fill(0);
-        self.encoding.compute(on_pool.then(|| POOL.as_ref()).flatten(), move || {
+        self.encoding.queue(move || {
             let mut parity = Buffer::new(encoder.parity_slots() * cell_bytes);
             let mut crcs =
                 vec![0; (part_count + encoder.parity_slots()) * cell_bytes / BLOCK_BYTES];
             encoder.encode(cell_bytes, &parts[..part_count * cell_bytes], &mut parity, &mut crcs);
-            Stripe { number, cell_bytes, parts, parity, crcs }
+            Ok(Stripe { number, cell_bytes, parts, parity, crcs })
         });
     }
 
     /// Gives encoded stripes to the nodes, until at most `left` are still encoding.
     fn hand_over(&mut self, left: usize) -> Result<()> {
         while self.encoding.len() > left
-            && let Some(stripe) = self.encoding.next()
+            && let Some(stripe) = self.encoding.next_helping()
         {
             let stripe = Arc::new(stripe?);
             self.sum_extents(&stripe);

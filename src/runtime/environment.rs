@@ -1,7 +1,9 @@
 //! Time, chance and threads: everything besides the nodes that a simulation must control.
 
 use std::hash::{BuildHasher, RandomState};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
+
+use super::clock::{Instant, sleep};
 
 /// What a store may ask of the world around it.
 pub(crate) trait Environment: Send + Sync {
@@ -41,7 +43,7 @@ impl Environment for System {
     }
 
     fn sleep(&self, duration: Duration) {
-        std::thread::sleep(duration);
+        sleep(duration);
     }
 
     fn random(&self) -> u64 {

@@ -1,17 +1,24 @@
 //! The clock, threads and locks. The engine takes them from here and nowhere else, so that the
 //! simulation can replace them.
 
+mod cache;
+mod clock;
 mod environment;
+pub(crate) mod mpsc;
 mod ordered_tasks;
+mod per_process;
+pub(crate) mod scheduler;
+mod sync;
+mod thread;
 mod timeouts;
 mod workers;
 
-pub(crate) use std::sync::mpsc;
-pub(crate) use std::thread::sleep;
-pub(crate) use std::time::Instant;
-
+pub(crate) use cache::Cache;
+pub(crate) use clock::{Instant, sleep};
 pub(crate) use environment::{Environment, System};
 pub(crate) use ordered_tasks::{Crew, OrderedTasks};
-pub(crate) use parking_lot::{Condvar, Mutex, MutexGuard, RwLock, RwLockReadGuard};
+pub(crate) use per_process::PerProcess;
+pub(crate) use sync::{Condvar, Mutex, MutexGuard, RwLock, RwLockReadGuard};
+pub(crate) use thread::{catch_panic, cores, run_together};
 pub(crate) use timeouts::{Timeouts, Wait};
 pub(crate) use workers::{Workers, hung, local_fault, no_thread};

@@ -2,11 +2,11 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, TryRecvError, sync_channel};
 
-use parking_lot::{Mutex, MutexGuard};
-
-use crate::runtime::{Workers, local_fault};
+use super::mpsc::{Receiver, TryRecvError, sync_channel};
+use super::sync::{Mutex, MutexGuard};
+use super::thread::catch_panic;
+use super::workers::{Workers, local_fault};
 use crate::{Error, ErrorKind, Result};
 
 type Job = Box<dyn FnOnce() + Send>;
@@ -60,7 +60,13 @@ impl<T: Send + 'static> OrderedTasks<T> {
     /// Adds work for [`Self::employ`] or [`Self::next_helping`] to run.
     pub fn queue(&mut self, work: impl FnOnce() -> Result<T> + Send + 'static) {
         let (sender, receiver) = sync_channel(1);
-        self.backlog.lock().jobs.push_back(Box::new(move || drop(sender.send(work()))));
+        let job = move || {
+            let outcome = catch_panic(|| Ok(work()));
+            drop(
+                sender.send(outcome.unwrap_or_else(|panic| Err(Error::io("finish a task", panic)))),
+            );
+        };
+        self.backlog.lock().jobs.push_back(Box::new(job));
         self.started.push_back(receiver);
     }
 
@@ -83,21 +89,6 @@ impl<T: Send + 'static> OrderedTasks<T> {
             }
         }
         Ok(())
-    }
-
-    /// Starts work that only computes; without a pool, does it now.
-    pub fn compute(
-        &mut self,
-        pool: Option<&rayon::ThreadPool>,
-        work: impl FnOnce() -> T + Send + 'static,
-    ) {
-        let (sender, receiver) = sync_channel(1);
-        let job = move || drop(sender.send(Ok(work())));
-        match pool {
-            Some(pool) => pool.spawn_fifo(job),
-            None => job(),
-        }
-        self.started.push_back(receiver);
     }
 
     /// Waits for the oldest piece of work.
@@ -141,9 +132,8 @@ fn run(backlog: &Mutex<Backlog>, stint: usize) {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::mpsc::channel;
-
     use super::*;
+    use crate::runtime::mpsc::channel;
 
     #[test]
     fn a_caller_that_helps_gets_its_work_in_order_while_every_worker_is_taken() {
@@ -155,6 +145,16 @@ mod tests {
         let results: Result<Vec<_>> = std::iter::from_fn(|| ahead.next_helping()).collect();
         assert_eq!(results.unwrap(), [0, 1, 2, 3, 4]);
         drop(release);
+    }
+
+    #[test]
+    fn a_task_that_panics_is_an_error_and_the_next_one_runs() {
+        let (workers, mut tasks) = (Workers::new("test", 1), OrderedTasks::new());
+        tasks.start(&workers, || panic!("on purpose")).unwrap();
+        tasks.start(&workers, || Ok(7)).unwrap();
+        let message = tasks.next().unwrap().unwrap_err().to_string();
+        assert!(message.contains("panicked") && message.contains("on purpose"), "{message}");
+        assert_eq!(tasks.next().unwrap().unwrap(), 7);
     }
 
     #[test]

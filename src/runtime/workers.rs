@@ -1,14 +1,19 @@
 //! A queue of jobs, and the few threads that run them.
 //!
 //! Invariant: nobody ever joins these threads, so a job that hangs delays neither a drop nor the
-//! process's exit. They start on demand and end when idle, so an idle store has none.
+//! process's exit. They start on demand and end when idle, so an idle store has none. A job
+//! that panics ends alone: its thread goes on to the next.
 
 use std::collections::VecDeque;
 use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use super::clock::Instant;
+use super::per_process::PerProcess;
+use super::sync::{Condvar, Mutex, MutexGuard};
+use super::{scheduler, thread};
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -16,6 +21,7 @@ const IDLE_LIFE: Duration = Duration::from_secs(2);
 /// A queue that has stalled this long, with this many jobs waiting, takes no more.
 const STUCK: (Duration, usize) = (Duration::from_secs(5), 256);
 
+#[derive(Clone)]
 pub(crate) struct Workers(Arc<Shared>);
 
 struct Shared {
@@ -42,6 +48,14 @@ impl Workers {
         Self(Arc::new(Shared { name, max_threads, state, work_came }))
     }
 
+    /// The queue, shared by all stores of the process, for jobs that compute and never wait.
+    pub fn for_computing() -> Self {
+        static SHARED: PerProcess<Workers> = PerProcess::new();
+        let new = || Self::new("duplet-compute", thread::cores().min(16));
+        // The threads of one simulation must not take the jobs of another.
+        if scheduler::current().is_some() { new() } else { SHARED.get_or_init(new).clone() }
+    }
+
     /// Queues a job. It is dropped unrun if the queue is stuck, or no thread can be had.
     pub fn submit(&self, job: impl FnOnce() + Send + 'static) -> io::Result<()> {
         if self.0.max_threads == 0 {
@@ -57,9 +71,8 @@ impl Workers {
         }
         if jobs >= state.threads && state.threads < self.0.max_threads {
             let shared = self.0.clone();
-            let builder = std::thread::Builder::new().name(self.0.name.to_owned());
-            match builder.stack_size(512 << 10).spawn(move || shared.work()) {
-                Ok(_) => state.threads += 1,
+            match thread::spawn(self.0.name, move || shared.work()) {
+                Ok(()) => state.threads += 1,
                 Err(cause) if state.threads == 0 => return Err(no_thread(cause)),
                 Err(_) => {}
             }
@@ -91,7 +104,8 @@ impl Shared {
         loop {
             if let Some(job) = state.waiting.pop_front() {
                 state.running += 1;
-                MutexGuard::unlocked(&mut state, job);
+                // The panic is printed, and whoever waits for the job sees its reply dropped.
+                MutexGuard::unlocked(&mut state, || drop(catch_unwind(AssertUnwindSafe(job))));
                 state.running -= 1;
                 state.progress = Instant::now();
             } else if self.work_came.wait_for(&mut state, IDLE_LIFE).timed_out()
@@ -120,4 +134,18 @@ pub(crate) fn local_fault(error: &io::Error) -> crate::Error {
     let action = "go on, as this process is out of file descriptors, threads or memory \
                   (raise its limits, as with `ulimit -n`)";
     crate::Error::io(action, cause)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::runtime::mpsc::channel;
+
+    #[test]
+    fn the_only_thread_of_a_queue_outlives_a_job_that_panics() {
+        let (workers, (sender, receiver)) = (Workers::new("test", 1), channel());
+        workers.submit(|| panic!("on purpose")).unwrap();
+        workers.submit(move || sender.send("later work").unwrap()).unwrap();
+        assert_eq!(receiver.recv_timeout(Duration::from_secs(60)), Ok("later work"));
+    }
 }

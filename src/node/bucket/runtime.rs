@@ -9,21 +9,20 @@ use std::sync::mpsc::{Receiver, sync_channel};
 use std::thread;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use tokio::runtime::{Builder, Handle, Runtime};
 
-use crate::runtime::no_thread;
+use crate::runtime::{Mutex, PerProcess, no_thread};
 
 /// The runtime, started at the first call.
 pub(crate) fn handle() -> io::Result<&'static Handle> {
-    static RUNTIME: OnceLock<Runtime> = OnceLock::new();
-    if let Some(runtime) = RUNTIME.get() {
+    static RUNTIME: PerProcess<(OnceLock<Runtime>, Mutex<()>)> = PerProcess::new();
+    let (runtime, starting) = RUNTIME.get_or_init(Default::default);
+    if let Some(runtime) = runtime.get() {
         return Ok(runtime.handle());
     }
-    static STARTING: Mutex<()> = Mutex::new(());
-    let _alone = STARTING.lock();
-    if RUNTIME.get().is_none() {
-        let _ = RUNTIME.set(build()?);
+    let _alone = starting.lock();
+    if runtime.get().is_none() {
+        let _ = runtime.set(build()?);
     }
     handle()
 }

@@ -16,7 +16,8 @@ use object_store::client::{
     HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService,
     ReqwestConnector,
 };
-use parking_lot::Mutex;
+
+use crate::runtime::{Mutex, PerProcess};
 
 /// How long a read waits for a server that did not answer the last request.
 const DOUBTFUL_WAIT: Duration = Duration::from_millis(100);
@@ -30,8 +31,8 @@ pub(super) struct Connector {
 
 impl HttpConnector for Connector {
     fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
-        static POOLS: Mutex<[Option<HttpClient>; 2]> = Mutex::new([None, None]);
-        let pool = match &mut POOLS.lock()[usize::from(self.is_http)] {
+        static POOLS: PerProcess<Mutex<[Option<HttpClient>; 2]>> = PerProcess::new();
+        let pool = match &mut POOLS.get_or_init(Mutex::default).lock()[usize::from(self.is_http)] {
             Some(pool) => pool.clone(),
             unset => unset.insert(ReqwestConnector::default().connect(options)?).clone(),
         };

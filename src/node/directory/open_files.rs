@@ -5,20 +5,23 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock};
 
 use memmap2::Mmap;
-use parking_lot::RwLock;
 use rustc_hash::FxHashMap;
 use rustix::process::{Resource, getrlimit};
 
 use super::cached;
 use crate::format::FileName;
+use crate::runtime::{PerProcess, RwLock};
 
 type Table = FxHashMap<(u64, FileName), Arc<OpenFile>>;
 
-static TABLE: LazyLock<RwLock<Table>> = LazyLock::new(RwLock::default);
+fn table() -> &'static RwLock<Table> {
+    static TABLE: PerProcess<RwLock<Table>> = PerProcess::new();
+    TABLE.get_or_init(RwLock::default)
+}
 
 /// One directory's share of the table.
 pub(super) struct OpenFiles {
@@ -43,7 +46,7 @@ impl OpenFiles {
         name: FileName,
         open: impl FnOnce() -> io::Result<File>,
     ) -> io::Result<Arc<OpenFile>> {
-        if let Some(opened) = TABLE.read().get(&(self.owner, name)) {
+        if let Some(opened) = table().read().get(&(self.owner, name)) {
             opened.used_lately.store(true, Relaxed);
             return Ok(opened.clone());
         }
@@ -53,7 +56,7 @@ impl OpenFiles {
         let opened = Arc::new(OpenFile { file, map, used_lately: AtomicBool::new(false) });
         // A marker is read to learn which disk is at the location now, so it is never kept.
         if name != FileName::Marker {
-            let mut table = TABLE.write();
+            let mut table = table().write();
             let closed = (make_room(&mut table), table.insert((self.owner, name), opened.clone()));
             // Closing the last handle on a removed file frees its blocks, which can be slow.
             drop(table);
@@ -63,14 +66,14 @@ impl OpenFiles {
     }
 
     pub fn forget(&self, name: FileName) {
-        let closed = TABLE.write().remove(&(self.owner, name));
+        let closed = table().write().remove(&(self.owner, name));
         drop(closed);
     }
 }
 
 impl Drop for OpenFiles {
     fn drop(&mut self) {
-        let closed: Table = TABLE.write().extract_if(|key, _| key.0 == self.owner).collect();
+        let closed: Table = table().write().extract_if(|key, _| key.0 == self.owner).collect();
         drop(closed);
     }
 }

@@ -1,0 +1,60 @@
+//! Starts threads: the operating system's, or a [scheduler](super::scheduler)'s.
+
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::LazyLock;
+use std::thread::Builder;
+
+use super::scheduler;
+use super::sync::Mutex;
+
+const STACK_BYTES: usize = 512 << 10;
+
+/// How many threads can compute at once.
+pub(crate) fn cores() -> usize {
+    static CORES: LazyLock<usize> =
+        LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+    // A seed must replay on any machine.
+    if scheduler::current().is_some() { 4 } else { *CORES }
+}
+
+/// Starts a thread that nobody will join.
+pub(super) fn spawn(name: &'static str, job: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    match scheduler::current() {
+        None => _ = Builder::new().name(name.to_owned()).stack_size(STACK_BYTES).spawn(job)?,
+        Some(scheduler) => scheduler.spawn(name, Box::new(job)),
+    }
+    Ok(())
+}
+
+/// Runs jobs that borrow, each on a thread, and returns their results in the same order. A job for
+/// which no thread can be started runs on the caller's.
+pub(crate) fn run_together<T: Send>(jobs: Vec<impl FnOnce() -> T + Send>) -> Vec<T> {
+    let slots: Vec<_> = jobs.into_iter().map(|job| Mutex::new((Some(job), None))).collect();
+    let runs = slots.iter().map(|slot| {
+        move || {
+            let (job, result) = &mut *slot.lock();
+            *result = job.take().map(|job| job());
+        }
+    });
+    match scheduler::current() {
+        Some(scheduler) => scheduler.run_together(runs.map(|run| Box::new(run) as _).collect()),
+        None => std::thread::scope(|scope| {
+            for run in runs {
+                if Builder::new().name("duplet-task".to_owned()).spawn_scoped(scope, run).is_err() {
+                    run();
+                }
+            }
+        }),
+    }
+    slots.into_iter().map(|slot| slot.into_inner().1.expect("every job has run")).collect()
+}
+
+/// Runs `job`, and turns a panic into an error that has the panic's message.
+pub(crate) fn catch_panic<T>(job: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+    catch_unwind(AssertUnwindSafe(job)).unwrap_or_else(|panic| {
+        let owned = panic.downcast_ref::<String>().map(String::as_str);
+        let message = owned.or(panic.downcast_ref().copied()).unwrap_or("no message");
+        Err(io::Error::other(format!("a job panicked, which is a bug: {message}")))
+    })
+}
