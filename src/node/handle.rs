@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::{Capabilities, Load, Location, Medium, NodeIo, Sink};
 use crate::format::{FileName, Session};
-use crate::runtime::{Environment, Workers};
+use crate::runtime::{Environment, Heartbeat, WatchedQueue, catch_panic, hung, note_progress};
 use crate::sabotage::Defence;
 
 /// The node's queues. They are apart so that a long sync delays no read and no commit.
@@ -39,7 +39,7 @@ pub(crate) struct Node {
     pub load: Load,
     pub counters: Counters,
     is_serial: bool,
-    queues: [Workers; 3],
+    queues: [WatchedQueue; 3],
 }
 
 /// What a handle has done on a node since it was opened.
@@ -50,6 +50,8 @@ pub(crate) struct Counters {
     pub bytes_written: AtomicU64,
     pub errors: AtomicU64,
     pub hedges: AtomicU64,
+    /// Requests that were given up on.
+    pub timeouts: AtomicU64,
 }
 
 impl Node {
@@ -63,15 +65,15 @@ impl Node {
             [8, 4, 4]
         };
         let queues = [
-            Workers::new("duplet-read", threads[0]),
-            Workers::new("duplet-write", threads[1]),
-            Workers::new("duplet-catalog", threads[2]),
+            WatchedQueue::new("duplet-read", threads[0]),
+            WatchedQueue::new("duplet-write", threads[1]),
+            WatchedQueue::new("duplet-catalog", threads[2]),
         ];
         let (id, load, counters) = (NodeId::next(), Load::new(), Counters::default());
         Self { id, location, io, load, counters, is_serial, queues }
     }
 
-    pub fn queue(&self, queue: Queue) -> &Workers {
+    pub fn queue(&self, queue: Queue) -> &WatchedQueue {
         &self.queues[queue as usize]
     }
 
@@ -87,16 +89,16 @@ impl Node {
     pub fn submit_read<T>(
         self: &Arc<Self>,
         bytes: usize,
-        read: impl FnOnce(&Node) -> T + Send + 'static,
-        deliver: impl FnOnce(T) + Send + 'static,
-    ) -> io::Result<()> {
+        read: impl FnOnce(&Node) -> io::Result<T> + Send + 'static,
+        deliver: impl FnOnce(io::Result<T>) + Send + 'static,
+    ) -> io::Result<Heartbeat> {
         if self.is_serial {
             // Timings would steer later reads, and a seed would not replay.
-            deliver(read(self));
-            return Ok(());
+            let node = self.clone();
+            return self.queue(Queue::Read).submit(move || deliver(read(&node)));
         }
         let (node, booking) = (self.clone(), self.load.book(bytes));
-        let job = move || deliver(node.load.run(booking, || read(&node)));
+        let job = move || deliver(node.load.run(booking, || catch_panic(|| read(&node))));
         self.queue(Queue::Read).submit(job).inspect_err(|_| self.load.cancel(booking))
     }
 
@@ -117,6 +119,7 @@ impl Node {
                 Ok(0) => break,
                 Ok(bytes) => {
                     filled += bytes;
+                    note_progress();
                     if self.io.reads_fully() {
                         break;
                     }
@@ -138,8 +141,15 @@ impl Node {
         self.counters.errors.fetch_add(1, Relaxed);
     }
 
+    /// Counts a request that is given up on, and gives its error.
+    pub fn time_out(&self) -> io::Error {
+        self.counters.timeouts.fetch_add(1, Relaxed);
+        hung()
+    }
+
     pub fn write(&self, sink: &mut dyn Sink, slices: &[&[u8]]) -> io::Result<()> {
         sink.write(slices)?;
+        note_progress();
         let bytes: usize = slices.iter().map(|slice| slice.len()).sum();
         self.counters.bytes_written.fetch_add(bytes as u64, Relaxed);
         Ok(())
@@ -149,6 +159,7 @@ impl Node {
     pub fn finish(&self, file: FileName, mut sink: Box<dyn Sink>) -> io::Result<()> {
         // The bytes go first, or a crash could leave the name on a file with holes in it.
         Defence::Bytes(file.into()).run(|| sink.sync())?;
+        note_progress();
         sink.publish()?;
         self.io.forget(file);
         Defence::Name(file.into()).run(|| self.io.sync_area(file.area()))

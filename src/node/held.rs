@@ -2,13 +2,9 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::{Lock, LockGuard, Node, Queue, ask_all};
-use crate::runtime::{Mutex, Timeouts};
-
-/// A lock that is not given up by then goes with the process, or when its lease runs out.
-const RELEASE_WAIT: Duration = Duration::from_secs(1);
+use crate::runtime::{Mutex, TimeoutPolicy, Wait};
 
 /// Dropping it gives the lock up on the spot, which may wait on the node.
 pub(crate) struct Held {
@@ -25,7 +21,8 @@ impl Held {
         Ok(guard.map(|guard| Self { guard, takes_io }))
     }
 
-    /// Gives locks up side by side, leaving a hung node behind.
+    /// Gives locks up side by side, leaving a hung node behind. Its lock goes when it answers,
+    /// with the process, or when the lease runs out.
     pub fn release(locks: impl IntoIterator<Item = (Arc<Node>, Self)>) {
         let slow = locks.into_iter().filter(|(_, held)| held.takes_io);
         let (nodes, guards): (Vec<_>, Vec<_>) =
@@ -36,12 +33,7 @@ impl Held {
             drop(guard);
             Ok(())
         };
-        ask_all(
-            &nodes,
-            Queue::Catalog,
-            Timeouts::new(RELEASE_WAIT, RELEASE_WAIT),
-            |_| true,
-            release,
-        );
+        let timeouts = TimeoutPolicy::default().timeouts(Wait::BestEffort);
+        ask_all(&nodes, Queue::Catalog, timeouts, |_| true, release);
     }
 }

@@ -8,13 +8,12 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Node, Queue, Sink, TICK};
+use super::{Node, Queue, Sink};
 use crate::format::{FileName, Session};
-use crate::runtime::{Condvar, Instant, Mutex, MutexGuard, Timeouts, hung};
-
-const GRACE: Duration = Duration::from_secs(5);
-/// How long a drop waits for unfinished files to go. Compaction takes any that stay.
-const ABORT_WAIT: Duration = Duration::from_secs(1);
+use crate::runtime::{
+    Condvar, Heartbeat, Instant, Mutex, MutexGuard, Round, Stopwatch, TICK, TimeoutPolicy,
+    Timeouts, Wait, catch_panic, hung, note_progress,
+};
 
 type Write = Box<dyn FnOnce(&Node, &mut dyn Sink) -> io::Result<()> + Send>;
 
@@ -26,7 +25,9 @@ enum Step {
 
 pub(crate) struct Writers {
     shared: Arc<Shared>,
-    patience: Timeouts,
+    timeouts: Timeouts,
+    /// The number of the latest step, and the round in which the nodes' times for it are compared.
+    round: Mutex<(usize, Arc<Round>)>,
 }
 
 struct Shared {
@@ -36,12 +37,15 @@ struct Shared {
     progressed: Condvar,
 }
 
+/// The writing of one file.
 #[derive(Default)]
 struct Lane {
-    steps: VecDeque<Step>,
+    steps: VecDeque<(Step, Arc<Round>)>,
+    steps_pushed: usize,
     sink: Option<Box<dyn Sink>>,
     is_running: bool,
-    step_began: Option<Instant>,
+    /// Of the job that runs its steps.
+    heartbeat: Option<Heartbeat>,
     last_step_took: Duration,
     outcome: Option<io::Result<()>>,
 }
@@ -66,7 +70,7 @@ impl Writers {
     pub fn new(
         targets: Vec<(Option<Arc<Node>>, FileName)>,
         owner: Session,
-        timeout: Duration,
+        timeouts: impl Into<Timeouts>,
     ) -> Self {
         let lane = |(node, _): &(Option<Arc<Node>>, FileName)| {
             let away = || Err(io::Error::new(io::ErrorKind::NotConnected, "the node is away"));
@@ -74,7 +78,7 @@ impl Writers {
         };
         let lanes = Mutex::new(targets.iter().map(lane).collect());
         let shared = Arc::new(Shared { targets, owner, lanes, progressed: Condvar::new() });
-        Self { shared, patience: Timeouts::new(GRACE, timeout) }
+        Self { shared, timeouts: timeouts.into(), round: Mutex::new((0, Arc::new(Round::new(0)))) }
     }
 
     pub fn write(
@@ -103,15 +107,18 @@ impl Writers {
     /// Makes every file durable, unless over `spare` have failed, and says how each fared.
     pub fn finish_all(&self, spare: usize) -> Vec<io::Result<()>> {
         if self.wait(usize::MAX, spare) <= spare {
-            (0..self.shared.targets.len()).for_each(|index| self.finish(index));
+            for index in 0..self.shared.targets.len() {
+                self.finish(index);
+            }
         }
         self.wait(0, spare);
         self.take_errors().into_iter().map(|error| error.map_or(Ok(()), Err)).collect()
     }
 
     /// Waits until no file has more than `backlog` steps to go, and returns how many have
-    /// failed. A slow one is given up on if that leaves at most `spare` failed.
+    /// failed. A silent node is given up on if that leaves at most `spare` failed.
     pub fn wait(&self, backlog: usize, spare: usize) -> usize {
+        let mut stopwatch = Stopwatch::start(Instant::now());
         let mut lanes = self.shared.lanes.lock();
         loop {
             let failed = lanes.iter().filter(|lane| lane.has_failed()).count();
@@ -123,17 +130,19 @@ impl Writers {
             let others_took =
                 ahead.iter().map(|lane| lane.last_step_took).max().unwrap_or_default();
             let others_took = (failed + behind.len() <= spare).then_some(others_took);
+            let (waited, mut has_given_up) = (stopwatch.read(Instant::now()), false);
             for (lane, (node, _)) in lanes.iter_mut().zip(&self.shared.targets) {
-                if let Some(node) = node.as_ref().filter(|_| lane.backlog() > backlog) {
-                    // Waiting behind other files, on a node that is getting on, is no fault.
-                    let stalled = node.queue(Queue::Write).stalled_for();
-                    let waited = lane.step_began.map_or(stalled, |began| began.elapsed());
-                    if self.patience.is_spent(waited, stalled, others_took) {
-                        lane.fail(hung());
-                    }
+                if let (Some(node), Some(heartbeat)) = (node, &lane.heartbeat)
+                    && lane.backlog() > backlog
+                    && self.timeouts.gives_up(heartbeat.silence(waited), others_took)
+                {
+                    lane.fail(node.time_out());
+                    has_given_up = true;
                 }
             }
-            self.shared.progressed.wait_for(&mut lanes, TICK);
+            if !has_given_up {
+                self.shared.progressed.wait_for(&mut lanes, TICK);
+            }
         }
     }
 
@@ -152,36 +161,54 @@ impl Writers {
         if lanes[index].outcome.is_some() {
             return;
         }
-        lanes[index].steps.push_back(step);
-        if !std::mem::replace(&mut lanes[index].is_running, true) {
-            let (shared, their_node) = (self.shared.clone(), node.clone());
-            let job = move || shared.run(index, &their_node);
-            let submit = || node.queue(Queue::Write).submit(job);
-            if let Err(error) = MutexGuard::unlocked(&mut lanes, submit) {
+        lanes[index].steps_pushed += 1;
+        let round = self.round_of(lanes[index].steps_pushed, &lanes);
+        lanes[index].steps.push_back((step, round));
+        if std::mem::replace(&mut lanes[index].is_running, true) {
+            return;
+        }
+        let (shared, their_node) = (self.shared.clone(), node.clone());
+        let job = move || shared.run(index, &their_node);
+        match MutexGuard::unlocked(&mut lanes, || node.queue(Queue::Write).submit(job)) {
+            Ok(heartbeat) => lanes[index].heartbeat = Some(heartbeat),
+            Err(error) => {
                 lanes[index].is_running = false;
                 lanes[index].fail(error);
             }
         }
     }
+
+    /// Callers give a step to every file before they give the next to any.
+    fn round_of(&self, step: usize, lanes: &[Lane]) -> Arc<Round> {
+        let mut latest = self.round.lock();
+        if step > latest.0 {
+            let open_files = lanes.iter().filter(|lane| lane.outcome.is_none()).count();
+            *latest = (step, Arc::new(Round::new(open_files)));
+        }
+        latest.1.clone()
+    }
 }
 
 impl Shared {
+    /// Runs on the node's queue, until the file's steps have run out.
     fn run(&self, index: usize, node: &Node) {
         let mut lanes = self.lanes.lock();
         let mut sink = lanes[index].sink.take();
-        while let Some(step) = lanes[index].steps.pop_front() {
-            let began = *lanes[index].step_began.insert(Instant::now());
-            let is_last = !matches!(step, Step::Write(_));
+        while let Some((step, round)) = lanes[index].steps.pop_front() {
+            let (began, is_last) = (Instant::now(), !matches!(step, Step::Write(_)));
+            let perform = || catch_panic(|| self.perform(index, node, &mut sink, step));
             let result =
-                MutexGuard::unlocked(&mut lanes, || self.perform(index, node, &mut sink, step));
-            (lanes[index].step_began, lanes[index].last_step_took) = (None, began.elapsed());
-            node.queue(Queue::Write).note_progress();
+                MutexGuard::unlocked(&mut lanes, || node.queue(Queue::Write).race(&round, perform));
+            lanes[index].last_step_took = began.elapsed();
+            note_progress();
             match result {
                 Err(error) => {
                     node.count_error();
                     lanes[index].fail(error);
                 }
-                Ok(()) if is_last => drop(lanes[index].outcome.get_or_insert(Ok(()))),
+                Ok(()) if is_last && lanes[index].outcome.is_none() => {
+                    lanes[index].outcome = Some(Ok(()));
+                }
                 Ok(()) => {}
             }
             self.progressed.notify_all();
@@ -222,7 +249,8 @@ impl Drop for Writers {
             self.shared.lanes.lock()[index].steps.clear();
             self.push(index, Step::Abort);
         }
-        self.patience = Timeouts::new(ABORT_WAIT, ABORT_WAIT);
+        // Compaction takes the unfinished files of a node that does not answer.
+        self.timeouts = TimeoutPolicy::default().timeouts(Wait::BestEffort);
         self.wait(0, usize::MAX);
     }
 }
@@ -245,9 +273,9 @@ mod tests {
             let node = Arc::new(Node::new(location, io, &System::new()));
             (Some(node), FileName::Shard(PackId { session: owner, serial: 0 }, 0))
         };
-        let mut writers =
-            Writers::new(SimNode::many(2).into_iter().map(target).collect(), owner, Duration::MAX);
-        writers.patience.grace = grace;
+        let timeouts = Timeouts { grace, timeout: Duration::MAX };
+        let writers =
+            Writers::new(SimNode::many(2).into_iter().map(target).collect(), owner, timeouts);
         for _ in 0..10 {
             writers.write(0, |_, _| Ok(()));
             writers.write(1, move |_, _| {

@@ -5,17 +5,14 @@
 //! blocks pass the same salted checksums as any other, so it need not be trusted.
 
 use std::io;
-use std::sync::Arc;
-use std::time::Duration;
+use std::sync::{Arc, OnceLock};
 
-use super::stored::Pack;
+use super::shard::Shard;
 use crate::Result;
 use crate::format::FileName;
 use crate::layout::Column;
-use crate::node::{Node, Queue, ask_all, is_local_fault, most_answered, note_progress};
-use crate::runtime::{Timeouts, local_fault};
-
-const GRACE: Duration = Duration::from_secs(2);
+use crate::node::{Node, Queue, ask_all, is_local_fault};
+use crate::runtime::{Timeouts, local_fault, most_answered, note_progress};
 
 /// Where to look for copies of a pack's shards.
 pub(crate) struct Elsewhere {
@@ -33,52 +30,28 @@ pub(super) struct ShardCopy {
     pub file: FileName,
 }
 
-impl Pack {
-    /// Whether `disks` are the ones on which it looks for copies.
-    pub fn looks_on<'a>(&self, disks: impl Iterator<Item = &'a Arc<Node>>) -> bool {
-        disks.map(|node| node.id).eq(self.elsewhere.disks.iter().map(|node| node.id))
+/// The search for one pack's copies.
+pub(super) struct Copies {
+    pub elsewhere: Elsewhere,
+    /// Set once every disk has answered.
+    found: OnceLock<Vec<ShardCopy>>,
+}
+
+impl Copies {
+    pub fn new(elsewhere: Elsewhere) -> Self {
+        Self { elsewhere, found: OnceLock::new() }
     }
 
-    /// Looks for copies on every listed disk. The answer is kept if all of them gave one.
-    pub(super) fn copies(&self) -> Result<Vec<ShardCopy>> {
-        if let Some(known) = self.copies.get() {
+    /// Looks for copies of `shards` on every listed disk.
+    pub fn find(&self, shards: &[Shard], timeouts: Timeouts) -> Result<Vec<ShardCopy>> {
+        if let Some(known) = self.found.get() {
             return Ok(known.clone());
         }
-        let candidates = |node: &Arc<Node>| {
-            let mut candidates = Vec::new();
-            for (column, shard) in self.columns().zip(&self.shards) {
-                let is_its =
-                    |file: &&FileName| matches!(file, FileName::Shard(_, of) if *of == column.0);
-                let mut files = vec![shard.file];
-                files.extend(self.elsewhere.former_names.iter().filter(is_its));
-                if shard.node.as_ref().is_some_and(|own| own.id == node.id) {
-                    files.remove(0);
-                }
-                let copy = |file| ShardCopy { column, node: node.clone(), file };
-                candidates.extend(files.into_iter().map(copy));
-            }
-            candidates
-        };
-        let candidates: Vec<_> = self.elsewhere.disks.iter().map(candidates).collect();
-        let look = move |index: usize, node: &Node| {
-            let mut found = Vec::new();
-            for copy in &candidates[index] {
-                match node.io.read_at(copy.file, 0, &mut [0]) {
-                    Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                    Err(error) if is_local_fault(&error) || !node.capabilities().has_sectors => {
-                        return Err(error);
-                    }
-                    // Even a file whose first sector is bad may have the blocks that are wanted.
-                    _ => found.push(copy.clone()),
-                }
-                node.io.forget(copy.file);
-                note_progress();
-            }
-            Ok(found)
-        };
-        let patience = Timeouts::new(GRACE, self.timeout);
+        let disks = &self.elsewhere.disks;
+        let candidates: Vec<_> = disks.iter().map(|node| self.candidates(shards, node)).collect();
+        let look = move |index: usize, node: &Node| those_present(node, &candidates[index]);
         let (mut copies, mut is_complete) = (Vec::new(), true);
-        for answer in ask_all(&self.elsewhere.disks, Queue::Read, patience, most_answered, look) {
+        for answer in ask_all(disks, Queue::Read, timeouts, most_answered, look) {
             match answer {
                 Ok(found) => copies.extend(found),
                 Err(error) if is_local_fault(&error) => return Err(local_fault(&error)),
@@ -86,8 +59,42 @@ impl Pack {
             }
         }
         if is_complete {
-            let _ = self.copies.set(copies.clone());
+            let _ = self.found.set(copies.clone());
         }
         Ok(copies)
     }
+
+    /// The files on `node` that would be copies.
+    fn candidates(&self, shards: &[Shard], node: &Arc<Node>) -> Vec<ShardCopy> {
+        let mut candidates = Vec::new();
+        for (shard, column) in shards.iter().zip((0..).map(Column)) {
+            if shard.node.as_ref().is_none_or(|own| own.id != node.id) {
+                candidates.push(ShardCopy { column, node: node.clone(), file: shard.file });
+            }
+            for &file in &self.elsewhere.former_names {
+                if matches!(file, FileName::Shard(_, its_column) if its_column == column.0) {
+                    candidates.push(ShardCopy { column, node: node.clone(), file });
+                }
+            }
+        }
+        candidates
+    }
+}
+
+/// Runs on the node's queue.
+fn those_present(node: &Node, candidates: &[ShardCopy]) -> io::Result<Vec<ShardCopy>> {
+    let mut present = Vec::new();
+    for copy in candidates {
+        match node.io.read_at(copy.file, 0, &mut [0]) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) if is_local_fault(&error) || !node.capabilities().has_sectors => {
+                return Err(error);
+            }
+            // Even a file whose first sector is bad may have the blocks that are wanted.
+            _ => present.push(copy.clone()),
+        }
+        node.io.forget(copy.file);
+        note_progress();
+    }
+    Ok(present)
 }

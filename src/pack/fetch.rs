@@ -5,12 +5,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::buffer::Buffer;
-use super::stored::{Fault, Pack};
+use super::faults::Fault;
+use super::stored::Pack;
 use crate::codec::{BLOCK_BYTES, RunningCrc};
 use crate::format::FileName;
-use crate::format::geometry::{CHECKSUM_BYTES, Slab};
+use crate::format::geometry::{CHECKSUM_BYTES, Geometry, Slab};
 use crate::layout::{Cell, Column};
-use crate::node::{Node, is_local_fault};
+use crate::node::Node;
 
 /// Where requests are costly, reading this many unwanted bytes is cheaper than another request.
 const COSTLY_GAP_BYTES: u64 = 1 << 20;
@@ -36,6 +37,23 @@ impl Piece<'_> {
             Bytes::InPlace(bytes) => bytes,
             Bytes::Shared(buffer, range) => &buffer[range.clone()],
         }
+    }
+
+    /// This piece, with each of its bad blocks taken from `copy` if it is good there.
+    pub fn patched_from(&self, copy: &Piece<'_>) -> Piece<'static> {
+        let length = self.bytes().len();
+        let (mut bytes, mut crcs, mut bad) = (Buffer::new(length), self.crcs.clone(), Vec::new());
+        bytes.copy_from_slice(self.bytes());
+        for &block in &self.bad {
+            if copy.bad.contains(&block) {
+                bad.push(block);
+            } else {
+                let range = block * BLOCK_BYTES..(block + 1) * BLOCK_BYTES;
+                bytes[range.clone()].copy_from_slice(&copy.bytes()[range]);
+                crcs[block] = copy.crcs[block];
+            }
+        }
+        Piece { bytes: Bytes::Shared(Arc::new(bytes), 0..length), crcs, bad }
     }
 }
 
@@ -63,7 +81,9 @@ pub(super) fn fetch_cached(
 /// two thirds of the time of a call for each.
 fn has_crcs(blocks: &[u8], crcs: &[u32]) -> bool {
     let mut joined = RunningCrc::default();
-    crcs.iter().for_each(|&crc| joined.push_block(crc));
+    for &crc in crcs {
+        joined.push_block(crc);
+    }
     crc32fast::hash(blocks) == joined.value()
 }
 
@@ -79,7 +99,7 @@ pub(super) fn fetch(
 ) -> io::Result<Vec<Piece<'static>>> {
     match attempt(pack, node, file, slab, column, rows, false) {
         Ok(pieces) if pieces.iter().all(|piece| piece.bad.is_empty()) => Ok(pieces),
-        Err(error) if !node.capabilities().has_sectors || fault_of(&error).is_some() => Err(error),
+        Err(error) if !node.capabilities().has_sectors || Fault::of(&error).is_some() => Err(error),
         first => {
             // The handle may be on a file that a repair has since replaced.
             node.io.forget(file);
@@ -88,15 +108,16 @@ pub(super) fn fetch(
     }
 }
 
-/// The fault, if the error concerns the whole shard and not just some sectors of it.
-pub(super) fn fault_of(error: &io::Error) -> Option<Fault> {
-    use io::ErrorKind::{InvalidData, NotConnected, NotFound, PermissionDenied, TimedOut};
-    match error.kind() {
-        NotFound => Some(Fault::Missing),
-        InvalidData => Some(Fault::Damaged(error.to_string())),
-        NotConnected | PermissionDenied | TimedOut => Some(Fault::Unreachable(error.to_string())),
-        _ => is_local_fault(error).then(|| Fault::Unreachable(error.to_string())),
-    }
+/// The damage that the `pieces` of these `rows` show, if any has a bad block.
+pub(super) fn damage_in(
+    geometry: &Geometry,
+    slab: &Slab,
+    rows: &[u16],
+    pieces: &[Piece<'_>],
+) -> Option<Fault> {
+    let (&row, piece) = rows.iter().zip(pieces).find(|(_, piece)| !piece.bad.is_empty())?;
+    let block = geometry.position(slab, row) + piece.bad[0] as u64;
+    Some(Fault::Damaged(format!("block {block} is unreadable or fails its checksum")))
 }
 
 fn attempt(
@@ -120,7 +141,7 @@ fn attempt(
         let step = if block_by_block { BLOCK_BYTES } else { buffer.len() };
         for (chunk, offset) in buffer.chunks_mut(step).zip(range.clone().step_by(step)) {
             let filled = match node.read_up_to(file, offset, chunk) {
-                Err(error) if block_by_block && fault_of(&error).is_none() => 0,
+                Err(error) if block_by_block && Fault::of(&error).is_none() => 0,
                 other => other?,
             };
             // Not zeros, which would hide the loss of a block of padding from a scrub.

@@ -6,6 +6,7 @@
 mod buffer;
 mod choice;
 mod copies;
+mod faults;
 mod fetch;
 mod gather;
 mod read;
@@ -17,10 +18,13 @@ mod writer;
 
 pub(crate) use buffer::Buffer;
 pub(crate) use copies::Elsewhere;
+#[allow(unused_imports)]
+pub(crate) use faults::{Fault, Faults};
 pub(crate) use read::Via;
-pub(crate) use rebuild::{Rebuilt, Target};
-pub(crate) use shard::Identity;
-pub(crate) use stored::{Fault, Pack, Shard};
+#[allow(unused_imports)]
+pub(crate) use rebuild::{Barred, Rebuilt, Target};
+pub(crate) use shard::{Identity, Shard};
+pub(crate) use stored::Pack;
 pub(crate) use verify::{Position, Span};
 pub(crate) use writer::{PackWriter, Sealing};
 

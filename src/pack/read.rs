@@ -2,18 +2,16 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::buffer::Buffer;
-use super::gather::Gather;
+use super::gather::{Gather, Gathered};
 use super::stored::Pack;
 use crate::Result;
 use crate::codec::{BLOCK_BYTES, RunningCrc};
 use crate::format::geometry::Slab;
 use crate::layout::{Cell, Part, Symbol};
 
-/// A stream has other chunks under way, so it loses little by waiting, and much by reading twice.
-const STREAM_HEDGE_FLOOR: Duration = Duration::from_millis(100);
+use crate::runtime::Urgency;
 
 /// How to choose among the ways of reading.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,7 +55,7 @@ impl Pack {
             let gathered = self.read_stretch(stretch, whole, via)?;
             let blocks = range.start / BLOCK_BYTES..range.end.div_ceil(BLOCK_BYTES);
             if gathered.gaps.iter().any(|block| blocks.contains(block)) {
-                return Err(self.unreadable());
+                return Err(self.unreadable_for(&gathered.faults));
             }
             if let Some(crc) = &mut crc {
                 feed(crc, whole, &gathered.crcs, range.clone());
@@ -108,14 +106,14 @@ impl Pack {
         Stretch { slab, parts, .. }: Stretch,
         out: &mut [u8],
         via: Via,
-    ) -> Result<super::gather::Gathered> {
+    ) -> Result<Gathered> {
         let wanted: Vec<_> = parts.clone().map(|part| Symbol::Part(Part(part as u16))).collect();
         let route_cells: Vec<Cell>;
         let mut gather = Gather::new(self, slab, &wanted, out);
         match via {
             Via::Soonest => gather.take_cached_parts(),
             Via::Stream { expects_cached } => {
-                gather.hedge_floor = STREAM_HEDGE_FLOOR;
+                gather.urgency = Urgency::Stream;
                 if expects_cached {
                     gather.take_cached_parts();
                 }
@@ -139,6 +137,8 @@ pub(super) fn feed(crc: &mut RunningCrc, bytes: &[u8], block_crcs: &[u32], range
         return crc.push_bytes(&bytes[range]);
     }
     crc.push_bytes(&bytes[range.start..blocks.start * BLOCK_BYTES]);
-    block_crcs[blocks.clone()].iter().for_each(|&block_crc| crc.push_block(block_crc));
+    for &block_crc in &block_crcs[blocks.clone()] {
+        crc.push_block(block_crc);
+    }
     crc.push_bytes(&bytes[blocks.end * BLOCK_BYTES..range.end]);
 }

@@ -6,20 +6,18 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::Meter;
 use super::buffer::Buffer;
+use super::faults::{Fault, Faults};
 use super::gather::{Gather, Gathered};
 use super::stored::Pack;
 use crate::Result;
 use crate::format::{FileName, Session};
 use crate::layout::{Cell, Column, Symbol};
 use crate::node::{Node, Queue, Writers, ask};
-use crate::runtime::{OrderedTasks, Workers};
+use crate::runtime::{OrderedTasks, Urgency, Wait, Workers};
 
-/// Hedging reads more than the fewest cells, so maintenance does it only for a node in trouble.
-pub(super) const MAINTENANCE_HEDGE_FLOOR: Duration = Duration::from_secs(2);
 const STRIPES_AHEAD: usize = 2;
 
 /// A shard to write.
@@ -29,6 +27,21 @@ pub(crate) struct Target {
     pub file: FileName,
     /// Whether the column's present shard may be copied from, where its blocks pass.
     pub copies_old: bool,
+}
+
+/// The columns that a rebuild must not read.
+#[derive(Clone, Default)]
+pub(crate) struct Barred {
+    /// Shards that are missing or out of reach. Copies of them may be read.
+    pub absent: Vec<Column>,
+    /// Shards with wrong bytes that pass their checksums, which their copies may share.
+    pub untrue: Vec<Column>,
+}
+
+impl Barred {
+    fn columns(&self) -> impl Iterator<Item = Column> {
+        self.absent.iter().chain(&self.untrue).copied()
+    }
 }
 
 /// What became of a target.
@@ -51,7 +64,6 @@ impl Meter for Finishing<'_> {
 }
 
 impl Pack {
-    /// Writes the targets, reading none of the `barred` columns and as few cells as it can.
     pub fn rebuild(
         self: &Arc<Self>,
         targets: &[Target],
@@ -60,13 +72,29 @@ impl Pack {
         workers: &Workers,
         meter: &dyn Meter,
     ) -> Result<Vec<Rebuilt>> {
+        let is_untrue = |it: &Column| matches!(self.shard(*it).fault(), Some(Fault::Damaged(_)));
+        let (untrue, absent) = barred.iter().copied().partition(is_untrue);
+        Ok(self.rebuild_shards(targets, &Barred { absent, untrue }, owner, workers, meter)?.0)
+    }
+
+    /// Writes the targets from as few cells as it can. Returns what became of each, and the faults
+    /// of the shards that it read.
+    pub fn rebuild_shards(
+        self: &Arc<Self>,
+        targets: &[Target],
+        barred: &Barred,
+        owner: Session,
+        workers: &Workers,
+        meter: &dyn Meter,
+    ) -> Result<(Vec<Rebuilt>, Faults)> {
+        let mut faults = self.absences();
         let geometry = self.geometry;
         let wanted =
             targets.iter().flat_map(|target| self.cells_of(target.column)).map(Symbol::Cell);
         let sources =
-            Arc::new((wanted.collect::<Vec<_>>(), self.sources(targets, barred), barred.to_vec()));
+            Arc::new((wanted.collect::<Vec<_>>(), self.sources(targets, barred), barred.clone()));
         let files = targets.iter().map(|target| (Some(target.node.clone()), target.file));
-        let writers = Writers::new(files.collect(), owner, self.timeout);
+        let writers = Writers::new(files.collect(), owner, self.policy.timeouts(Wait::Shard));
         let mut outcomes: Vec<_> = targets.iter().map(|_| Rebuilt::Whole).collect();
         let (mut ahead, mut to_start) = (OrderedTasks::new(), 0..geometry.stripes());
         for stripe in 0..geometry.stripes() {
@@ -77,6 +105,7 @@ impl Pack {
                 })?;
             }
             let (cells, gathered) = ahead.next().expect("each stripe was started")?;
+            faults.merge(gathered.faults);
             let (cells, column_blocks) = (Arc::new(cells), geometry.rows * geometry.blocks(stripe));
             for &block in &gathered.gaps {
                 outcomes[block / column_blocks] = Rebuilt::Withheld;
@@ -113,11 +142,12 @@ impl Pack {
             }
         }
         writers.wait(0, targets.len() - 1);
-        let errors = writers.take_errors().into_iter();
-        Ok(errors
-            .zip(outcomes)
-            .map(|(error, outcome)| error.map_or(outcome, Rebuilt::Failed))
-            .collect())
+        for (outcome, error) in outcomes.iter_mut().zip(writers.take_errors()) {
+            if let Some(error) = error {
+                *outcome = Rebuilt::Failed(error);
+            }
+        }
+        Ok((outcomes, faults))
     }
 
     /// Like [`Self::rebuild`], and reads the `checked` columns back from their devices. Their
@@ -136,7 +166,9 @@ impl Pack {
             let Some(note) = target.file.note().filter(|_| checked.contains(&target.column)) else {
                 return Ok(());
             };
-            ask(&target.node, Queue::Write, self.timeout, move |node| act(node, note, owner))
+            ask(&target.node, Queue::Write, self.policy.timeouts(Wait::All), move |node| {
+                act(node, note, owner)
+            })
         };
         for target in targets {
             // A node that does not take the note will not take the shard either.
@@ -160,9 +192,10 @@ impl Pack {
     }
 
     /// The fewest cells that give the targets, if all goes well.
-    fn sources(&self, targets: &[Target], barred: &[Column]) -> Vec<Cell> {
-        let is_there =
-            |column: &Column| self.shard(*column).node.is_some() && !barred.contains(column);
+    fn sources(&self, targets: &[Target], barred: &Barred) -> Vec<Cell> {
+        let is_there = |column: &Column| {
+            self.shard(*column).node.is_some() && barred.columns().all(|it| it != *column)
+        };
         let (copied, computed): (Vec<_>, Vec<_>) =
             targets.iter().partition(|target| target.copies_old && is_there(&target.column));
         let computed: Vec<_> = computed.iter().map(|target| target.column).collect();
@@ -181,14 +214,15 @@ impl Pack {
         stripe: u64,
         wanted: &[Symbol],
         preferred: &[Cell],
-        barred: &[Column],
+        barred: &Barred,
     ) -> Result<(Buffer, Gathered)> {
         let slab = self.geometry.whole(stripe);
         let mut cells = Buffer::new(wanted.len() * slab.bytes());
         let mut gather = Gather::new(self, slab, wanted, &mut cells);
         gather.preferred = preferred;
-        gather.barred = barred.iter().copied().collect();
-        gather.hedge_floor = MAINTENANCE_HEDGE_FLOOR;
+        gather.barred = barred.columns().collect();
+        gather.untrue = &barred.untrue;
+        gather.urgency = Urgency::Rebuild;
         let gathered = gather.finish()?;
         drop(gather);
         Ok((cells, gathered))

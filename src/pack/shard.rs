@@ -1,19 +1,76 @@
-//! A shard's header, and the salt that ties each of its checksums to one address.
+//! One shard: its place, its header, and the salt that ties each of its checksums to one address.
 //!
 //! Invariant: a block passes only in the store, pack, column and position that it was written
 //! for, so a misplaced file or a misdirected read counts as damage.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use super::faults::Fault;
 use crate::format::frame::{self, Kind};
 use crate::format::geometry::{CHECKSUM_BYTES, Geometry, HEADER_BYTES};
 use crate::format::{FileName, PackId, Session, StoreId};
 use crate::layout::Column;
 use crate::node::Node;
+use crate::runtime::Mutex;
 
 /// Names a pack among all stores.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Identity {
     pub store: StoreId,
     pub pack: PackId,
+}
+
+pub(crate) struct Shard {
+    pub file: FileName,
+    pub salt: Salt,
+    /// The name of its seat, for messages.
+    pub seat: String,
+    /// `None` while the seat's node is away.
+    pub node: Option<Arc<Node>>,
+    is_suspect: AtomicBool,
+    fault: Mutex<Option<Fault>>,
+}
+
+impl Shard {
+    /// `id` is the pack's, unless the shard has been moved.
+    pub fn new(
+        identity: &Identity,
+        column: Column,
+        id: PackId,
+        seat: String,
+        node: Option<Arc<Node>>,
+    ) -> Self {
+        let fault = node.is_none().then(|| Fault::Unreachable("the node is away".to_owned()));
+        Self {
+            file: FileName::Shard(id, column.0),
+            salt: identity.salt(column),
+            seat,
+            node,
+            is_suspect: AtomicBool::new(false),
+            fault: Mutex::new(fault),
+        }
+    }
+
+    /// Whether it has failed before. It is then read only when the others will not do.
+    pub fn is_suspect(&self) -> bool {
+        self.is_suspect.load(Relaxed)
+    }
+
+    pub fn fault(&self) -> Option<Fault> {
+        self.fault.lock().clone()
+    }
+
+    /// Makes it suspect, and says whether the fault is news: its first, or its first damage.
+    pub(super) fn record(&self, fault: &Fault) -> bool {
+        self.is_suspect.store(true, Relaxed);
+        let mut known = self.fault.lock();
+        let is_news = known.as_ref().is_none_or(|known| fault.is_damage() && !known.is_damage());
+        if is_news {
+            *known = Some(fault.clone());
+        }
+        is_news
+    }
 }
 
 /// The salt of one shard.

@@ -9,18 +9,19 @@ use std::sync::Arc;
 
 use super::Meter;
 use super::buffer::Buffer;
-use super::fetch::{fault_of, fetch};
+use super::faults::{Fault, Faults};
+use super::fetch::fetch;
 use super::gather::{Gather, Gathered};
 use super::read::feed;
-use super::rebuild::MAINTENANCE_HEDGE_FLOOR;
-use super::stored::{Fault, Pack, Shard};
+
+use super::stored::Pack;
 use crate::Result;
 use crate::codec::{BLOCK_BYTES, Encoder, RunningCrc};
 use crate::format::frame::{self, Flaw, Kind};
 use crate::format::geometry::HEADER_BYTES;
 use crate::layout::{Column, Part, Symbol};
-use crate::node::{Node, Queue, ask, ask_all, is_local_fault, most_answered};
-use crate::runtime::{OrderedTasks, Timeouts, Workers, local_fault};
+use crate::node::{Node, Queue, ask, ask_all, is_local_fault};
+use crate::runtime::{OrderedTasks, Urgency, Wait, Workers, local_fault, most_answered};
 
 const STRIPES_AHEAD: usize = 2;
 
@@ -47,11 +48,13 @@ pub(crate) struct Position {
     pub crc: u32,
 }
 
-/// What a pack's faults, which its shards keep, do not tell.
+/// What verifying a pack found.
 #[derive(Default)]
 pub(crate) struct Verdict {
+    pub faults: Faults,
     pub unreadable: Vec<Span>,
-    /// Columns with blocks that pass their checksums and are wrong all the same.
+    /// Columns with blocks that pass their checksums and are wrong all the same. They are among
+    /// the `faults` too, as damaged.
     pub untrue: BTreeSet<Column>,
 }
 
@@ -70,9 +73,12 @@ impl Pack {
         workers: &Workers,
         meter: &dyn Meter,
     ) -> Result<Verdict> {
-        let barred = Arc::new(self.verify_ends()?);
+        let faults = self.verify_ends()?;
+        let unreadable_columns = faults.iter().filter(|(_, fault)| !fault.is_damage());
+        let barred: Arc<BTreeSet<_>> =
+            Arc::new(unreadable_columns.map(|(column, _)| column).collect());
         let encoder = Arc::new(Encoder::new(&self.layout));
-        let (mut verdict, mut has_mismatch) = (Verdict::default(), false);
+        let (mut verdict, mut has_mismatch) = (Verdict { faults, ..Verdict::default() }, false);
         let start = self.geometry.user_range(from.stripe).start;
         let mut spans = &spans[spans.partition_point(|span| span.range().end <= start)..];
         let goes_on = spans.first().is_some_and(|span| span.offset < start);
@@ -88,6 +94,7 @@ impl Pack {
             let Checked { parts, gathered, untrue } =
                 ahead.next().expect("each stripe was started")?;
             verdict.untrue.extend(untrue);
+            verdict.faults.merge(gathered.faults);
             let user = self.geometry.user_range(stripe);
             while let Some(span) = spans.first().filter(|span| span.offset < user.end) {
                 let within =
@@ -105,10 +112,10 @@ impl Pack {
                 }
                 (spans, has_gap) = (&spans[1..], false);
             }
-            let is_in_place =
-                |shard: &Shard| matches!(shard.fault(), None | Some(Fault::Unreachable(_)));
+            let are_in_place =
+                verdict.faults.iter().all(|(_, fault)| matches!(fault, Fault::Unreachable(_)));
             let is_clean = !has_gap && verdict.unreadable.is_empty() && verdict.untrue.is_empty();
-            if stripe + 1 < stripes.end && is_clean && self.shards.iter().all(is_in_place) {
+            if stripe + 1 < stripes.end && is_clean && are_in_place {
                 meter.passed(self.identity.pack, Position { stripe: stripe + 1, crc: crc.value() });
             }
             let done_bytes = (self.geometry.column_bytes(stripe) * self.shards.len()) as u64;
@@ -122,7 +129,9 @@ impl Pack {
             verdict.untrue.clear();
         }
         for &column in &verdict.untrue {
-            self.blame(column, Fault::Damaged("it disagrees with the other shards".to_owned()));
+            let fault = Fault::Damaged("it disagrees with the other shards".to_owned());
+            verdict.faults.add(column, fault.clone());
+            self.blame(column, fault);
         }
         Ok(verdict)
     }
@@ -141,7 +150,7 @@ impl Pack {
                 let pieces = fetch(&pack, node, file, &pack.geometry.whole(stripe), column, &rows)?;
                 Ok(pieces.iter().all(|piece| piece.bad.is_empty()))
             };
-            if !ask(node, Queue::Read, self.timeout, read).unwrap_or(false) {
+            if !ask(node, Queue::Read, self.policy.timeouts(Wait::All), read).unwrap_or(false) {
                 return Ok(false);
             }
             meter.count(self.geometry.column_bytes(stripe) as u64, 0, 0)?;
@@ -149,8 +158,8 @@ impl Pack {
         Ok(true)
     }
 
-    /// Checks each shard's header and length, and returns the columns that cannot be read at all.
-    fn verify_ends(self: &Arc<Self>) -> Result<BTreeSet<Column>> {
+    /// Checks each shard's header and length.
+    fn verify_ends(self: &Arc<Self>) -> Result<Faults> {
         let present = self.columns().filter_map(|it| Some((it, self.shard(it).node.clone()?)));
         let (columns, nodes): (Vec<_>, Vec<_>) = present.unzip();
         let files: Vec<_> = columns.iter().map(|&column| self.shard(column).file).collect();
@@ -161,9 +170,9 @@ impl Pack {
             node.read_up_to(files[index], 0, &mut header)?;
             Ok((header, node.read_up_to(files[index], last_byte, &mut [0; 2])? == 1))
         };
-        let patience = Timeouts::new(MAINTENANCE_HEDGE_FLOOR * 3, self.timeout);
-        let answers = ask_all(&nodes, Queue::Read, patience, most_answered, read_ends);
-        let mut barred = BTreeSet::new();
+        let timeouts = self.policy.timeouts(Wait::Maintenance);
+        let answers = ask_all(&nodes, Queue::Read, timeouts, most_answered, read_ends);
+        let mut faults = self.absences();
         for ((column, node), answer) in columns.into_iter().zip(nodes).zip(answers) {
             let fault = match answer {
                 Ok((header, _)) if header[..] != self.identity.header(column) => {
@@ -175,18 +184,16 @@ impl Pack {
                 Ok((_, false)) => Fault::Damaged("its length is wrong".to_owned()),
                 Ok((_, true)) => continue,
                 Err(error) if is_local_fault(&error) => return Err(local_fault(&error)),
-                Err(error) => match fault_of(&error) {
+                Err(error) => match Fault::of(&error) {
                     Some(fault) => fault,
                     None if node.capabilities().has_sectors => Fault::Damaged(error.to_string()),
                     None => Fault::Unreachable(error.to_string()),
                 },
             };
-            if !matches!(fault, Fault::Damaged(_)) {
-                barred.insert(column);
-            }
+            faults.add(column, fault.clone());
             self.blame(column, fault);
         }
-        Ok(barred)
+        Ok(faults)
     }
 
     fn check_stripe(
@@ -202,7 +209,7 @@ impl Pack {
         let mut parts = Buffer::new(wanted.len() * cell_bytes);
         let mut gather = Gather::new(self, slab, &wanted, &mut parts);
         gather.barred = barred.clone();
-        gather.hedge_floor = self.timeout;
+        gather.urgency = Urgency::Scrub;
         gather.take_all()?;
         let gathered = gather.finish()?;
         let pieces = gather.into_pieces().into_iter();

@@ -5,7 +5,6 @@
 use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::buffer::Buffer;
 use super::read::feed;
@@ -16,7 +15,7 @@ use crate::format::FileName;
 use crate::format::geometry::Geometry;
 use crate::layout::{Cell, Column, Layout};
 use crate::node::{Node, Writers};
-use crate::runtime::{Crew, OrderedTasks, Workers};
+use crate::runtime::{Crew, OrderedTasks, TimeoutPolicy, Wait, Workers};
 
 const STRIPES_ENCODING: usize = 2;
 const STRIPES_WRITING: usize = 2;
@@ -66,7 +65,7 @@ impl PackWriter {
         geometry: Geometry,
         nodes: Vec<Option<Arc<Node>>>,
         spare: usize,
-        timeout: Duration,
+        policy: impl Into<TimeoutPolicy>,
         is_serial: bool,
     ) -> Self {
         let files = (0..).map(|column| FileName::Shard(identity.pack, column));
@@ -81,7 +80,11 @@ impl PackWriter {
             filling: Buffer::default(),
             filled: 0,
             encoding: OrderedTasks::new(),
-            shards: Writers::new(targets, identity.pack.session, timeout),
+            shards: Writers::new(
+                targets,
+                identity.pack.session,
+                policy.into().timeouts(Wait::Shard),
+            ),
             has_failed: false,
             extent_ends: VecDeque::new(),
             extent_crc: RunningCrc::default(),
@@ -134,7 +137,9 @@ impl PackWriter {
         }
         self.hand_over(0)?;
         if !self.has_failed {
-            (0..self.columns).for_each(|index| self.shards.finish(index));
+            for index in 0..self.columns {
+                self.shards.finish(index);
+            }
         }
         let Self { geometry, extent_crcs, spare, shards, .. } = self;
         Ok(Sealing { geometry, extent_crcs, spare, shards })

@@ -1,62 +1,332 @@
-//! How long to wait for a slow node.
+//! The one policy for slow nodes. It is pure: callers measure, and this file decides.
+//!
+//! | question | answer |
+//! |---|---|
+//! | How long may this node stay silent? | [`TimeoutPolicy::timeouts`], [`Timeouts::gives_up`] |
+//! | When is a read sent to other nodes as well? | [`hedge_after`] |
+//! | Is this node slower than its peers? | [`Lateness`] |
+//!
+//! Invariant: a node is given up on only for silence, which is the time since its last progress
+//! during which this process was running. A node that is slow but gets on is avoided instead.
 
 use std::time::Duration;
 
-/// What a caller is waiting for, which decides how soon it leaves a slow node behind.
+use super::clock::Instant;
+
+/// A node is a straggler only once it has taken this many times as long as its peers. So when all
+/// disks are slow, all are waited for.
+const STRAGGLER_FACTOR: u32 = 4;
+
+/// A waiter looks at the clock at least this often.
+pub(crate) const TICK: Duration = Duration::from_millis(50);
+/// The most that one gap between two looks counts for. A longer gap means that the process was
+/// stopped, as by Ctrl-Z, and the threads that serve the nodes with it.
+pub(super) const LONGEST_GAP: Duration = Duration::from_millis(250);
+
+/// A handle's settings for slow nodes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct TimeoutPolicy {
+    /// The silence allowed to a node that the caller cannot do without.
+    pub io_timeout: Duration,
+    /// The silence allowed to a node that may be asleep, where going on without it would leave the
+    /// store short of redundancy, or report a sound disk as lost.
+    pub wake_time: Duration,
+}
+
+impl Default for TimeoutPolicy {
+    fn default() -> Self {
+        Self { io_timeout: Duration::from_secs(60), wake_time: Duration::from_secs(15) }
+    }
+}
+
+/// What a caller is waiting for. The more it would lose by going on alone, the longer it waits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Wait {
-    /// A probe of directories for a reader.
+    /// A probe for a reader, on nodes whose requests are cheap.
     ReadProbe,
-    /// A probe for a writer or for maintenance, or one that includes buckets.
-    WriteProbe,
-    /// A step of a commit.
-    Commit,
-    /// A listing, a removal or a measure of free space.
-    Maintenance,
-    /// Something that nothing stored depends on, such as a session's lock.
+    /// The first try at a read that another node could serve as well.
+    FirstTry,
+    /// A request that any one of several nodes can answer, such as for a session's lock.
     Hint,
-    /// A step that needs every node.
+    /// A probe for a writer, or on nodes whose requests are costly.
+    WriteProbe,
+    /// A step that needs a quorum. A node that misses it catches up in the next epoch.
+    Commit,
+    /// Work that may as well fail, such as leaving a note, giving up a lock or removing a file.
+    BestEffort,
+    /// The writing of a shard, which a later repair would have to make up for.
+    Shard,
+    /// A step of maintenance or of `status`, which would report a silent node as lost.
+    Maintenance,
+    /// A step that needs every node that it asks.
     All,
 }
 
-impl Wait {
-    /// `io_timeout` is how long to wait for a node that the caller cannot do without.
-    pub fn timeouts(self, io_timeout: Duration) -> Timeouts {
-        let grace = match self {
-            Self::ReadProbe => Duration::from_millis(300),
-            Self::Hint => Duration::from_millis(500),
-            Self::WriteProbe => Duration::from_millis(1500),
-            Self::Commit | Self::Maintenance => Duration::from_secs(2),
-            Self::All => Duration::MAX,
+impl TimeoutPolicy {
+    pub fn timeouts(self, wait: Wait) -> Timeouts {
+        let millis = Duration::from_millis;
+        let (grace, timeout) = match wait {
+            Wait::ReadProbe => (millis(300), self.io_timeout),
+            Wait::FirstTry => (millis(500), millis(500)),
+            Wait::Hint => (millis(500), self.io_timeout),
+            Wait::WriteProbe => (millis(1500), self.io_timeout),
+            Wait::Commit => (millis(2000), self.io_timeout),
+            Wait::BestEffort => (millis(2000), millis(2000)),
+            // A busy disk can take seconds over one sync, however quickly it wakes.
+            Wait::Shard => (self.wake_time.max(millis(5000)), self.io_timeout),
+            Wait::Maintenance => (self.wake_time.max(millis(2000)), self.io_timeout),
+            Wait::All => (self.io_timeout, self.io_timeout),
         };
-        Timeouts::new(grace, io_timeout)
+        let timeout = timeout.min(self.io_timeout);
+        Timeouts { grace: grace.min(timeout), timeout }
     }
 }
 
-/// How long to wait for a node.
-#[derive(Clone, Copy, Debug)]
+impl Wait {
+    pub fn timeouts(self, io_timeout: Duration) -> Timeouts {
+        TimeoutPolicy::from(io_timeout).timeouts(self)
+    }
+}
+
+impl From<Duration> for TimeoutPolicy {
+    fn from(io_timeout: Duration) -> Self {
+        Self { io_timeout, ..Self::default() }
+    }
+}
+
+impl From<Duration> for Timeouts {
+    fn from(timeout: Duration) -> Self {
+        Self { grace: timeout.min(Duration::from_secs(5)), timeout }
+    }
+}
+
+/// How long a node may stay silent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Timeouts {
-    /// When the others would do.
+    /// If the other nodes are enough.
     pub grace: Duration,
-    /// When they would not.
+    /// If they are not.
     pub timeout: Duration,
 }
 
+/// For how long a request has made no progress.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Silence {
+    pub of_request: Duration,
+    /// This is longer if the node had stalled before the request was made.
+    pub of_node: Duration,
+}
+
 impl Timeouts {
-    pub fn new(grace: Duration, timeout: Duration) -> Self {
-        Self { grace: grace.min(timeout), timeout }
+    /// Whether to go on without a request's answer. `others_took` is how long the other nodes
+    /// needed, and is `None` while their answers are not enough.
+    ///
+    /// The grace counts from the node's last progress, so a hung node costs it only once.
+    pub fn gives_up(self, silence: Silence, others_took: Option<Duration>) -> bool {
+        let Silence { of_request, of_node } = silence;
+        let is_straggler = others_took.is_some_and(|took| of_request >= took * STRAGGLER_FACTOR);
+        of_request >= self.timeout || (is_straggler && of_request.max(of_node) >= self.grace)
+    }
+}
+
+/// Whether a node's queue takes no more jobs, so that they do not pile up behind a hung disk.
+pub(super) fn is_stuck(silence: Duration, waiting_jobs: usize) -> bool {
+    waiting_jobs >= 256 && silence >= Duration::from_secs(5)
+}
+
+/// Who a read is for, which decides how eagerly it is hedged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Urgency {
+    /// A caller waits for these very bytes.
+    Caller,
+    /// A stream has other chunks under way. It loses little by waiting, and much by reading twice.
+    Stream,
+    /// A rebuild should read the fewest cells, so it hedges only around a node in trouble.
+    Rebuild,
+    /// A scrub wants this node's bytes, and no other's.
+    Scrub,
+}
+
+/// After how long a read that should take `forecast` is sent to other nodes as well.
+pub(crate) fn hedge_after(urgency: Urgency, forecast: Duration, is_costly: bool) -> Duration {
+    let earliest = match urgency {
+        Urgency::Scrub => return Duration::MAX,
+        Urgency::Rebuild => Duration::from_secs(2),
+        _ if is_costly => Duration::from_millis(300),
+        Urgency::Stream => Duration::from_millis(100),
+        Urgency::Caller => Duration::from_millis(3),
+    };
+    earliest.max(forecast * 3)
+}
+
+/// Measures the time during which this process was running and somebody was looking.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Stopwatch {
+    counted: Duration,
+    looked: Instant,
+}
+
+impl Stopwatch {
+    pub fn start(now: Instant) -> Self {
+        Self { counted: Duration::ZERO, looked: now }
     }
 
-    /// Whether to give up on a node after `waited`. `stalled` is how long its queue has made no
-    /// progress, and `others_took` how long the others needed, if they would do.
-    pub fn is_spent(
-        self,
-        waited: Duration,
-        stalled: Duration,
-        others_took: Option<Duration>,
-    ) -> bool {
-        let silent = waited.max(stalled);
-        let is_straggler = others_took.is_some_and(|took| waited >= took * 4);
-        waited >= self.timeout || (is_straggler && silent >= self.grace)
+    /// A waiter must call this every [`TICK`] to have all of its wait counted.
+    pub fn read(&mut self, now: Instant) -> Duration {
+        self.counted += now.saturating_duration_since(self.looked).min(LONGEST_GAP);
+        self.looked = now;
+        self.counted
+    }
+}
+
+/// How much longer than its peers a node has lately taken over the same writes.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Lateness {
+    /// The delays together. Each write that is on time takes a quarter off.
+    total: Duration,
+    /// The longest of them, which fades likewise.
+    longest: Duration,
+    avoided_until: Option<Instant>,
+}
+
+impl Lateness {
+    /// A delay below this is noise, however quick the peers were.
+    const NOISE: Duration = Duration::from_millis(25);
+    /// One delay counts for no more, since it may be that of a process which was stopped.
+    const LONGEST_DELAY: Duration = Duration::from_secs(5);
+    /// Avoiding a node for this many times its delay keeps the cost of trying it again to a tenth.
+    const AVOIDANCE_FACTOR: u32 = 10;
+    pub const LONGEST_AVOIDANCE: Duration = Duration::from_secs(600);
+
+    /// Counts a write that `took` the node so long, and its typical peer `peers_took`.
+    pub fn record(&mut self, took: Duration, peers_took: Duration, now: Instant) {
+        if took < peers_took * STRAGGLER_FACTOR + Self::NOISE {
+            self.total = self.total * 3 / 4;
+            self.longest = self.longest * 3 / 4;
+            return;
+        }
+        let delay = (took - peers_took).min(Self::LONGEST_DELAY);
+        self.total = (self.total + delay).min(Self::LONGEST_AVOIDANCE / Self::AVOIDANCE_FACTOR);
+        self.longest = self.longest.max(delay);
+        self.avoided_until = Some(now + self.total * Self::AVOIDANCE_FACTOR);
+    }
+
+    /// Whether writes should go around the node for now. One long delay is reason enough.
+    pub fn is_lagging(&self, now: Instant) -> bool {
+        self.total >= Duration::from_millis(250) && self.avoided_until.is_some_and(|it| now < it)
+    }
+
+    /// Whether the node deserves to be called slow. One delay never does: the disk may have slept.
+    pub fn is_slow(&self) -> bool {
+        self.total.saturating_sub(self.longest) >= Duration::from_millis(500)
+    }
+
+    /// Whether the node's recent writes were on time.
+    pub fn is_punctual(&self) -> bool {
+        self.total < Self::NOISE
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn ms(millis: u64) -> Duration {
+        Duration::from_millis(millis)
+    }
+
+    fn silent(of_request: u64, of_node: u64) -> Silence {
+        Silence { of_request: ms(of_request), of_node: ms(of_node) }
+    }
+
+    #[test]
+    fn a_disk_that_takes_four_seconds_to_wake_is_awaited_only_where_redundancy_is_at_stake() {
+        let is_awaited =
+            |wait| !TimeoutPolicy::default().timeouts(wait).gives_up(silent(4000, 0), Some(ms(1)));
+        for wait in [Wait::Shard, Wait::Maintenance, Wait::All] {
+            assert!(is_awaited(wait), "{wait:?}");
+        }
+        for wait in [Wait::ReadProbe, Wait::WriteProbe, Wait::Commit, Wait::BestEffort] {
+            assert!(!is_awaited(wait), "{wait:?}");
+        }
+    }
+
+    #[test]
+    fn no_wait_is_longer_than_the_io_timeout() {
+        let policy = TimeoutPolicy { io_timeout: ms(100), wake_time: ms(15_000) };
+        for wait in [Wait::ReadProbe, Wait::BestEffort, Wait::Maintenance, Wait::All] {
+            assert_eq!(policy.timeouts(wait), Timeouts { grace: ms(100), timeout: ms(100) });
+        }
+    }
+
+    #[test]
+    fn a_node_is_left_behind_only_if_the_others_are_enough_and_much_quicker() {
+        let timeouts = TimeoutPolicy::default().timeouts(Wait::Commit);
+        assert!(!timeouts.gives_up(silent(1999, 0), Some(ms(1))));
+        assert!(timeouts.gives_up(silent(2000, 0), Some(ms(1))));
+        assert!(!timeouts.gives_up(silent(7000, 0), Some(ms(2000))), "all disks are slow");
+        assert!(!timeouts.gives_up(silent(59_000, 0), None), "the node is needed");
+        assert!(timeouts.gives_up(silent(60_000, 0), None));
+    }
+
+    #[test]
+    fn a_hung_node_costs_the_grace_only_once_but_is_still_given_the_timeout_if_needed() {
+        let timeouts = TimeoutPolicy::default().timeouts(Wait::Commit);
+        assert!(timeouts.gives_up(silent(4, 90_000), Some(ms(1))));
+        assert!(!timeouts.gives_up(silent(4, 90_000), None));
+    }
+
+    #[test]
+    fn a_read_is_hedged_when_it_is_late_for_its_node_and_for_its_purpose() {
+        assert_eq!(hedge_after(Urgency::Caller, ms(0), false), ms(3));
+        assert_eq!(hedge_after(Urgency::Caller, ms(10), false), ms(30));
+        assert_eq!(hedge_after(Urgency::Caller, ms(10), true), ms(300));
+        assert_eq!(hedge_after(Urgency::Stream, ms(10), false), ms(100));
+        assert_eq!(hedge_after(Urgency::Rebuild, ms(10), true), ms(2000));
+        assert_eq!(hedge_after(Urgency::Scrub, ms(10), false), Duration::MAX);
+    }
+
+    #[test]
+    fn a_stopwatch_counts_a_wait_in_full_and_a_stop_as_one_short_gap() {
+        let start = Instant::now();
+        let mut stopwatch = Stopwatch::start(start);
+        for tick in 1..=20 {
+            assert_eq!(stopwatch.read(start + TICK * tick), TICK * tick);
+        }
+        assert_eq!(stopwatch.read(start + ms(3_600_000)), TICK * 20 + LONGEST_GAP);
+    }
+
+    fn after(writes: &[(u64, u64)], now: Instant) -> Lateness {
+        let mut lateness = Lateness::default();
+        for &(took, peers_took) in writes {
+            lateness.record(ms(took), ms(peers_took), now);
+        }
+        lateness
+    }
+
+    #[test]
+    fn one_long_delay_is_avoided_for_a_while_and_only_repeated_ones_are_called_slow() {
+        let now = Instant::now();
+        let woken = after(&[(4001, 1)], now);
+        assert!(woken.is_lagging(now + ms(39_000)) && !woken.is_lagging(now + ms(41_000)));
+        assert!(!woken.is_slow());
+        assert!(after(&[(1700, 1), (800, 1)], now).is_slow());
+        assert!(after(&[(60, 1); 12], now).is_slow());
+    }
+
+    #[test]
+    fn neither_noise_nor_a_pace_that_all_share_is_held_against_a_node() {
+        let now = Instant::now();
+        assert!(after(&[(20, 0); 1000], now).is_punctual());
+        assert!(after(&[(3000, 1000); 1000], now).is_punctual());
+        let hiccups = [(80, 1), (1, 1), (1, 1), (1, 1), (1, 1)].repeat(200);
+        assert!(!after(&hiccups, now).is_lagging(now));
+    }
+
+    #[test]
+    fn a_slow_node_that_keeps_up_again_is_forgiven() {
+        let now = Instant::now();
+        let lateness = after(&[vec![(5000, 1); 1000], vec![(1, 1); 30]].concat(), now);
+        assert!(lateness.is_punctual() && !lateness.is_slow() && !lateness.is_lagging(now));
     }
 }

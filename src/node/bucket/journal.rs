@@ -15,6 +15,7 @@ use super::names::{ObjectName, Piece};
 use super::upload::Upload;
 use crate::format::{Area, FileName, Session};
 use crate::node::{Listed, Sink};
+use crate::runtime::Heartbeat;
 
 /// The owner under which records are listed once their journal has gone, so that they are swept
 /// up like any unfinished file. A writer that has been superseded can leave one.
@@ -84,6 +85,7 @@ pub(super) async fn read(
     offset: u64,
     listed_bytes: Option<u64>,
     limit_bytes: u64,
+    heartbeat: Option<Heartbeat>,
 ) -> io::Result<Vec<u8>> {
     let mut catalog = bucket.journals.lock().listing.clone();
     if listed_bytes.is_none() || Chain::of(&pieces_of(file, &catalog)).length() != listed_bytes {
@@ -107,6 +109,9 @@ pub(super) async fn read(
     let mut bytes = Vec::new();
     while let Some(piece) = pieces.try_next().await.map_err(explain)? {
         bytes.extend_from_slice(&piece);
+        if let Some(heartbeat) = &heartbeat {
+            heartbeat.beat();
+        }
     }
     // A listing is no snapshot: it may show the first object of a journal that is being removed,
     // and miss its records. Only a journal that has a successor is removed.

@@ -32,8 +32,9 @@ use self::failure::{explain, is_missing};
 use self::names::{ObjectName, Piece};
 #[cfg(feature = "s3")]
 pub(crate) use self::s3::open_s3;
-use super::{Heartbeat, Listed, Lock, LockGuard, Medium, NodeIo, Sink, Site};
+use super::{Listed, Lock, LockGuard, Medium, NodeIo, Sink, Site};
 use crate::format::{Area, FileName, Session};
+use crate::runtime::{Heartbeat, note_progress};
 
 #[cfg(any(test, feature = "object-store"))]
 impl super::Location {
@@ -152,8 +153,10 @@ impl NodeIo for BucketNode {
     }
 
     fn read_journal(&self, file: FileName, offset: u64, limit_bytes: u64) -> io::Result<Vec<u8>> {
-        self.bucket
-            .run(async move |bucket| journal::read(&bucket, file, offset, None, limit_bytes).await)
+        let heartbeat = Heartbeat::current();
+        self.bucket.run(async move |bucket| {
+            journal::read(&bucket, file, offset, None, limit_bytes, heartbeat).await
+        })
     }
 
     fn read_listed_journal(
@@ -163,8 +166,9 @@ impl NodeIo for BucketNode {
         listed_bytes: u64,
         limit_bytes: u64,
     ) -> io::Result<Vec<u8>> {
+        let heartbeat = Heartbeat::current();
         self.bucket.run(async move |bucket| {
-            journal::read(&bucket, file, offset, Some(listed_bytes), limit_bytes).await
+            journal::read(&bucket, file, offset, Some(listed_bytes), limit_bytes, heartbeat).await
         })
     }
 
@@ -207,7 +211,9 @@ impl Bucket {
         T: Send + 'static,
         F: Future<Output = io::Result<T>> + Send + 'static,
     {
-        runtime::start(work(self.clone()))?.wait()
+        let outcome = runtime::start(work(self.clone()))?.wait();
+        note_progress();
+        outcome
     }
 
     fn folder(&self, area: Area) -> Path {

@@ -294,7 +294,7 @@ fn for_each_file(
     };
     for entry in entries {
         let entry = entry.step("list", folder)?;
-        super::note_progress();
+        crate::runtime::note_progress();
         let name = entry.file_name();
         let Some((file, unfinished)) = name.to_str().and_then(|name| parse(area, name)) else {
             continue;

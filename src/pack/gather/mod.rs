@@ -3,26 +3,27 @@
 //! Invariant: what can be had is judged by rank, block by block. Whole cells are tried first,
 //! hedging onto others when one is late or bad; only then is each block solved by itself.
 
-mod last_resort;
 mod requests;
 mod sums;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io;
+use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
+use self::requests::{Reply, RequestState, Requests};
+use self::sums::{BlockPlans, Held};
 use super::buffer::Buffer;
 use super::choice::{Standing, all_cells, choose};
-use super::fetch::{Bytes, Piece, fetch_cached};
+use super::copies::ShardCopy;
+use super::faults::{Fault, Faults};
+use super::fetch::{Bytes, Piece, damage_in, fetch, fetch_cached};
+use super::shard::Shard;
 use super::stored::Pack;
 use crate::Result;
 use crate::format::geometry::Slab;
 use crate::layout::{Cell, Column, Plan, Symbol};
-use crate::node::Forecast;
-use crate::runtime::{Instant, mpsc};
-
-type Reply = (usize, io::Result<Vec<Piece<'static>>>);
+use crate::node::{Forecast, Node, Queue, ask, is_local_fault};
+use crate::runtime::{Urgency, Wait, local_fault};
 
 pub(super) struct Gather<'a> {
     pack: &'a Arc<Pack>,
@@ -32,32 +33,18 @@ pub(super) struct Gather<'a> {
     outputs: Vec<Option<&'a mut [u8]>>,
     /// Those outputs, and their cells.
     in_place: Vec<(usize, Cell)>,
-    held: BTreeMap<Cell, Piece<'a>>,
-    requests: Vec<Request>,
-    replies: Option<(mpsc::Sender<Reply>, mpsc::Receiver<Reply>)>,
+    held: Held<'a>,
+    requests: Requests,
+    faults: Faults,
     /// Cells to read before any others.
     pub preferred: &'a [Cell],
     /// Columns that must not be read, or have failed as a whole.
     pub barred: BTreeSet<Column>,
-    /// No read is hedged sooner than this.
-    pub hedge_floor: Duration,
+    /// Barred columns with wrong bytes that pass their checksums. Their copies may have them too.
+    pub untrue: &'a [Column],
+    pub urgency: Urgency,
     /// Whether to look for copies of the shards before leaving a gap.
     pub may_use_copies: bool,
-}
-
-struct Request {
-    column: Column,
-    rows: Vec<u16>,
-    sent: Instant,
-    late_after: Duration,
-    state: RequestState,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum RequestState {
-    Coming,
-    Late,
-    Ended,
 }
 
 pub(super) struct Gathered {
@@ -68,6 +55,7 @@ pub(super) struct Gathered {
     pub read_bytes: u64,
     /// Whether no node's queue was needed.
     pub was_cached: bool,
+    pub faults: Faults,
 }
 
 impl<'a> Gather<'a> {
@@ -81,11 +69,12 @@ impl<'a> Gather<'a> {
             wanted,
             in_place: Vec::new(),
             held: BTreeMap::new(),
-            requests: Vec::new(),
-            replies: None,
+            requests: Requests::default(),
+            faults: pack.absences(),
             preferred: &[],
             barred: BTreeSet::new(),
-            hedge_floor: Duration::from_millis(3),
+            untrue: &[],
+            urgency: Urgency::Caller,
             may_use_copies: true,
         }
     }
@@ -106,7 +95,7 @@ impl<'a> Gather<'a> {
     /// Reads every cell that can be read.
     pub fn take_all(&mut self) -> Result<()> {
         self.request(all_cells(&self.pack.layout))?;
-        while self.has(RequestState::Coming) || self.has(RequestState::Late) {
+        while self.requests.has(RequestState::Coming) || self.requests.has(RequestState::Late) {
             self.wait()?;
         }
         Ok(())
@@ -129,23 +118,24 @@ impl<'a> Gather<'a> {
                 continue;
             }
             // With no damage to piece together, other cells cannot make up for a late one.
-            if self.has(RequestState::Late) && self.held.values().all(|it| it.bad.is_empty()) {
+            if self.requests.has(RequestState::Late)
+                && self.held.values().all(|it| it.bad.is_empty())
+            {
                 self.wait()?;
                 continue;
             }
             self.request(all_cells(&self.pack.layout))?;
-            if !self.has(RequestState::Coming) {
-                let (plans, choices) = self.plan_each_block();
-                let is_complete = plans.iter().all(Plan::is_complete);
-                if !is_complete && !self.has(RequestState::Late) && self.may_use_copies {
-                    self.may_use_copies = false;
+            if !self.requests.has(RequestState::Coming) {
+                let plans = BlockPlans::new(&self.pack.layout, self.wanted, &self.held, blocks);
+                if plans.are_complete() {
+                    return Ok(self.carry_out(plans.iter()));
+                }
+                if !self.requests.has(RequestState::Late) {
+                    if !std::mem::take(&mut self.may_use_copies) {
+                        return Ok(self.carry_out(plans.iter()));
+                    }
                     self.take_copies()?;
                     continue;
-                }
-                if is_complete || !self.has(RequestState::Late) {
-                    let each =
-                        choices.iter().enumerate().map(|(at, &plan)| (at..at + 1, &plans[plan]));
-                    return Ok(self.carry_out(each));
                 }
             }
             self.wait()?;
@@ -153,7 +143,7 @@ impl<'a> Gather<'a> {
     }
 
     /// The cells that were read, whole or not.
-    pub fn into_pieces(self) -> BTreeMap<Cell, Piece<'a>> {
+    pub fn into_pieces(self) -> Held<'a> {
         self.held
     }
 
@@ -165,10 +155,9 @@ impl<'a> Gather<'a> {
         if shard.node.is_none() || self.barred.contains(&cell.column) {
             return Standing::Out;
         }
-        let requests = || self.requests.iter().filter(|request| request.column == cell.column);
-        if requests().any(|request| request.state == RequestState::Late) {
+        if self.requests.is_late(cell.column) {
             Standing::Out
-        } else if requests().any(|request| request.rows.contains(&cell.row)) {
+        } else if self.requests.includes(cell) {
             Standing::Coming
         } else if self.preferred.contains(&cell) {
             Standing::Preferred
@@ -179,10 +168,6 @@ impl<'a> Gather<'a> {
         }
     }
 
-    fn has(&self, state: RequestState) -> bool {
-        self.requests.iter().any(|request| request.state == state)
-    }
-
     fn plan(&self) -> Plan {
         if self.outputs.iter().all(Option::is_none) {
             let good = self.held.iter().filter(|(_, piece)| piece.bad.is_empty());
@@ -191,7 +176,7 @@ impl<'a> Gather<'a> {
                 .layout
                 .solve(self.wanted, &good.map(|(&cell, _)| cell).collect::<Vec<_>>());
         }
-        let forecast = |shard: &super::Shard| {
+        let forecast = |shard: &Shard| {
             let node = shard.node.as_ref();
             node.map_or_else(Forecast::default, |node| node.load.forecast(self.slab.bytes()))
         };
@@ -234,6 +219,95 @@ impl<'a> Gather<'a> {
                 by_column.entry(cell.column).or_default().push(cell.row);
             }
         }
-        by_column.into_iter().try_for_each(|(column, rows)| self.send(column, rows))
+        for (column, rows) in by_column {
+            if let Some(refusal) =
+                self.requests.send(self.pack, &self.slab, column, rows, self.urgency)
+            {
+                self.receive(refusal)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Waits until a request ends or turns late.
+    fn wait(&mut self) -> Result<()> {
+        match self.requests.wait(self.pack) {
+            Some(reply) => self.receive(reply),
+            None => Ok(()),
+        }
+    }
+
+    fn receive(&mut self, Reply { column, rows, pieces }: Reply) -> Result<()> {
+        match pieces {
+            Ok(pieces) => {
+                if let Some(damage) = damage_in(&self.pack.geometry, &self.slab, &rows, &pieces) {
+                    self.faults.add(column, damage);
+                }
+                for (row, piece) in rows.into_iter().zip(pieces) {
+                    self.held.insert(Cell { column, row }, piece);
+                }
+            }
+            Err(error) if is_local_fault(&error) => return Err(local_fault(&error)),
+            Err(error) => {
+                let fault =
+                    Fault::of(&error).unwrap_or_else(|| Fault::Unreachable(error.to_string()));
+                self.barred.insert(column);
+                self.faults.add(column, fault.clone());
+                self.pack.blame(column, fault);
+            }
+        }
+        Ok(())
+    }
+
+    /// The last resort: reads the cells that are not held whole from each copy of their shards.
+    fn take_copies(&mut self) -> Result<()> {
+        let policy = self.pack.policy;
+        let copies =
+            self.pack.copies.find(&self.pack.shards, policy.timeouts(Wait::Maintenance))?;
+        for ShardCopy { column, node, file } in copies {
+            let is_wanting = |&row: &u16| {
+                self.held.get(&Cell { column, row }).is_none_or(|piece| !piece.bad.is_empty())
+            };
+            let rows: Vec<_> = (0..self.pack.geometry.rows as u16).filter(is_wanting).collect();
+            if self.untrue.contains(&column) || rows.is_empty() {
+                continue;
+            }
+            let (pack, slab, their_rows) = (self.pack.clone(), self.slab.clone(), rows.clone());
+            let read = move |node: &Node| {
+                let pieces = fetch(&pack, node, file, &slab, column, &their_rows);
+                node.io.forget(file);
+                pieces
+            };
+            let pieces = match ask(&node, Queue::Read, policy.timeouts(Wait::All), read) {
+                Ok(pieces) => pieces,
+                Err(error) if is_local_fault(&error) => return Err(local_fault(&error)),
+                Err(_) => continue,
+            };
+            for (row, copy) in rows.into_iter().zip(pieces) {
+                let cell = Cell { column, row };
+                let piece = match self.held.remove(&cell) {
+                    Some(held) => held.patched_from(&copy),
+                    None => copy,
+                };
+                self.held.insert(cell, piece);
+            }
+        }
+        Ok(())
+    }
+
+    /// Fills the output, each range of blocks by its plan.
+    fn carry_out<'p>(
+        &mut self,
+        plans: impl IntoIterator<Item = (Range<usize>, &'p Plan)>,
+    ) -> Gathered {
+        let slab_blocks = self.slab.blocks.len();
+        let (mut crcs, gaps) = sums::compute(&mut self.outputs, slab_blocks, &self.held, plans);
+        // A plan may reach such an output through other cells, whose CRCs say nothing of its bytes.
+        for (index, cell) in &self.in_place {
+            crcs[index * slab_blocks..][..slab_blocks].copy_from_slice(&self.held[cell].crcs);
+        }
+        let read_bytes = (self.held.len() * self.slab.bytes()) as u64;
+        let (was_cached, faults) = (self.requests.is_empty(), std::mem::take(&mut self.faults));
+        Gathered { crcs, gaps, read_bytes, was_cached, faults }
     }
 }

@@ -1,111 +1,166 @@
-//! The reads of a gather that go through the nodes' queues, and when each is late.
+//! The reads of one gather that go through the nodes' queues, and when each is late.
 
-use super::{Gather, Reply, Request, RequestState};
-use crate::Result;
-use crate::format::geometry::Slab;
-use crate::layout::{Cell, Column};
-use crate::node::{Forecast, Node, Queue, is_local_fault};
-use crate::pack::fetch::{Piece, fault_of, fetch};
-use crate::pack::stored::{Fault, Pack};
-use crate::runtime::{Instant, hung, local_fault, mpsc};
+use std::io;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-/// No read of a bucket is late before this.
-const BUCKET_HEDGE_FLOOR: Duration = Duration::from_millis(300);
+use crate::format::geometry::Slab;
+use crate::layout::{Cell, Column};
+use crate::node::{Forecast, Node, Queue};
+use crate::pack::fetch::{Piece, damage_in, fetch};
+use crate::pack::stored::Pack;
+use crate::runtime::{
+    Heartbeat, Instant, Stopwatch, TICK, Timeouts, Urgency, Wait, hedge_after, mpsc,
+};
 
-impl Pack {
-    fn blame_bad_blocks(&self, slab: &Slab, column: Column, rows: &[u16], pieces: &[Piece<'_>]) {
-        for (&row, piece) in rows.iter().zip(pieces) {
-            if let Some(&block) = piece.bad.first() {
-                let block = self.geometry.position(slab, row) + block as u64;
-                let how = format!("block {block} is unreadable or fails its checksum");
-                self.blame(column, Fault::Damaged(how));
+/// A request's number, and what it read.
+type Message = (usize, io::Result<Vec<Piece<'static>>>);
+
+#[derive(Default)]
+pub(super) struct Requests {
+    sent: Vec<Request>,
+    /// Made with the first request, since most gathers need none.
+    channel: Option<(mpsc::Sender<Message>, mpsc::Receiver<Message>)>,
+}
+
+struct Request {
+    node: Arc<Node>,
+    column: Column,
+    rows: Vec<u16>,
+    waited: Stopwatch,
+    late_after: Duration,
+    /// `None` if the node's queue refused the request.
+    heartbeat: Option<Heartbeat>,
+    state: RequestState,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum RequestState {
+    Coming,
+    /// Other cells are being tried, but this request may still come first.
+    Late,
+    Ended,
+}
+
+/// How a request ended.
+pub(super) struct Reply {
+    pub column: Column,
+    pub rows: Vec<u16>,
+    /// One piece for each row.
+    pub pieces: io::Result<Vec<Piece<'static>>>,
+}
+
+impl Requests {
+    pub fn is_empty(&self) -> bool {
+        self.sent.is_empty()
+    }
+
+    pub fn has(&self, state: RequestState) -> bool {
+        self.sent.iter().any(|request| request.state == state)
+    }
+
+    pub fn is_late(&self, column: Column) -> bool {
+        self.sent.iter().any(|it| it.column == column && it.state == RequestState::Late)
+    }
+
+    pub fn includes(&self, cell: Cell) -> bool {
+        self.sent.iter().any(|it| it.column == cell.column && it.rows.contains(&cell.row))
+    }
+
+    /// Asks a column's node for some rows of a slab. Gives a reply only if it is refused at once.
+    pub fn send(
+        &mut self,
+        pack: &Arc<Pack>,
+        slab: &Slab,
+        column: Column,
+        mut rows: Vec<u16>,
+        urgency: Urgency,
+    ) -> Option<Reply> {
+        let node = pack.shard(column).node.clone().expect("a column with no node is never chosen");
+        rows.sort_unstable();
+        let (number, bytes) = (self.sent.len(), rows.len() * slab.bytes());
+        let Forecast { wait, service } = node.load.forecast(bytes);
+        let is_costly = node.capabilities().has_costly_requests;
+        let late_after = hedge_after(urgency, wait + service, is_costly);
+        let sender = self.channel.get_or_insert_with(mpsc::channel).0.clone();
+        let source = Arc::new((pack.clone(), slab.clone(), rows.clone()));
+        let their_source = source.clone();
+        let read = move |node: &Node| {
+            let (pack, slab, rows) = &*their_source;
+            fetch(pack, node, pack.shard(column).file, slab, column, rows)
+        };
+        let deliver = move |pieces: io::Result<Vec<Piece<'static>>>| {
+            let (pack, slab, rows) = &*source;
+            // Reported here, since nobody receives the reply of a read that a hedge overtook.
+            if let Ok(pieces) = &pieces
+                && let Some(damage) = damage_in(&pack.geometry, slab, rows, pieces)
+            {
+                pack.blame(column, damage);
+            }
+            // The receiver may be the pack's last user, and expects its files to close with it.
+            drop(source);
+            let _ = sender.send((number, pieces));
+        };
+        let waited = Stopwatch::start(Instant::now());
+        let is_hung = node.queue(Queue::Read).stalled_for() >= pack.policy.io_timeout;
+        let submitted =
+            if is_hung { Err(node.time_out()) } else { node.submit_read(bytes, read, deliver) };
+        let (heartbeat, state) = (submitted.as_ref().ok().cloned(), RequestState::Coming);
+        self.sent.push(Request { node, column, rows, waited, late_after, heartbeat, state });
+        submitted.err().map(|refusal| self.end((number, Err(refusal))))
+    }
+
+    /// Waits until a request ends, and gives its reply, or until one turns late.
+    pub fn wait(&mut self, pack: &Pack) -> Option<Reply> {
+        let timeouts = pack.policy.timeouts(Wait::All);
+        loop {
+            let nap = self.time_until_one_is_late()?;
+            if let Ok(message) = self.channel.as_ref()?.1.recv_timeout(nap.min(TICK)) {
+                return Some(self.end(message));
+            }
+            for (number, request) in self.sent.iter_mut().enumerate() {
+                if request.has_timed_out(timeouts) {
+                    let error = request.node.time_out();
+                    return Some(self.end((number, Err(error))));
+                }
+                if request.time_until_late() == Some(Duration::ZERO) {
+                    request.state = RequestState::Late;
+                    request.node.counters.hedges.fetch_add(1, Relaxed);
+                    let node = &pack.shard(request.column).seat;
+                    tracing::debug!(target: "duplet", node, "a read is late; trying other nodes");
+                    return None;
+                }
             }
         }
+    }
+
+    /// `None` if all have ended.
+    fn time_until_one_is_late(&mut self) -> Option<Duration> {
+        let open = self.sent.iter_mut().filter(|request| request.state != RequestState::Ended);
+        open.map(|request| request.time_until_late().unwrap_or(Duration::MAX)).min()
+    }
+
+    fn end(&mut self, (number, pieces): Message) -> Reply {
+        let request = &mut self.sent[number];
+        request.state = RequestState::Ended;
+        Reply { column: request.column, rows: request.rows.clone(), pieces }
     }
 }
 
-impl Gather<'_> {
-    pub(super) fn send(&mut self, column: Column, mut rows: Vec<u16>) -> Result<()> {
-        let node = self.pack.shard(column).node.as_ref().expect("a column with no node is out");
-        rows.sort_unstable();
-        let bytes = rows.len() * self.slab.bytes();
-        let Forecast { wait, service } = node.load.forecast(bytes);
-        let floor = if node.capabilities().has_costly_requests {
-            BUCKET_HEDGE_FLOOR
-        } else {
-            Duration::ZERO
-        };
-        let late_after = ((wait + service) * 3).max(floor).max(self.hedge_floor);
-        let id = self.requests.len();
-        let sender = self.replies.get_or_insert_with(mpsc::channel).0.clone();
-        let (pack, slab, their_rows) = (self.pack.clone(), self.slab.clone(), rows.clone());
-        let (sent, state) = (Instant::now(), RequestState::Coming);
-        self.requests.push(Request { column, rows, sent, late_after, state });
-        let submitted = if node.queue(Queue::Read).stalled_for() >= self.pack.timeout {
-            Err(hung())
-        } else {
-            let read = move |node: &Node| {
-                let file = pack.shard(column).file;
-                (fetch(&pack, node, file, &slab, column, &their_rows), pack, slab, their_rows)
-            };
-            node.submit_read(bytes, read, move |(reply, pack, slab, rows)| {
-                // Done here, since nobody receives the reply of a read that a hedge overtook.
-                reply.iter().for_each(|pieces| pack.blame_bad_blocks(&slab, column, &rows, pieces));
-                drop(pack);
-                drop(sender.send((id, reply)));
-            })
-        };
-        submitted.or_else(|error| self.receive((id, Err(error))))
+impl Request {
+    /// `None` unless it is still expected in time.
+    fn time_until_late(&mut self) -> Option<Duration> {
+        let left = self.late_after.saturating_sub(self.waited.read(Instant::now()));
+        (self.state == RequestState::Coming).then_some(left)
     }
 
-    /// Waits for one reply, or until a request turns late or times out.
-    pub(super) fn wait(&mut self) -> Result<()> {
-        let timeout = self.pack.timeout;
-        let due = |request: &Request| match request.state {
-            RequestState::Coming => Some(request.sent + request.late_after.min(timeout)),
-            RequestState::Late => Some(request.sent + timeout),
-            RequestState::Ended => None,
-        };
-        let dues = self.requests.iter().enumerate().filter_map(|(id, it)| Some((due(it)?, id)));
-        let (Some((due, id)), Some((_, replies))) = (dues.min(), &self.replies) else {
-            return Ok(());
-        };
-        if let Ok(reply) = replies.recv_timeout(due.saturating_duration_since(Instant::now())) {
-            return self.receive(reply);
-        }
-        let request = &mut self.requests[id];
-        if request.state == RequestState::Late {
-            return self.receive((id, Err(hung())));
-        }
-        request.state = RequestState::Late;
-        let shard = self.pack.shard(request.column);
-        tracing::debug!(target: "duplet", node = shard.seat, "a read is late; trying other nodes");
-        if let Some(node) = &shard.node {
-            node.counters.hedges.fetch_add(1, Relaxed);
-        }
-        Ok(())
-    }
-
-    fn receive(&mut self, (id, reply): Reply) -> Result<()> {
-        let request = &mut self.requests[id];
-        request.state = RequestState::Ended;
-        let column = request.column;
-        match reply {
-            Ok(pieces) => {
-                for (&row, piece) in request.rows.iter().zip(pieces) {
-                    self.held.insert(Cell { column, row }, piece);
-                }
+    fn has_timed_out(&mut self, timeouts: Timeouts) -> bool {
+        match &self.heartbeat {
+            Some(heartbeat) if self.state != RequestState::Ended => {
+                timeouts.gives_up(heartbeat.silence(self.waited.read(Instant::now())), None)
             }
-            Err(error) if is_local_fault(&error) => return Err(local_fault(&error)),
-            Err(error) => {
-                self.barred.insert(column);
-                let fault =
-                    fault_of(&error).unwrap_or_else(|| Fault::Unreachable(error.to_string()));
-                self.pack.blame(column, fault);
-            }
+            _ => false,
         }
-        Ok(())
     }
 }
