@@ -7,10 +7,10 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use super::folder_sync::FolderSync;
 use super::{Capabilities, Load, Location, Medium, NodeIo, Sink};
-use crate::format::{FileName, Session};
+use crate::format::{Area, FileName, Session};
 use crate::runtime::{Environment, Heartbeat, WatchedQueue, catch_panic, hung, note_progress};
-use crate::sabotage::Defence;
 
 /// The node's queues. They are apart so that a long sync delays no read and no commit.
 #[derive(Clone, Copy, Debug)]
@@ -40,6 +40,7 @@ pub(crate) struct Node {
     pub counters: Counters,
     is_serial: bool,
     queues: [WatchedQueue; 3],
+    shards_sync: FolderSync,
 }
 
 /// What a handle has done on a node since it was opened.
@@ -62,7 +63,7 @@ impl Node {
         } else if io.capabilities().has_costly_requests {
             [16, 8, 8]
         } else {
-            [8, 4, 4]
+            [8, 32, 4]
         };
         let queues = [
             WatchedQueue::new("duplet-read", threads[0]),
@@ -70,7 +71,16 @@ impl Node {
             WatchedQueue::new("duplet-catalog", threads[2]),
         ];
         let (id, load, counters) = (NodeId::next(), Load::new(), Counters::default());
-        Self { id, location, io, load, counters, is_serial, queues }
+        Self {
+            id,
+            location,
+            io,
+            load,
+            counters,
+            is_serial,
+            queues,
+            shards_sync: FolderSync::default(),
+        }
     }
 
     pub fn queue(&self, queue: Queue) -> &WatchedQueue {
@@ -158,11 +168,16 @@ impl Node {
     /// Makes a new file durable under its name.
     pub fn finish(&self, file: FileName, mut sink: Box<dyn Sink>) -> io::Result<()> {
         // The bytes go first, or a crash could leave the name on a file with holes in it.
-        Defence::Bytes(file.into()).run(|| sink.sync())?;
+        sink.sync()?;
         note_progress();
         sink.publish()?;
         self.io.forget(file);
-        Defence::Name(file.into()).run(|| self.io.sync_area(file.area()))
+        match file.area() {
+            Area::Shards if !self.is_serial => {
+                self.shards_sync.run(|| self.io.sync_area(Area::Shards))
+            }
+            area => self.io.sync_area(area),
+        }
     }
 
     /// Writes a whole file, atomically and durably.

@@ -1,5 +1,6 @@
 //! Nodes: all I/O of a store, but for `duplet.toml` and the maps that private retrieval scans.
 
+mod access;
 mod ask;
 #[cfg(feature = "_buckets")]
 pub(crate) mod bucket;
@@ -9,6 +10,7 @@ pub(crate) mod contract;
 mod directory;
 mod errors;
 
+mod folder_sync;
 mod handle;
 mod held;
 mod load;

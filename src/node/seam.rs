@@ -7,7 +7,7 @@ use std::io;
 use std::path::PathBuf;
 
 use super::Capabilities;
-use super::directory::Access;
+use super::access::Access;
 use crate::format::{Area, FileName, Session};
 
 /// Storage for one node. Any call may block for ever, except where it says otherwise.

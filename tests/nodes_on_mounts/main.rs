@@ -7,6 +7,7 @@
 
 mod caches;
 mod disks;
+mod hangs;
 mod machine;
 mod owners;
 mod two_mounts;

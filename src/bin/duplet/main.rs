@@ -35,7 +35,9 @@ fn main() -> ExitCode {
     process::raise_descriptor_limit();
     let console = Console::new(cli.output);
     console.show_library_events();
-    cli.command.run(&console).unwrap_or_else(|failure| console.fail(&failure)).into()
+    let exit = cli.command.run(&console).unwrap_or_else(|failure| console.fail(&failure));
+    process::close_standard_streams();
+    exit.into()
 }
 
 /// Prints help or a usage error. The command line did not parse, so `--json` is sought by hand.

@@ -1,11 +1,14 @@
 //! What the command asks of its own process: descriptors, threads and signals.
 
+use std::fs::File;
+use std::io::{self, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, Scope};
 
 use duplet::ErrorKind;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::stdio::{dup2_stderr, dup2_stdin, dup2_stdout};
 use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 
 use crate::failure::{Failure, Outcome};
@@ -31,6 +34,15 @@ pub fn raise_descriptor_limit() {
 /// then says nothing and leaves its unfinished files behind.
 pub fn survive_file_size_limit() {
     let _ = signal_hook::flag::register(SIGXFSZ, Arc::default());
+}
+
+/// Lets whoever is at the other end of a pipe see its end. The kernel would close it only once every
+/// thread has ended, and one may be stuck on a hung disk.
+pub fn close_standard_streams() {
+    let _ = io::stdout().flush();
+    if let Ok(null) = File::options().read(true).write(true).open("/dev/null") {
+        let _ = (dup2_stdin(&null), dup2_stdout(&null), dup2_stderr(&null));
+    }
 }
 
 /// Like [`Scope::spawn`], which panics if the system has no thread to give.

@@ -1,5 +1,5 @@
-//! File access that fails rather than wait for a device. Only Linux can promise that; elsewhere
-//! every call fails, and the caller goes through the node's queue.
+//! File access that fails rather than wait for a device. Only Linux can promise that, and only on
+//! [some file systems](super::sharing::Promptness). Elsewhere the caller uses the node's queue.
 
 pub(super) use imp::{open, read};
 

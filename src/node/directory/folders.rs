@@ -9,10 +9,10 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use super::access::{Access, ROOT_USER, STICKY};
 use super::sessions;
 use crate::format::{Area, FileName};
 use crate::node::Site;
+use crate::node::access::{Access, ROOT_USER, STICKY};
 use crate::node::errors::Step;
 
 /// What the directory of a new node is to be like.

@@ -9,9 +9,10 @@ use std::fs::{File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::path::Path;
 
-use super::access::Access;
-use super::sharing::{self, NEXT_LOCK, Sharing, WRITE_LOCK};
+use super::lock_thread::{self, Attempt};
+use super::sharing::{self, NEXT_LOCK, Promptness, Sharing, WRITE_LOCK};
 use crate::format::Area;
+use crate::node::access::Access;
 use crate::node::errors::Step;
 use crate::node::{LockGuard, is_local_fault};
 
@@ -42,7 +43,24 @@ impl Drop for Locked {
 }
 
 pub(super) fn try_write(root: &Path, sharing: &Sharing) -> io::Result<Option<LockGuard>> {
+    if sharing.locks_exclude() && sharing.promptness() != Promptness::None {
+        match lock_thread::try_lock(root) {
+            Attempt::Locked(guard) => return Ok(Some(Box::new(guard))),
+            Attempt::Busy => return Ok(None),
+            Attempt::Unsupported => {}
+        }
+    }
     try_both(root, root, WRITE_LOCK, sharing)
+}
+
+/// A share of the write lock that [`lock_thread`] holds, which outlasts a kill for as long as the
+/// write that holds it does. `None` if the lock is an exclusive one, which lasts that long itself.
+pub(super) fn share(root: &Path, sharing: &Sharing) -> io::Result<Option<Locked>> {
+    if sharing.promptness() == Promptness::None {
+        return Ok(None);
+    }
+    let folder = File::open(root).step("open the folder", root)?;
+    Ok(folder.try_lock_shared().is_ok().then(|| Locked(folder)))
 }
 
 pub(super) fn try_next(root: &Path, sharing: &Sharing) -> io::Result<Option<LockGuard>> {

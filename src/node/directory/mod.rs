@@ -3,9 +3,9 @@
 //! Invariant: every write goes into a folder that only `prepare` makes. The empty mount point of
 //! a disk that has gone has no such folder, so the write fails instead of filling the wrong disk.
 
-mod access;
 mod cached;
 mod folders;
+mod lock_thread;
 mod locks;
 mod mounts;
 mod open_files;
@@ -26,12 +26,12 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 
-pub(crate) use self::access::Access;
 use self::folders::Wanted;
 pub(crate) use self::folders::create_dir_durably;
 use self::open_files::OpenFiles;
-use self::sharing::Sharing;
+use self::sharing::{Promptness, Sharing};
 use self::sink::FileSink;
+use super::access::{self, Access};
 use super::errors::Step;
 use super::{Listed, Lock, LockGuard, Medium, NodeIo, ShardListing, Sink, Site};
 use crate::format::{Area, FileName, Session};
@@ -87,7 +87,7 @@ impl Directory {
         journal: FileName,
         open: impl Fn(&Path) -> io::Result<FileSink>,
     ) -> io::Result<Box<dyn Sink>> {
-        let path = self.path(journal, None);
+        let (path, share) = (self.path(journal, None), locks::share(&self.root, &self.sharing)?);
         let sink = match open(&path) {
             Err(error) if error.kind() == ErrorKind::PermissionDenied => {
                 let bytes = fs::read(&path).map_err(|_| error)?;
@@ -101,7 +101,7 @@ impl Directory {
             }
             outcome => outcome?,
         };
-        Ok(Box::new(sink.watching(&self.sharing)))
+        Ok(Box::new(sink.watching(&self.sharing).holding(share)))
     }
 
     fn path(&self, file: FileName, unfinished: Option<Session>) -> PathBuf {
@@ -197,17 +197,23 @@ impl NodeIo for Directory {
             }
             Ok(opened)
         };
-        let outcome = self.open_files.get(file, open)?.read_at(offset, out);
+        let outcome =
+            self.open_files.get(file, self.sharing.promptness(), open)?.read_at(offset, out);
         outcome.or_else(|error| Err(error).step("read", &self.path(file, None)))
     }
 
     fn read_cached(&self, file: FileName, offset: u64, out: &mut [u8]) -> bool {
-        let opened = self.open_files.get(file, || cached::open(&self.path(file, None)));
+        let promptness = self.sharing.promptness();
+        let open = || match promptness {
+            Promptness::None => Err(ErrorKind::WouldBlock.into()),
+            Promptness::Opens | Promptness::OpensAndReads => cached::open(&self.path(file, None)),
+        };
+        let opened = self.open_files.get(file, promptness, open);
         opened.is_ok_and(|opened| opened.read_cached(offset, out))
     }
 
     fn cached_length(&self, file: FileName) -> Option<u64> {
-        if !self.sharing.is_local() {
+        if self.sharing.promptness() == Promptness::None {
             return None;
         }
         Some(cached::open(&self.path(file, None)).ok()?.metadata().ok()?.len())
@@ -244,7 +250,12 @@ impl NodeIo for Directory {
 
     fn create(&self, file: FileName, owner: Session) -> io::Result<Box<dyn Sink>> {
         let (unfinished, finished) = (self.path(file, Some(owner)), self.path(file, None));
-        let sink = FileSink::create(unfinished, finished, Access::within(&self.root)?)?;
+        let share = match file {
+            FileName::Journal(..) | FileName::Marker => locks::share(&self.root, &self.sharing)?,
+            _ => None,
+        };
+        let sink =
+            FileSink::create(unfinished, finished, Access::within(&self.root)?)?.holding(share);
         if file.area() == Area::Shards && !self.sharing.locks_exclude() {
             sessions::renew(&self.root, owner);
         }

@@ -13,8 +13,9 @@ use rustc_hash::FxHashMap;
 use rustix::process::{Resource, getrlimit};
 
 use super::cached;
+use super::sharing::Promptness;
 use crate::format::FileName;
-use crate::runtime::{PerProcess, RwLock};
+use crate::runtime::{PerProcess, RwLock, Workers};
 
 type Table = FxHashMap<(u64, FileName), Arc<OpenFile>>;
 
@@ -27,10 +28,15 @@ fn table() -> &'static RwLock<Table> {
 pub(super) struct OpenFiles {
     owner: u64,
     memory_map: bool,
+    /// Closes the files of a file system that may hang over that. Any thread may drop a file.
+    closer: Workers,
 }
 
 pub(super) struct OpenFile {
-    file: File,
+    /// `None` only during the drop.
+    file: Option<File>,
+    promptness: Promptness,
+    closer: Workers,
     map: Option<Mmap>,
     used_lately: AtomicBool,
 }
@@ -38,12 +44,14 @@ pub(super) struct OpenFile {
 impl OpenFiles {
     pub fn new(memory_map: bool) -> Self {
         static NEXT_OWNER: AtomicU64 = AtomicU64::new(0);
-        Self { owner: NEXT_OWNER.fetch_add(1, Relaxed), memory_map }
+        let closer = Workers::new("duplet-close", 1);
+        Self { owner: NEXT_OWNER.fetch_add(1, Relaxed), memory_map, closer }
     }
 
     pub fn get(
         &self,
         name: FileName,
+        promptness: Promptness,
         open: impl FnOnce() -> io::Result<File>,
     ) -> io::Result<Arc<OpenFile>> {
         if let Some(opened) = table().read().get(&(self.owner, name)) {
@@ -53,9 +61,13 @@ impl OpenFiles {
         let file = open()?;
         let is_shard = matches!(name, FileName::Shard(..));
         let map = if self.memory_map && is_shard { map(&file) } else { None };
-        let opened = Arc::new(OpenFile { file, map, used_lately: AtomicBool::new(false) });
-        // A marker is read to learn which disk is at the location now, so it is never kept.
-        if name != FileName::Marker {
+        let (file, closer, used_lately) = (Some(file), self.closer.clone(), AtomicBool::new(false));
+        // A marker is read to learn which disk is at the location now, so it is never kept. The
+        // thread that opened it may as well close it.
+        let is_kept = name != FileName::Marker;
+        let promptness = if is_kept { promptness } else { Promptness::Opens };
+        let opened = Arc::new(OpenFile { file, promptness, closer, map, used_lately });
+        if is_kept {
             let mut table = table().write();
             let closed = (make_room(&mut table), table.insert((self.owner, name), opened.clone()));
             // Closing the last handle on a removed file frees its blocks, which can be slow.
@@ -98,9 +110,22 @@ fn map(file: &File) -> Option<Mmap> {
     unsafe { Mmap::map(file) }.ok()
 }
 
+impl Drop for OpenFile {
+    fn drop(&mut self) {
+        if self.promptness == Promptness::None {
+            let file = self.file.take();
+            let _ = self.closer.submit(move || drop(file));
+        }
+    }
+}
+
 impl OpenFile {
+    fn file(&self) -> &File {
+        self.file.as_ref().expect("the file is open until the drop")
+    }
+
     pub fn read_at(&self, offset: u64, out: &mut [u8]) -> io::Result<usize> {
-        let Some(map) = &self.map else { return self.file.read_at(out, offset) };
+        let Some(map) = &self.map else { return self.file().read_at(out, offset) };
         let rest = usize::try_from(offset).ok().and_then(|at| map.get(at..)).unwrap_or_default();
         let bytes = rest.len().min(out.len());
         out[..bytes].copy_from_slice(&rest[..bytes]);
@@ -110,7 +135,10 @@ impl OpenFile {
     pub fn read_cached(&self, offset: u64, out: &mut [u8]) -> bool {
         match self.map {
             Some(_) => self.read_at(offset, out).is_ok_and(|bytes| bytes == out.len()),
-            None => cached::read(&self.file, offset, out),
+            None => {
+                self.promptness == Promptness::OpensAndReads
+                    && cached::read(self.file(), offset, out)
+            }
         }
     }
 }

@@ -10,11 +10,11 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use super::access::Access;
 use super::locks::{self, Locked};
 use super::sharing::Sharing;
 use crate::format::Session;
 use crate::node::LockGuard;
+use crate::node::access::Access;
 use crate::node::errors::Step;
 
 /// Holds one file for each session under way.

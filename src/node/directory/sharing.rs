@@ -11,27 +11,52 @@
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::SeqCst};
 
 /// Empty files, locked together with the node's directory and with its folder of claims.
 pub(super) const WRITE_LOCK: &str = "sessions/write.lock";
 pub(super) const NEXT_LOCK: &str = "sessions/next.lock";
 
+/// What a file system does without waiting for a device or a server, when it has the answer cached.
+/// Only that much may be done on a caller's thread.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Promptness {
+    /// FUSE and network file systems send even an open or a close to their server.
+    None,
+    /// It opens and closes files. A read may wait whatever its flags: on btrfs, a read that starts
+    /// reading ahead waits for the checksums.
+    Opens,
+    OpensAndReads,
+}
+
 pub(super) struct Sharing {
     root: PathBuf,
     /// False until the file system has been looked at.
     is_local: AtomicBool,
+    /// A [`Promptness`], which likewise starts as the least.
+    promptness: AtomicU8,
     has_remote_writers: AtomicBool,
 }
 
 impl Sharing {
     pub fn new(root: PathBuf) -> Self {
-        Self { root, is_local: false.into(), has_remote_writers: false.into() }
+        Self {
+            root,
+            is_local: false.into(),
+            promptness: 0.into(),
+            has_remote_writers: false.into(),
+        }
     }
 
     /// Whether this kernel's caches show every change at once. Does no I/O.
     pub fn is_local(&self) -> bool {
         self.is_local.load(SeqCst)
+    }
+
+    /// Does no I/O.
+    pub fn promptness(&self) -> Promptness {
+        use Promptness::*;
+        [None, Opens, OpensAndReads][usize::from(self.promptness.load(SeqCst))]
     }
 
     /// Whether a lock on the directory shuts out every writer. Does no I/O.
@@ -43,6 +68,8 @@ impl Sharing {
     pub fn look_at_file_system(&self) {
         if let Ok(is_local) = is_local(&self.root) {
             self.is_local.store(is_local, SeqCst);
+            let promptness = if is_local { promptness_of(&self.root) } else { Promptness::None };
+            self.promptness.store(promptness as u8, SeqCst);
         }
     }
 
@@ -59,8 +86,8 @@ impl Sharing {
 pub(super) fn is_local(path: &Path) -> io::Result<bool> {
     use std::os::unix::fs::MetadataExt;
     const LOCAL: [u32; 17] = [
-        0x0000_ef53, // ext2, ext3 and ext4
-        0x5846_5342, // XFS
+        EXT,
+        XFS,
         0x9123_683e, // btrfs
         0x2fc1_2fc1, // ZFS
         0xca45_1a4e, // bcachefs
@@ -73,7 +100,7 @@ pub(super) fn is_local(path: &Path) -> io::Result<bool> {
         0x7366_746e, // ntfs3
         0x5346_544e, // NTFS
         0x0000_482b, // HFS+
-        0x0102_1994, // tmpfs
+        TMPFS,
         0x8584_58f6, // ramfs
         0x794c_7630, // overlayfs
     ];
@@ -86,6 +113,28 @@ pub(super) fn is_local(path: &Path) -> io::Result<bool> {
 
 #[cfg(target_os = "linux")]
 pub(super) const FUSE: u32 = 0x6573_5546;
+/// ext2, ext3 and ext4.
+#[cfg(target_os = "linux")]
+const EXT: u32 = 0x0000_ef53;
+#[cfg(target_os = "linux")]
+const XFS: u32 = 0x5846_5342;
+#[cfg(target_os = "linux")]
+const TMPFS: u32 = 0x0102_1994;
+
+/// For a file system that [`is_local`].
+#[cfg(target_os = "linux")]
+fn promptness_of(path: &Path) -> Promptness {
+    match kind_of(path) {
+        Ok(EXT | XFS | TMPFS) => Promptness::OpensAndReads,
+        Ok(FUSE) | Err(_) => Promptness::None,
+        Ok(_) => Promptness::Opens,
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn promptness_of(_: &Path) -> Promptness {
+    Promptness::Opens
+}
 
 /// The number by which Linux knows the kind of file system.
 #[cfg(target_os = "linux")]

@@ -5,10 +5,11 @@ use std::io::{self, ErrorKind, IoSlice, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::access::Access;
+use super::locks::Locked;
 use super::sharing::Sharing;
 use super::writeback::Writeback;
 use crate::node::Sink;
+use crate::node::access::Access;
 use crate::node::errors::Step;
 
 pub(super) struct FileSink {
@@ -18,6 +19,7 @@ pub(super) struct FileSink {
     pending: Option<Pending>,
     /// For a write that the catalog counts on, after which it must know of any other writer.
     sharing: Option<Arc<Sharing>>,
+    share: Option<Locked>,
 }
 
 enum Pending {
@@ -43,7 +45,7 @@ impl FileSink {
             outcome => outcome?,
         };
         let pending = Some(Pending::Create { finished, writeback: Writeback::default() });
-        Ok(Self { file, path, pending, sharing: None })
+        Ok(Self { file, path, pending, sharing: None, share: None })
     }
 
     pub fn append(path: &Path, offset: u64) -> io::Result<Self> {
@@ -55,13 +57,19 @@ impl FileSink {
             return Err(io::Error::new(ErrorKind::InvalidData, why)).step("append to", path);
         }
         let pending = Some(Pending::Append { offset, end: offset });
-        Ok(Self { file, path: path.to_owned(), pending, sharing: None })
+        Ok(Self { file, path: path.to_owned(), pending, sharing: None, share: None })
     }
 
     pub fn rewrite(path: &Path, offset: u64) -> io::Result<Self> {
         let mut file = File::options().write(true).open(path).step("write", path)?;
         file.seek(SeekFrom::Start(offset)).step("write", path)?;
-        Ok(Self { file, path: path.to_owned(), pending: None, sharing: None })
+        Ok(Self { file, path: path.to_owned(), pending: None, sharing: None, share: None })
+    }
+
+    /// Keeps a share of the write lock until the write has ended or was taken back.
+    pub fn holding(mut self, share: Option<Locked>) -> Self {
+        self.share = share;
+        self
     }
 
     /// Makes publishing look for writers on other machines.

@@ -7,10 +7,10 @@ use std::{fs, io};
 use rustix::fs::{Access as Rights, AtFlags, CWD, accessat};
 use rustix::io::Errno;
 
-use super::access::Access;
 use super::mounts::{Mount, Mounts};
 use crate::format::{Area, FileName};
 use crate::node::Site;
+use crate::node::access::Access;
 use crate::node::errors::Step;
 
 /// FUSE mounts of one another's folders are followed this far.

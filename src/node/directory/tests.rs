@@ -168,6 +168,29 @@ fn a_session_of_another_mount_is_alive_until_its_file_is_old() {
     assert_eq!(is_dead(), cfg!(target_os = "linux"));
 }
 
+#[test]
+#[cfg(target_os = "linux")]
+fn the_write_lock_rests_on_the_common_descriptors_only_while_a_journal_is_written() {
+    let (root, node) = prepared(0o755);
+    put(&node, JOURNAL, b"head");
+    let real_root = root.path().canonicalize().unwrap();
+    let is_open_here = || {
+        let mut descriptors = fs::read_dir("/proc/self/fd").unwrap().flatten();
+        descriptors.any(|it| fs::read_link(it.path()).is_ok_and(|path| path == real_root))
+    };
+    // As release 1 takes it.
+    let is_free = || fs::File::open(&root).unwrap().try_lock().is_ok();
+    let guard = node.try_lock(Lock::Write).unwrap().unwrap();
+    assert!(!is_free() && !is_open_here());
+    let sinks = [node.append(JOURNAL, 4).unwrap(), node.create(FileName::Marker, OWNER).unwrap()];
+    drop(guard);
+    for sink in sinks {
+        assert!(!is_free() && node.try_lock(Lock::Write).unwrap().is_none());
+        drop(sink);
+    }
+    assert!(node.try_lock(Lock::Write).unwrap().is_some());
+}
+
 /// Nothing is denied to root, so root runs the calling test again as another user, and gets `true`.
 #[cfg(target_os = "linux")]
 fn was_run_as_nobody() -> bool {
