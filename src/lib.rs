@@ -63,10 +63,13 @@
 #[cfg(feature = "object-store")]
 mod adapter;
 mod catalog;
+mod cluster;
 mod codec;
 mod error;
 mod format;
+mod index;
 mod layout;
+mod log;
 mod node;
 mod pack;
 #[cfg(feature = "pir")]

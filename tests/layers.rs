@@ -3,12 +3,15 @@
 use std::path::Path;
 
 /// Lowest first. The fronts of the last layer do not use each other either.
-const LAYERS: [&[&str]; 9] = [
+const LAYERS: [&[&str]; 12] = [
     &["layout"],
     &["codec"],
     &["format"],
     &["runtime"],
     &["node"],
+    &["cluster"],
+    &["log"],
+    &["index"],
     &["pack"],
     &["catalog"],
     &["store"],

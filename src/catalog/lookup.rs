@@ -1,25 +1,33 @@
-//! Finds one key, or goes through many.
+//! Reads the latest state of the index, in spite of merges that remove the runs being read.
 
-use std::collections::VecDeque;
-use std::ops::Bound;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::run::{Merge, Run, RunReader};
-use super::{Catalog, Entry, SeatId, wire};
+use crate::cluster::Cluster;
+use crate::format::rows::{self, Table};
+use crate::format::{Entry, PackId, RowKey, SeatId};
+use crate::index::{Index, IndexReader, Run};
+use crate::log::{Follower, Freshness};
 use crate::{Error, ErrorKind, Result};
 
-const FIRST_PAGE_ENTRIES: usize = 32;
-const MAX_PAGE_ENTRIES: usize = 8192;
-const MAX_PAGE_BYTES: usize = 4 << 20;
+/// A page of holders has at most this many rows.
+const PAGE_ROWS: usize = 256;
 
-/// The keys with a prefix, in order, a page at a time. Each page is of one moment, so a key that
-/// is there throughout is met exactly once.
-pub(crate) struct Scan {
-    prefix: String,
-    /// The first key of the next page, or `None` after the last.
-    start: Option<String>,
-    page: VecDeque<(String, Arc<[u8]>)>,
-    page_entries: usize,
+#[derive(Clone, Copy)]
+pub(crate) struct Lookup<'a> {
+    pub(super) index: &'a Index,
+    pub(super) follower: &'a Follower,
+}
+
+/// A catalog, as far as a scan needs one.
+pub(crate) trait HasIndex {
+    fn lookup(&self) -> Lookup<'_>;
+}
+
+impl<T: HasIndex> HasIndex for Arc<T> {
+    fn lookup(&self) -> Lookup<'_> {
+        T::lookup(self)
+    }
 }
 
 /// What a reading of every copy of the runs found.
@@ -31,82 +39,23 @@ pub(crate) struct VerifiedRuns {
     pub has_unread: bool,
 }
 
-pub(super) fn decode(key: &str, stored: &[u8]) -> Result<Entry> {
-    let nonsense =
-        || Error::corrupt(format!("the catalog's entry for {key:?} makes no sense")).with_key(key);
-    wire::decode_entry(stored).ok_or_else(nonsense)
+/// Goes through the objects that hold extents of some packs, by format 2's table of extents.
+pub(super) struct HolderScan {
+    /// The packs that are left, the next one last.
+    packs: Vec<PackId>,
+    /// The row of the next pack at which to go on.
+    start: String,
+    /// The objects of several extents that have been given, so that a huge one is decoded once.
+    given: BTreeSet<String>,
 }
 
-impl Catalog {
-    pub fn get(&self, key: &str) -> Result<Option<Entry>> {
-        self.despite_checkpoints(|| self.get_now(key))
-    }
-
-    pub(super) fn get_now(&self, key: &str) -> Result<Option<Entry>> {
-        let runs = {
-            let state = self.state();
-            match state.recent.get(key) {
-                Some(stored) => {
-                    return stored.as_ref().map(|stored| decode(key, stored)).transpose();
-                }
-                None => state.runs.clone(),
-            }
-        };
-        let reader = RunReader::new(self);
-        for run in runs.iter() {
-            if let Some(found) = reader.get(run, key, |stored| stored.map(|it| decode(key, it)))? {
-                return found.transpose();
-            }
-        }
-        Ok(None)
-    }
-
-    /// The inline objects that are in the journal, and so cost no reading.
-    pub fn recent_inline_entries(&self) -> Result<Vec<(String, Entry)>> {
-        let state = self.state();
-        let live = state.recent.iter().filter_map(|(key, stored)| Some((key, stored.as_ref()?)));
-        let mut inline = Vec::new();
-        for (key, stored) in live {
-            let entry = decode(key, stored)?;
-            inline.extend((entry.body.inline_bytes() > 0).then(|| (key.clone(), entry)));
-        }
-        Ok(inline)
-    }
-
-    /// Reads every node's copy of every run. Damage is noted on the nodes, where the next survey
-    /// finds it.
-    pub fn verify_runs(&self) -> Result<VerifiedRuns> {
-        let (view, runs) = (self.view(), self.state().runs.clone());
-        let mut verified = VerifiedRuns::default();
-        for (seat, found) in view.holders() {
-            // A node that is behind need not have the run, and is reported as being behind.
-            let listed = runs.iter().filter(|run| found.probe.iter().any(|it| it.has_run(&run.at)));
-            for run in listed {
-                verified.read_bytes += run.at.bytes();
-                match RunReader::new(self)
-                    .verify_copy(run, &found.node)
-                    .map_err(|it| (it.kind(), it))
-                {
-                    Ok(()) => {}
-                    Err((ErrorKind::Io, error)) => return Err(error),
-                    Err((ErrorKind::Corrupt, _)) => verified.damaged.push(seat),
-                    // A checkpoint may have merged the run away meanwhile.
-                    Err(_) => {
-                        let _ = self.refresh();
-                        verified.has_unread |= self.state().runs.iter().any(|it| it.at == run.at);
-                    }
-                }
-            }
-        }
-        verified.damaged.dedup();
-        Ok(verified)
-    }
-
-    /// A checkpoint removes the runs that it merged, which a reader learns by missing them.
-    fn despite_checkpoints<T>(&self, mut read: impl FnMut() -> Result<T>) -> Result<T> {
+impl Lookup<'_> {
+    /// Runs `read` on the latest state. A reader learns that runs have been merged away by missing
+    /// them, so it is run again for as long as a refresh shows other runs.
+    pub fn read<T>(self, mut read: impl FnMut(&IndexReader<'_>) -> Result<T>) -> Result<T> {
         let mut last_failed: Option<Arc<[Arc<Run>]>> = None;
         loop {
-            let error = match read() {
+            let error = match read(&self.index.reader()) {
                 Err(error)
                     if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Corrupt) =>
                 {
@@ -114,7 +63,7 @@ impl Catalog {
                 }
                 outcome => return outcome,
             };
-            if let Err(doubt) = self.refresh() {
+            if let Err(doubt) = self.follower.refresh(Freshness::Nodes) {
                 // The nodes that failed may only have gone away.
                 return Err(match error.kind() {
                     ErrorKind::Corrupt if doubt.kind() == ErrorKind::NoQuorum => {
@@ -125,74 +74,105 @@ impl Catalog {
                     _ => error,
                 });
             }
-            let runs = self.state().runs.clone();
+            let runs = self.index.state().runs.clone();
             if last_failed.replace(runs.clone()).is_some_and(|last| Arc::ptr_eq(&last, &runs)) {
                 return Err(error);
             }
         }
     }
+
+    /// Reads every node's copy of every run. Damage is noted on the nodes, where the next probe finds it.
+    pub fn verify_runs(self, cluster: &Cluster) -> Result<VerifiedRuns> {
+        let (view, state, mut verified) =
+            (cluster.view(), self.index.state(), VerifiedRuns::default());
+        for (seat, found) in view.holders() {
+            // A node that is behind need not have the run, and is reported as being behind.
+            let has_run =
+                |run: &&Arc<Run>| found.probe.as_ref().is_some_and(|it| it.has_run(&run.at));
+            for run in state.runs.iter().filter(has_run) {
+                verified.read_bytes += run.at.bytes();
+                let Err(error) = self.index.runs.verify_copy(run, &found.node) else { continue };
+                match error.kind() {
+                    ErrorKind::Io => return Err(error),
+                    ErrorKind::Corrupt => verified.damaged.push(seat),
+                    // The run may have been merged away meanwhile.
+                    _ => {
+                        let _ = self.follower.refresh(Freshness::Nodes);
+                        verified.has_unread |=
+                            self.index.state().runs.iter().any(|it| it.at == run.at);
+                    }
+                }
+            }
+        }
+        verified.damaged.dedup();
+        Ok(verified)
+    }
 }
 
-impl Scan {
-    /// Starts at the first key not below `start`.
-    pub fn new(prefix: &str, start: &str) -> Self {
-        let start = Some(start.max(prefix).to_owned());
+impl HolderScan {
+    pub fn new(packs: &BTreeSet<PackId>) -> Self {
         Self {
-            prefix: prefix.to_owned(),
-            start,
-            page: VecDeque::new(),
-            page_entries: FIRST_PAGE_ENTRIES,
+            packs: packs.iter().rev().copied().collect(),
+            start: String::new(),
+            given: BTreeSet::new(),
         }
     }
 
-    /// Passes over the keys below `key`, without reading them.
-    pub fn skip_to(&mut self, key: &str) {
-        self.page.drain(..self.page.partition_point(|(other, _)| **other < *key));
-        if let Some(start) = self.start.as_mut().filter(|start| ***start < *key) {
-            (*start, self.page_entries) = (key.to_owned(), FIRST_PAGE_ENTRIES);
-        }
-    }
-
-    /// After an error the scan is over.
-    pub fn next(&mut self, catalog: &Catalog) -> Result<Option<(String, Entry)>> {
-        while self.page.is_empty()
-            && let Some(start) = self.start.take()
-        {
-            catalog.despite_checkpoints(|| self.read_page(catalog, &start))?;
-            self.page_entries = (self.page_entries * 4).min(MAX_PAGE_ENTRIES);
-        }
-        let Some((key, stored)) = self.page.pop_front() else { return Ok(None) };
-        let entry = decode(&key, &stored)
-            .inspect_err(|_| (self.start, self.page) = (None, VecDeque::new()))?;
-        Ok(Some((key, entry)))
-    }
-
-    fn read_page(&mut self, catalog: &Catalog, start: &str) -> Result<()> {
-        let (recent, runs) = {
-            let state = catalog.state();
-            let recent = state.recent.range::<str, _>((Bound::Included(start), Bound::Unbounded));
-            let recent = recent.take_while(|(key, _)| key.starts_with(&self.prefix));
-            // One more than a page, which therefore ends before these do.
-            let recent =
-                recent.take(self.page_entries + 1).map(|(key, it)| (key.clone(), it.clone()));
-            (recent.collect(), state.runs.clone())
-        };
-        let mut merge = Merge::new(RunReader::new(catalog), recent, &runs, start)?;
-        let (mut page, mut entries, mut bytes) = (VecDeque::new(), 0, 0);
-        while let Some((key, stored)) =
-            merge.next()?.filter(|(key, _)| key.starts_with(&self.prefix))
-        {
-            if entries == self.page_entries || bytes >= MAX_PAGE_BYTES {
-                self.start = Some(key);
-                break;
-            }
-            entries += 1;
-            if let Some(stored) = stored {
-                bytes += key.len() + stored.len();
-                page.push_back((key, stored));
+    /// The next few objects, or `None` after the last pack.
+    pub fn next_page(&mut self, lookup: Lookup<'_>) -> Result<Option<Vec<(String, Entry)>>> {
+        let Some(&pack) = self.packs.last() else { return Ok(None) };
+        let (page, rest) = lookup.read(|index| self.read_page(index, pack))?;
+        match rest {
+            Some(start) => self.start = start.to_string(),
+            None => {
+                self.packs.pop();
+                self.start.clear();
             }
         }
-        self.page = page;
-        Ok(())
+        let several = page.iter().filter(|(_, entry)| entry.body.extents().len() > 1);
+        self.given.extend(several.map(|(key, _)| key.clone()));
+        Ok(Some(page))
     }
+
+    /// Also gives the row at which the pack's next page starts, if it has one.
+    fn read_page(
+        &self,
+        index: &IndexReader<'_>,
+        pack: PackId,
+    ) -> Result<(Vec<(String, Entry)>, Option<RowKey>)> {
+        let (prefix, mut page) = (Table::Extents.key(pack), Vec::<(String, Entry)>::new());
+        let mut table = index.rows(&prefix, &self.start)?;
+        while let Some((row, value)) = table.next()? {
+            if page.len() == PAGE_ROWS {
+                return Ok((page, Some(row)));
+            }
+            if let Some(key) = rows::holder_in(&row, &value)?
+                && !self.given.contains(&key)
+                && page.last().is_none_or(|(last, _)| *last != key)
+                && let Some(entry) = index.entry(&key)?
+            {
+                page.push((key, entry));
+            }
+        }
+        Ok((page, None))
+    }
+}
+
+/// The items of the pages that `next_page` gives until it gives `None`. It ends after an error.
+pub(super) fn paged<T>(
+    mut next_page: impl FnMut() -> Result<Option<Vec<T>>>,
+) -> impl Iterator<Item = Result<T>> {
+    let mut page = Some(Vec::new().into_iter());
+    std::iter::from_fn(move || {
+        loop {
+            if let Some(item) = page.as_mut()?.next() {
+                return Some(Ok(item));
+            }
+            page = None;
+            match next_page().transpose()? {
+                Ok(items) => page = Some(items.into_iter()),
+                Err(error) => return Some(Err(error)),
+            }
+        }
+    })
 }

@@ -5,11 +5,13 @@
 
 use std::fmt;
 
+use super::wire;
+
 /// Tells one store's nodes and files from another's.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct StoreId(pub [u8; 16]);
 
-/// One writer's spell of committing. Later epochs compare higher.
+/// One writer's term as the only one that may commit: Paxos's ballot. Later epochs compare higher.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Epoch {
     pub round: u64,
@@ -17,7 +19,7 @@ pub(crate) struct Epoch {
     pub tie: u32,
 }
 
-/// A spell of writing shards, which lasts as long as its [`Lock::Session`](super::Lock) is held.
+/// A period in which one handle writes shards. It holds a lock throughout, as its sign of life.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Session {
     /// The catalog's sequence number when the session began.
@@ -203,5 +205,17 @@ impl Session {
 impl fmt::Display for PackId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}-{:x}", self.session, self.serial)
+    }
+}
+
+impl From<PackId> for wire::PackId {
+    fn from(id: PackId) -> Self {
+        ((id.session.begun, id.session.nonce), id.serial)
+    }
+}
+
+impl From<wire::PackId> for PackId {
+    fn from(((begun, nonce), serial): wire::PackId) -> Self {
+        Self { session: Session { begun, nonce }, serial }
     }
 }

@@ -8,8 +8,19 @@ use crate::{Error, ErrorKind};
 
 /// Magic (4), version (2), required features (2), body length (4), body CRC (4), head CRC (4).
 pub(crate) const HEAD_BYTES: usize = 20;
-const VERSION: u16 = 1;
+
 const KNOWN_FEATURES: u16 = 0;
+
+/// A version of the stored format. A store's format is that of its journal's frames. The other
+/// kinds of frame are the same in both formats, and are written as format 1.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Format {
+    /// Every checkpoint lists all packs.
+    #[default]
+    One = 1,
+    /// Packs, and an index from packs to objects, are rows of the catalog's tree.
+    Two = 2,
+}
 
 /// What a frame holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,6 +48,7 @@ impl Kind {
 
 /// A frame that passed its checks.
 pub(crate) struct Frame<'a> {
+    pub format: Format,
     pub body: &'a [u8],
     pub body_crc: u32,
 }
@@ -61,15 +73,22 @@ pub(crate) enum Flaw {
 
 /// Frames `body`, which must be under 4 GiB, for a place `offset` bytes into its file.
 pub(crate) fn seal(kind: Kind, offset: u64, body: &[u8]) -> Vec<u8> {
-    let body_bytes = u32::try_from(body.len()).expect("callers bound their bodies");
-    let mut frame = Vec::with_capacity(HEAD_BYTES + body.len());
+    seal_as(Format::One, kind, offset, &[body])
+}
+
+/// Like [`seal`], in any format, for a body that is `pieces` end to end.
+pub(crate) fn seal_as(format: Format, kind: Kind, offset: u64, pieces: &[&[u8]]) -> Vec<u8> {
+    let body_bytes: usize = pieces.iter().map(|piece| piece.len()).sum();
+    let mut body_crc = crc32fast::Hasher::new();
+    pieces.iter().for_each(|piece| body_crc.update(piece));
+    let mut frame = Vec::with_capacity(HEAD_BYTES + body_bytes);
     frame.extend(kind.magic());
-    frame.extend(VERSION.to_le_bytes());
+    frame.extend((format as u16).to_le_bytes());
     frame.extend(KNOWN_FEATURES.to_le_bytes());
-    frame.extend(body_bytes.to_le_bytes());
-    frame.extend(crc32fast::hash(body).to_le_bytes());
+    frame.extend(u32::try_from(body_bytes).expect("callers bound their bodies").to_le_bytes());
+    frame.extend(body_crc.finalize().to_le_bytes());
     frame.extend((crc32fast::hash(&frame) ^ offset as u32).to_le_bytes());
-    frame.extend_from_slice(body);
+    pieces.iter().for_each(|piece| frame.extend_from_slice(piece));
     frame
 }
 
@@ -86,16 +105,18 @@ pub(crate) fn open(kind: Kind, offset: u64, bytes: &[u8]) -> Result<Frame<'_>, F
     if !head.starts_with(kind.magic()) || crc32fast::hash(&head[..16]) ^ offset as u32 != word(16) {
         return Err(Flaw::Head);
     }
-    let (version, unknown_features) = (half(4), half(6) & !KNOWN_FEATURES);
-    if version != VERSION {
-        return Err(unsupported(format_args!("format version {version}")));
-    }
+    let format = match half(4) {
+        1 => Format::One,
+        2 => Format::Two,
+        version => return Err(unsupported(format_args!("format version {version}"))),
+    };
+    let unknown_features = half(6) & !KNOWN_FEATURES;
     if unknown_features != 0 {
         return Err(unsupported(format_args!("feature bit {}", unknown_features.trailing_zeros())));
     }
     let (body_bytes, body_crc) = (word(8) as usize, word(12));
     match rest.get(..body_bytes) {
-        Some(body) if crc32fast::hash(body) == body_crc => Ok(Frame { body, body_crc }),
+        Some(body) if crc32fast::hash(body) == body_crc => Ok(Frame { format, body, body_crc }),
         _ => Err(Flaw::Body { frame_bytes: HEAD_BYTES.saturating_add(body_bytes) }),
     }
 }
@@ -132,7 +153,7 @@ mod tests {
 
     #[test]
     fn unknown_versions_and_features_are_refused_by_name() {
-        for (at, value, name) in [(4, 2, "format version 2"), (6, 8, "feature bit 3")] {
+        for (at, value, name) in [(4, 3, "format version 3"), (6, 8, "feature bit 3")] {
             let mut frame = seal(Kind::Marker, 0, b"");
             frame[at] = value;
             let head_crc = crc32fast::hash(&frame[..16]);

@@ -16,6 +16,7 @@ mod stored;
 mod verify;
 mod writer;
 
+pub(crate) use crate::format::Span;
 pub(crate) use buffer::Buffer;
 pub(crate) use copies::Elsewhere;
 #[allow(unused_imports)]
@@ -25,7 +26,7 @@ pub(crate) use read::Via;
 pub(crate) use rebuild::{Barred, Rebuilt, Target};
 pub(crate) use shard::{Identity, Shard};
 pub(crate) use stored::Pack;
-pub(crate) use verify::{Position, Span};
+pub(crate) use verify::Position;
 pub(crate) use writer::{PackWriter, Sealing};
 
 /// Told of the bytes that long work reads and writes. It may sleep, or end the work.

@@ -4,7 +4,7 @@
 //! checksums that its extents got at the put. Otherwise the parity may be all that is right.
 
 use std::collections::BTreeSet;
-use std::ops::Range;
+
 use std::sync::Arc;
 
 use super::Meter;
@@ -17,6 +17,7 @@ use super::read::feed;
 use super::stored::Pack;
 use crate::Result;
 use crate::codec::{BLOCK_BYTES, Encoder, RunningCrc};
+use crate::format::Span;
 use crate::format::frame::{self, Flaw, Kind};
 use crate::format::geometry::HEADER_BYTES;
 use crate::layout::{Column, Part, Symbol};
@@ -24,20 +25,6 @@ use crate::node::{Node, Queue, ask, ask_all, is_local_fault};
 use crate::runtime::{OrderedTasks, Urgency, Wait, Workers, local_fault, most_answered};
 
 const STRIPES_AHEAD: usize = 2;
-
-/// Some user bytes of a pack, and their CRC-32.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Span {
-    pub offset: u64,
-    pub bytes: u64,
-    pub crc: u32,
-}
-
-impl Span {
-    pub fn range(&self) -> Range<u64> {
-        self.offset..self.offset + self.bytes
-    }
-}
 
 /// How far a pack has been verified.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -111,12 +111,12 @@ fn each_object_is_read_in_the_layout_that_it_was_written_in() {
 #[test]
 fn a_later_format_is_refused_by_name_and_left_as_it_is() {
     for file in ["duplet.node", "journal-", "shard-"] {
-        for (at, name) in [(4, "format version 2"), (6, "feature bit 1")] {
+        for (at, value, name) in [(4, 3, "format version 3"), (6, 2, "feature bit 1")] {
             let (site, store) = Site::new("simplex:2");
             put_packed(&store, "x", b"bytes");
             drop(store);
             edit(&file_named(&site.node(1), file), |bytes| {
-                bytes[at] = 2;
+                bytes[at] = value;
                 let crc = crc32fast::hash(&bytes[..16]);
                 bytes[16..20].copy_from_slice(&crc.to_le_bytes());
             });

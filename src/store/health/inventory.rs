@@ -128,7 +128,7 @@ impl Inner {
         view: Arc<ClusterView>,
         replacements: &[Arc<Node>],
     ) -> Result<Inventory> {
-        let mut packs = self.catalog.state().packs.clone();
+        let mut packs: BTreeMap<_, _> = self.catalog.packs(None).collect::<Result<_>>()?;
         let (mut seated, mut listed_replacements) = (Vec::new(), BTreeMap::new());
         for (seat, holder) in view.holders() {
             let is_asked_for = |it: &&ProbedNode| {

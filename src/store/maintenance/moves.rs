@@ -43,7 +43,7 @@ impl Job<'_> {
         let (inner, view) = (&*self.store.0, self.current_view()?);
         inner.space.forget();
         let rooms = inner.rooms(&view);
-        Ok(Plan::new(inner.catalog.state().packs.clone(), rooms))
+        Ok(Plan::new(inner.catalog.packs(None).collect::<Result<_>>()?, rooms))
     }
 
     /// A new place for each shard of a seat, or the reason that there is none.

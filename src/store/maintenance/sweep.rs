@@ -66,11 +66,13 @@ impl Job<'_> {
             let spare_from = alive.first().map_or(u64::MAX, |session| session.begun);
             strays = self.commit(Needs::default(), move |draft| {
                 draft.void(dead, spare_from);
-                let named = named_files(draft.packs());
-                strays.retain(|(seat, listed)| {
-                    listed.unfinished.is_some() || !named.contains(&(*seat, listed.file))
-                });
-                Ok(strays)
+                let mut unnamed = Vec::new();
+                for (seat, listed) in strays {
+                    if listed.unfinished.is_some() || !draft.names_shard(seat, listed.file)? {
+                        unnamed.push((seat, listed));
+                    }
+                }
+                Ok(unnamed)
             })?;
         }
         // A note is only a hint, so one whose shard has gone needs no such care.

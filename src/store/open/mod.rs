@@ -134,7 +134,7 @@ impl Options {
             founding = plan()?;
         }
         let id = founding.store;
-        founding.write(&config, &nodes, layout)?;
+        founding.write(&config, &nodes, layout, crate::format::Format::One)?;
         drop(locks);
         home.list_founded(id, &nodes)?;
         let store = self.start(home, nodes, Some(id))?;

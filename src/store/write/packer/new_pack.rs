@@ -117,7 +117,11 @@ impl NewPack {
         let mut reasons = Vec::new();
         for (placement, shard) in self.record.shards.iter().zip(&source.shards) {
             if shard.node.is_none() || shard.fault().is_some() {
-                reasons.push((placement.seat, "its shard cannot be read back".to_owned()));
+                reasons.push((
+                    placement.seat,
+                    "its disk is away or was replaced, and its shard cannot be read back"
+                        .to_owned(),
+                ));
             }
         }
         let layout = &self.record.layout;

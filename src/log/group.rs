@@ -1,0 +1,153 @@
+//! Group commit: the requests that arrive during one commit share the next. One of their threads
+//! leads, and commits for all.
+
+use crate::runtime::Mutex;
+use crate::runtime::mpsc::{SyncSender, sync_channel};
+
+pub(crate) struct GroupQueue<Request, Outcome> {
+    /// A group takes no more requests once they add up to this much.
+    group_bytes: u64,
+    state: Mutex<State<Request, Outcome>>,
+}
+
+struct State<Request, Outcome> {
+    waiting: Vec<Waiting<Request, Outcome>>,
+    has_leader: bool,
+}
+
+struct Waiting<Request, Outcome> {
+    request: Request,
+    bytes: u64,
+    signal: SyncSender<Signal<Outcome>>,
+}
+
+enum Signal<Outcome> {
+    Lead,
+    Done(Outcome),
+}
+
+/// The leader's hold on the queue. Dropping it hands the lead on, so even a panic strands nobody.
+pub(crate) struct Group<'a, Request, Outcome> {
+    queue: &'a GroupQueue<Request, Outcome>,
+    signals: Vec<SyncSender<Signal<Outcome>>>,
+}
+
+impl<Request, Outcome> GroupQueue<Request, Outcome> {
+    pub fn new(group_bytes: u64) -> Self {
+        Self { group_bytes, state: Mutex::new(State { waiting: Vec::new(), has_leader: false }) }
+    }
+
+    /// Waits for the outcome of `request`, or gives `None` if the thread that led it panicked.
+    ///
+    /// If this thread is to lead, it calls `commit`, which must [take](Group::take) the group and
+    /// give the outcome of each of its requests.
+    pub fn submit(
+        &self,
+        request: Request,
+        bytes: u64,
+        commit: impl Fn(&mut Group<'_, Request, Outcome>) -> Vec<Outcome>,
+    ) -> Option<Outcome> {
+        let (signal, signals) = sync_channel(2);
+        {
+            let mut state = self.state.lock();
+            if !std::mem::replace(&mut state.has_leader, true) {
+                let _ = signal.send(Signal::Lead);
+            }
+            state.waiting.push(Waiting { request, bytes, signal });
+        }
+        loop {
+            if let Signal::Done(outcome) = signals.recv().ok()? {
+                return Some(outcome);
+            }
+            let mut group = Group { queue: self, signals: Vec::new() };
+            let outcomes = commit(&mut group);
+            for (signal, outcome) in group.signals.drain(..).zip(outcomes) {
+                let _ = signal.send(Signal::Done(outcome));
+            }
+        }
+    }
+}
+
+impl<Request, Outcome> Group<'_, Request, Outcome> {
+    /// The waiting requests that fit one group, and always the first. Call it as late as possible, so
+    /// that the group takes in all who came meanwhile.
+    pub fn take(&mut self) -> Vec<Request> {
+        let mut state = self.queue.state.lock();
+        let (mut count, mut bytes) = (0, 0);
+        for waiting in &state.waiting {
+            bytes += waiting.bytes;
+            if count > 0 && bytes > self.queue.group_bytes {
+                break;
+            }
+            count += 1;
+        }
+        let mut requests = Vec::with_capacity(count);
+        for waiting in state.waiting.drain(..count) {
+            self.signals.push(waiting.signal);
+            requests.push(waiting.request);
+        }
+        requests
+    }
+}
+
+impl<Request, Outcome> Drop for Group<'_, Request, Outcome> {
+    fn drop(&mut self) {
+        let mut state = self.queue.state.lock();
+        // The first request is a panicking leader's own if that leader had not taken its group.
+        if std::thread::panicking() && self.signals.is_empty() && !state.waiting.is_empty() {
+            state.waiting.remove(0);
+        }
+        state.has_leader =
+            state.waiting.first().is_some_and(|next| next.signal.send(Signal::Lead).is_ok());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::panic::{AssertUnwindSafe, catch_unwind};
+
+    use super::*;
+
+    #[test]
+    fn requests_that_come_during_a_commit_share_the_next_up_to_the_limit() {
+        let (queue, groups) = (GroupQueue::<u32, u32>::new(30), Mutex::new(Vec::new()));
+        let commit = |group: &mut Group<'_, u32, u32>| {
+            let requests = group.take();
+            while requests == [0] && queue.state.lock().waiting.len() < 4 {
+                std::thread::yield_now();
+            }
+            groups.lock().push(requests.len());
+            requests.iter().map(|request| request * 2).collect()
+        };
+        std::thread::scope(|scope| {
+            scope.spawn(|| assert_eq!(queue.submit(0, 99, commit), Some(0)));
+            while !{
+                let state = queue.state.lock();
+                state.has_leader && state.waiting.is_empty()
+            } {
+                std::thread::yield_now();
+            }
+            for request in 1..5 {
+                let queue = &queue;
+                scope.spawn(move || {
+                    assert_eq!(queue.submit(request, 10, commit), Some(request * 2))
+                });
+            }
+        });
+        assert_eq!(*groups.lock(), [1, 3, 1]);
+    }
+
+    #[test]
+    fn a_leader_that_panics_leaves_the_queue_usable() {
+        for has_taken in [false, true] {
+            let queue = GroupQueue::<u32, u32>::new(30);
+            let fail = |group: &mut Group<'_, u32, u32>| {
+                has_taken.then(|| group.take());
+                panic!("on purpose")
+            };
+            assert!(catch_unwind(AssertUnwindSafe(|| queue.submit(1, 0, fail))).is_err());
+            assert!(queue.state.lock().waiting.is_empty());
+            assert_eq!(queue.submit(2, 0, |group| group.take()), Some(2));
+        }
+    }
+}
