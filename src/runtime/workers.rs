@@ -1,4 +1,4 @@
-//! A queue of jobs, and the few threads that run them.
+//! The engine's one kind of job queue, and the few threads that run them.
 //!
 //! Invariant: nobody ever joins these threads, so a job that hangs delays neither a drop nor the
 //! process's exit. They start on demand and end when idle, so an idle store has none. A job
@@ -10,7 +10,6 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::clock::Instant;
 use super::per_process::PerProcess;
 use super::sync::{Condvar, Mutex, MutexGuard};
 use super::{scheduler, thread};
@@ -18,33 +17,28 @@ use super::{scheduler, thread};
 type Job = Box<dyn FnOnce() + Send>;
 
 const IDLE_LIFE: Duration = Duration::from_secs(2);
-/// A queue that has stalled this long, with this many jobs waiting, takes no more.
-const STUCK: (Duration, usize) = (Duration::from_secs(5), 256);
 
 #[derive(Clone)]
 pub(crate) struct Workers(Arc<Shared>);
 
 struct Shared {
     name: &'static str,
-    /// With none, a job runs on the thread that submits it.
     max_threads: usize,
     state: Mutex<State>,
     work_came: Condvar,
 }
 
+#[derive(Default)]
 struct State {
     waiting: VecDeque<Job>,
     threads: usize,
     running: usize,
-    /// When a job last ended, or came to an empty queue.
-    progress: Instant,
 }
 
 impl Workers {
+    /// With no threads, a job runs on the thread that submits it.
     pub fn new(name: &'static str, max_threads: usize) -> Self {
-        let state =
-            State { waiting: VecDeque::new(), threads: 0, running: 0, progress: Instant::now() };
-        let (state, work_came) = (Mutex::new(state), Condvar::new());
+        let (state, work_came) = Default::default();
         Self(Arc::new(Shared { name, max_threads, state, work_came }))
     }
 
@@ -56,7 +50,7 @@ impl Workers {
         if scheduler::current().is_some() { new() } else { SHARED.get_or_init(new).clone() }
     }
 
-    /// Queues a job. It is dropped unrun if the queue is stuck, or no thread can be had.
+    /// Queues a job. It is dropped unrun if no thread can be had.
     pub fn submit(&self, job: impl FnOnce() + Send + 'static) -> io::Result<()> {
         if self.0.max_threads == 0 {
             job();
@@ -64,11 +58,6 @@ impl Workers {
         }
         let mut state = self.0.state.lock();
         let jobs = state.running + state.waiting.len();
-        if jobs == 0 {
-            state.progress = Instant::now();
-        } else if state.waiting.len() >= STUCK.1 && state.progress.elapsed() >= STUCK.0 {
-            return Err(hung());
-        }
         if jobs >= state.threads && state.threads < self.0.max_threads {
             let shared = self.0.clone();
             match thread::spawn(self.0.name, move || shared.work()) {
@@ -82,20 +71,6 @@ impl Workers {
         self.0.work_came.notify_one();
         Ok(())
     }
-
-    /// Lets a long job say that it is getting on.
-    pub fn note_progress(&self) {
-        self.0.state.lock().progress = Instant::now();
-    }
-
-    /// How long there has been work without any of it ending.
-    pub fn stalled_for(&self) -> Duration {
-        let state = self.0.state.lock();
-        match state.running + state.waiting.len() {
-            0 => Duration::ZERO,
-            _ => state.progress.elapsed(),
-        }
-    }
 }
 
 impl Shared {
@@ -107,7 +82,6 @@ impl Shared {
                 // The panic is printed, and whoever waits for the job sees its reply dropped.
                 MutexGuard::unlocked(&mut state, || drop(catch_unwind(AssertUnwindSafe(job))));
                 state.running -= 1;
-                state.progress = Instant::now();
             } else if self.work_came.wait_for(&mut state, IDLE_LIFE).timed_out()
                 && state.waiting.is_empty()
             {

@@ -7,13 +7,12 @@ use std::fmt;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
-
 use super::disk::{Disk, Loss, Name};
 use super::port::Process;
 use super::speed::Speed;
 use crate::format::{Area, FileName};
 use crate::node::{Location, Medium};
+use crate::runtime::{Condvar, Instant, Mutex, MutexGuard};
 
 /// A node in memory, whose faults a test controls. Clones share the node.
 #[derive(Clone)]
@@ -52,6 +51,9 @@ pub(super) struct Faults {
     pub failing_syncs: u32,
     pub misdirected_reads: u32,
     pub lost_replies: u32,
+    /// Each request waits this long, and also until `hangs_until`, before it reaches the disk.
+    pub delay: Duration,
+    pub hangs_until: Option<Instant>,
 }
 
 /// The I/O that a [`SimNode`] has served.
@@ -227,6 +229,16 @@ impl SimNode {
         self.state().faults.lost_replies = count;
     }
 
+    /// Makes each request wait for `delay` before it has any effect.
+    pub(crate) fn delay_requests(&self, delay: Duration) {
+        self.state().faults.delay = delay;
+    }
+
+    /// Holds every request back until `time` has passed, and then carries them out after all.
+    pub(crate) fn hang_for(&self, time: Duration) {
+        self.state().faults.hangs_until = Some(Instant::now() + time);
+    }
+
     /// Grants every lock to all who ask, as leases may when clocks disagree.
     pub(crate) fn make_lockless(&self) {
         self.state().is_lockless = true;
@@ -272,6 +284,13 @@ impl SimNode {
         let disk = &mut self.state().disk;
         disk.link((file, None), None);
         disk.sync_name((file, None));
+    }
+}
+
+impl Faults {
+    /// How long a request that is made now is held back.
+    pub fn lag(&self) -> Duration {
+        self.delay + self.hangs_until.map_or(Duration::ZERO, |end| end - Instant::now())
     }
 }
 

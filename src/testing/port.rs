@@ -8,15 +8,13 @@ use std::fmt;
 use std::io::{self, ErrorKind};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
-use std::time::Instant;
-
-use parking_lot::{Mutex, MutexGuard};
 
 use super::SimNode;
 use super::node::State;
 use super::sink::SimSink;
 use crate::format::{Area, FileName, Session};
 use crate::node::{Listed, Location, Lock, LockGuard, Medium, NodeIo, Sink, Site};
+use crate::runtime::{Instant, Mutex, MutexGuard, sleep};
 
 /// One request to a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -180,6 +178,10 @@ impl Port {
             true => Err(io::Error::other("the simulated process was killed")),
             false => Ok(()),
         };
+        let lag = self.node.state().faults.lag();
+        if !lag.is_zero() {
+            sleep(lag);
+        }
         check_alive()?;
         let verdict = (self.process.watcher)(&self.process, &self.node, step);
         let mut state = self.node.state();
@@ -211,7 +213,7 @@ impl Port {
         let Some(speed) = &mut state.speed else { return };
         let due = speed.book(Instant::now(), bytes);
         drop(state);
-        std::thread::sleep(due.saturating_duration_since(Instant::now()));
+        sleep(due.saturating_duration_since(Instant::now()));
         if let Some(speed) = &mut self.node.state().speed {
             speed.woke(due, Instant::now());
         }
@@ -225,7 +227,10 @@ impl Port {
     fn is_cached(&self) -> bool {
         let state = self.node.state();
         let faults = &state.faults;
-        let is_slow = state.is_uncached || state.speed.is_some() || faults.is_stalled;
+        let is_slow = state.is_uncached
+            || state.speed.is_some()
+            || faults.is_stalled
+            || !faults.lag().is_zero();
         let is_odd = faults.longest_read_bytes.is_some() || faults.misdirected_reads > 0;
         !(self.is_bucket() || is_slow || is_odd || faults.is_disconnected)
     }

@@ -3,7 +3,9 @@
 //! Invariant: requests book the disk one after another and then sleep, so the rate holds however
 //! many threads ask, and waiting costs no CPU.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use crate::runtime::Instant;
 
 pub(super) struct Speed {
     latency: Duration,

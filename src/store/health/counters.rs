@@ -23,6 +23,8 @@ pub struct NodeCounters {
     pub errors: u64,
     /// Reads that ran so late that other nodes were asked too.
     pub hedges: u64,
+    /// Requests that the handle gave up waiting for.
+    pub(crate) timeouts: u64,
     /// The recent time of a small read that missed the cache, if there has been one.
     pub latency: Option<Duration>,
 }
@@ -41,6 +43,7 @@ impl Store {
                 bytes_written: node.counters.bytes_written.load(Relaxed),
                 errors: node.counters.errors.load(Relaxed),
                 hedges: node.counters.hedges.load(Relaxed),
+                timeouts: node.counters.timeouts.load(Relaxed),
                 latency: node.load.latency(),
             })
         };

@@ -78,6 +78,25 @@ impl Action {
     }
 }
 
+/// What one process does in a round.
+#[derive(Clone, Debug)]
+pub(super) struct Part {
+    pub actor: usize,
+    /// The slots that this process alone cannot reach.
+    pub blind: Slots,
+    /// When each of its maintenance jobs is stopped.
+    pub stop: Stop,
+    pub actions: Vec<Action>,
+    /// What more threads do on the same handle meanwhile.
+    pub other_threads: Vec<Vec<Action>>,
+}
+
+impl Part {
+    pub fn new(actor: usize, stop: Stop, actions: Vec<Action>) -> Self {
+        Self { actor, blind: Slots::NONE, stop, actions, other_threads: Vec::new() }
+    }
+}
+
 /// When a maintenance job is told to stop. Each number counts its reports of progress.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Stop {

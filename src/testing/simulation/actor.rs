@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
-use super::action::{Action, Bytes, Outcome, Reply, Stop, Style};
+use super::action::{Action, Bytes, Outcome, Part, Reply, Stop, Style};
 use super::fleet::Fleet;
 use super::model::{Change, Content, Contents, Guard, KEYS, Verb};
 use super::promise::Slots;
 use super::stage::Stage;
+use super::tally::{Count, Tally};
+use crate::runtime::{Mutex, run_together};
 use crate::store::Tuning;
 use crate::testing::port::Process;
 use crate::{
@@ -48,6 +48,8 @@ pub(super) struct Actor {
     held: Option<Object>,
     /// With the edition of the list of nodes that it was opened on.
     store: Option<(Store, u32)>,
+    /// What its handle had counted at the last report.
+    reported: Tally,
 }
 
 pub(super) fn content_of(info: &Info) -> Content {
@@ -58,7 +60,17 @@ impl Actor {
     pub fn new(stage: &Arc<Stage>, name: usize, profile: Option<Profile>) -> Self {
         let blind = Arc::<Mutex<Slots>>::default();
         let (process, stage) = (stage.spawn(name, blind.clone()), stage.clone());
-        Self { name, process, blind, profile, stage, long_put: None, held: None, store: None }
+        Self {
+            name,
+            process,
+            blind,
+            profile,
+            stage,
+            long_put: None,
+            held: None,
+            store: None,
+            reported: Tally::default(),
+        }
     }
 
     /// What it has begun to put, and not yet committed.
@@ -75,13 +87,48 @@ impl Actor {
         self.long_put.take_if(|(_, put)| matches!(put, LongPut::HalfWritten(_)));
     }
 
-    pub fn perform(
-        &mut self,
-        fleet: &Fleet,
-        options: &Options,
-        action: Action,
-        stop: Stop,
-    ) -> Outcome {
+    /// Adds to `tally` what its handle has counted since the last call.
+    pub fn report_counts(&mut self, tally: &mut Tally) {
+        let Some((store, _)) = &self.store else { return };
+        let counters = store.counters();
+        let hedges: u64 = counters.iter().map(|node| node.hedges).sum();
+        let timeouts = counters.iter().map(|node| node.timeouts).sum();
+        for (count, total) in [(Count::Hedges, hedges), (Count::Timeouts, timeouts)] {
+            let more = total.saturating_sub(self.reported.of(count));
+            self.reported.add(count, more);
+            tally.add(count, more);
+        }
+    }
+
+    pub fn play(&mut self, fleet: &Fleet, options: &Options, part: &Part) -> Vec<Outcome> {
+        let perform_all = |actor: &mut Self, actions: &[Action]| -> Vec<_> {
+            actions.iter().map(|it| actor.perform(fleet, options, it.clone(), part.stop)).collect()
+        };
+        if part.other_threads.is_empty() || self.store(fleet, options, &Action::List).is_err() {
+            return perform_all(self, &part.actions);
+        }
+        let mut others: Vec<_> =
+            part.other_threads.iter().map(|_| self.on_the_same_handle()).collect();
+        let threads = others.iter_mut().zip(&part.other_threads).chain([(self, &part.actions)]);
+        let jobs = threads.map(|(actor, actions)| move || perform_all(actor, actions));
+        run_together(jobs.collect()).into_iter().flatten().collect()
+    }
+
+    /// Another thread of this process.
+    fn on_the_same_handle(&self) -> Self {
+        Self {
+            process: self.process.clone(),
+            blind: self.blind.clone(),
+            stage: self.stage.clone(),
+            store: self.store.clone(),
+            long_put: None,
+            held: None,
+            reported: Tally::default(),
+            ..*self
+        }
+    }
+
+    fn perform(&mut self, fleet: &Fleet, options: &Options, action: Action, stop: Stop) -> Outcome {
         let (start, had_staged) = (self.stage.tick(), self.long_put.is_some());
         let store = self.store(fleet, options, &action);
         let reply = store.and_then(|store| self.act(&store, fleet, &action, stop));
@@ -108,6 +155,7 @@ impl Actor {
         };
         // An object of the old handle could not find shards on disks that it does not know.
         (self.store, self.held) = (Some((store.clone(), fleet.edition)), None);
+        self.reported = Tally::default();
         Ok(store)
     }
 

@@ -5,7 +5,8 @@
 
 pub(super) enum Choices {
     #[cfg(test)]
-    Seeded(fastrand::Rng),
+    /// The stream in use, and the other one.
+    Seeded(fastrand::Rng, fastrand::Rng),
     /// Zeros follow the last byte.
     Given(std::vec::IntoIter<u8>),
 }
@@ -13,14 +14,23 @@ pub(super) enum Choices {
 impl Choices {
     #[cfg(test)]
     pub fn seeded(seed: u64) -> Self {
-        Self::Seeded(fastrand::Rng::with_seed(seed))
+        Self::Seeded(fastrand::Rng::with_seed(seed), fastrand::Rng::with_seed(!seed))
+    }
+
+    /// Changes between a seed's two streams. Formats and threads are drawn from the second, so that
+    /// a seed has the same operations and faults whichever it draws, as far as they turn out alike.
+    pub fn swap_streams(&mut self) {
+        #[cfg(test)]
+        if let Self::Seeded(first, second) = self {
+            std::mem::swap(first, second);
+        }
     }
 
     /// How many steps a run may take.
     pub fn most_steps(&self) -> usize {
         match self {
             #[cfg(test)]
-            Self::Seeded(_) => 20,
+            Self::Seeded(..) => 20,
             Self::Given(_) => 100,
         }
     }
@@ -33,7 +43,7 @@ impl Choices {
     pub fn below(&mut self, bound: usize) -> usize {
         match self {
             #[cfg(test)]
-            Self::Seeded(rng) => rng.usize(..bound),
+            Self::Seeded(rng, _) => rng.usize(..bound),
             Self::Given(bytes) => {
                 let taken = bytes.take(if bound > 256 { 2 } else { 1 });
                 taken.fold(0, |number, byte| number << 8 | usize::from(byte)) % bound

@@ -1,5 +1,7 @@
 //! The disks of a simulation, the faults that pass, and the harm that stays.
 
+use std::time::Duration;
+
 use fastrand::Rng;
 
 use super::lost_syncs::Sync;
@@ -22,9 +24,22 @@ pub(super) enum Fault {
     LostReplies(u32),
     MisdirectedReads(u32),
     ShortReads(usize),
+    /// Each request takes this long.
+    Slow(Duration),
+    /// It answers nothing for this long, and then carries out what it was asked meanwhile.
+    Hung(Duration),
 }
 
+/// A disk that is no slower than this is healthy, as any disk that spins is.
+pub(super) const HEALTHY_DELAY: Duration = Duration::from_millis(8);
+
 impl Fault {
+    /// Whether the store owes as much with it as without it.
+    pub fn excuses_nothing(self) -> bool {
+        matches!(self, Self::ShortReads(_))
+            || matches!(self, Self::Slow(delay) if delay <= HEALTHY_DELAY)
+    }
+
     /// Whether the node behaves the same way throughout, so that a look at it tells all.
     pub fn is_steady(self) -> bool {
         matches!(self, Self::Away | Self::ReadOnly | Self::ShortReads(_))
@@ -194,6 +209,8 @@ impl Fleet {
                 Fault::LostReplies(count) => disk.lose_replies(count),
                 Fault::MisdirectedReads(count) => disk.misdirect_reads(count),
                 Fault::ShortReads(bytes) => disk.shorten_reads(bytes),
+                Fault::Slow(delay) => disk.delay_requests(delay),
+                Fault::Hung(time) => disk.hang_for(time),
             }
         }
     }

@@ -203,6 +203,7 @@ impl Simulation {
         // Shards under way may be taken for a dead writer's, or lose their seat.
         let is_draining = !self.fleet.with(&[Tenancy::Leaving]).is_empty();
         let may_be_busy = outcome.had_staged
+            || (weather.is_race && self.fleet.hardware.is_lockless)
             || (is_draining && promise.unwell() != Slots::NONE)
             || (weather.is_race && (weather.reshapes || promise.unwell() != Slots::NONE));
         // A rival that is paused keeps its locks, and a stronger layout may need every node.

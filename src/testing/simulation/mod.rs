@@ -3,14 +3,14 @@
 //!
 //! Invariant: a run depends on its seed alone, so a failure replays exactly.
 //!
-//! `script` makes up rounds, `round` plays them with `actor`s on a `stage` and a `fleet`, and
-//! `judge` checks the outcome against the `model` and the `promise`. The `witness` checks the disks
-//! after each step, `audit` between rounds, and `honesty` checks what the store says of itself.
+//! `script` makes up rounds, and `round` plays them with `actor`s on a `stage`, a `fleet` and
+//! simulated `threads`. `judge` checks the outcome against the `model` and the `promise`. The
+//! `witness` checks the disks after each step, `audit` between rounds, and `honesty` checks what the
+//! store says of itself.
 
 mod action;
 mod actor;
 mod audit;
-mod baton;
 mod choices;
 mod fleet;
 mod honesty;
@@ -24,6 +24,7 @@ mod stage;
 mod tally;
 #[cfg(test)]
 mod tests;
+mod threads;
 mod witness;
 
 use std::collections::BTreeMap;
@@ -38,8 +39,9 @@ use self::model::{Change, Content, Guard, Key, Model, Stamp, Verb};
 use self::promise::{Promise, Slots};
 use self::round::Round;
 use self::script::Script;
-use self::stage::Stage;
+use self::stage::{Jobs, Stage};
 use self::tally::{Count, Tally};
+use self::threads::Threads;
 use super::disk::Loss;
 use crate::format::Area;
 use crate::runtime::Environment;
@@ -67,6 +69,7 @@ struct Setup {
     layout: Layout,
     slots: usize,
     hardware: Hardware,
+    jobs: Jobs,
     journal_bytes: u64,
     seed: u64,
 }
@@ -85,6 +88,16 @@ struct Simulation {
     versions: BTreeMap<Stamp, Version>,
     has_pinned: bool,
     tally: Tally,
+    /// Comes last, since the other fields may start threads as they are dropped.
+    threads: Threads,
+}
+
+impl Drop for Simulation {
+    fn drop(&mut self) {
+        if self.threads.is_abandoned() {
+            std::mem::forget(std::mem::take(&mut self.actors));
+        }
+    }
 }
 
 /// Runs the simulation that `bytes` describe.
@@ -101,6 +114,10 @@ pub fn simulate(bytes: &[u8]) {
 
 fn run(choices: Choices, keeps_log: bool) -> (Simulation, Checked) {
     let (script, setup) = Script::new(choices);
+    run_on(setup, script, keeps_log)
+}
+
+fn run_on(setup: Setup, script: Script, keeps_log: bool) -> (Simulation, Checked) {
     let mut simulation = Simulation::new(setup, keeps_log);
     let checked = script.run(&mut simulation);
     (simulation, checked)
@@ -108,7 +125,8 @@ fn run(choices: Choices, keeps_log: bool) -> (Simulation, Checked) {
 
 impl Simulation {
     fn new(setup: Setup, keeps_log: bool) -> Self {
-        let stage = Stage::new(setup.seed, setup.hardware.lost_sync, keeps_log);
+        let threads = Threads::new();
+        let stage = Stage::new(setup.seed, setup.jobs, setup.hardware.lost_sync, keeps_log);
         stage.log(|| format!("{setup:?}"));
         let tuning = Tuning { journal_bytes: setup.journal_bytes, ..TUNING };
         let options = Options::new().cell_bytes(4096).pack_bytes(20_000).tuning(tuning);
@@ -124,6 +142,7 @@ impl Simulation {
             last_stamp: 0,
             versions: BTreeMap::new(),
             has_pinned: false,
+            threads,
             tally: Tally::default(),
         }
     }
@@ -133,9 +152,19 @@ impl Simulation {
     }
 
     /// A simulation that goes on from copies of the disks, with new processes.
+    #[cfg(test)]
     fn fork(&self) -> Self {
-        let stage =
-            Stage::new(self.stage.random(), self.fleet.hardware.lost_sync, self.stage.keeps_log());
+        self.fork_with(self.stage.jobs)
+    }
+
+    fn fork_with(&self, jobs: Jobs) -> Self {
+        self.threads.run_until_quiet();
+        let stage = Stage::new(
+            self.stage.random(),
+            jobs,
+            self.fleet.hardware.lost_sync,
+            self.stage.keeps_log(),
+        );
         Self {
             layout: self.layout.clone(),
             options: self.options.clone().environment(stage.clone()),
@@ -146,22 +175,26 @@ impl Simulation {
             versions: self.versions.clone(),
             tally: Tally::default(),
             stage,
+            threads: Threads::new(),
             ..*self
         }
     }
 
-    /// Runs a check on a [fork](Self::fork). The fork's story is kept only if the check fails.
+    /// Runs a check on a fork, in no time. The fork's story is kept only if the check fails.
     fn on_a_copy(&mut self, check: impl FnOnce(&mut Self) -> Checked) -> Checked {
-        let mut copy = self.fork();
-        let checked = check(&mut copy);
-        for count in [Count::StatusChecks, Count::RemediesRun] {
-            self.tally.add(count, copy.tally.of(count));
-        }
-        if checked.is_err() {
-            self.stage
-                .log(|| format!("on a copy of the disks:\n{}", copy.stage.take_log().join("\n")));
-        }
-        checked
+        let mut copy = self.fork_with(Jobs::Inline);
+        Threads::outside_time(move || {
+            let checked = check(&mut copy);
+            for count in [Count::StatusChecks, Count::RemediesRun] {
+                self.tally.add(count, copy.tally.of(count));
+            }
+            if checked.is_err() {
+                let story = copy.stage.take_log().join("\n");
+                self.stage.log(|| format!("on a copy of the disks:\n{story}"));
+            }
+            drop(copy);
+            checked
+        })
     }
 
     fn content(&mut self, size: usize) -> Content {
@@ -176,12 +209,14 @@ impl Simulation {
     }
 
     fn cut_power(&mut self, loss: Loss) {
+        self.threads.run_until_quiet();
         self.stage.log(|| format!("power cut: {loss:?}"));
         self.stage.cut_power(loss);
         self.restart_the_dead();
     }
 
     fn harm(&mut self, slot: usize, harm: Harm) {
+        self.threads.run_until_quiet();
         self.stage.log(|| format!("slot {slot}: {harm:?}"));
         self.fleet.harm(slot, harm);
         self.promise.has_silent_harm |=

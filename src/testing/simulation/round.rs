@@ -1,6 +1,6 @@
 //! One round: some faults are imposed, and one or more processes act under them.
 
-use super::action::{Action, Outcome, Reply, Stop};
+use super::action::{Action, Outcome, Part, Reply, Stop};
 use super::actor::Actor;
 use super::fleet::{Fault, Tenancy};
 use super::promise::{Promise, Slots};
@@ -16,17 +16,6 @@ pub(super) struct Round {
     pub parts: Vec<Part>,
     /// Decides how the parts interleave.
     pub seed: u64,
-}
-
-/// What one process does in a round.
-#[derive(Clone, Debug)]
-pub(super) struct Part {
-    pub actor: usize,
-    /// The slots that this process alone cannot reach.
-    pub blind: Slots,
-    /// When each of its maintenance jobs is stopped.
-    pub stop: Stop,
-    pub actions: Vec<Action>,
 }
 
 /// What a round was like, as far as that excuses a failure.
@@ -54,12 +43,7 @@ impl Weather {
 impl Round {
     /// One process does these, and nothing fails.
     pub fn of(actor: usize, actions: impl IntoIterator<Item = Action>) -> Self {
-        let part = Part {
-            actor,
-            blind: Slots::NONE,
-            stop: Stop::Never,
-            actions: actions.into_iter().collect(),
-        };
+        let part = Part::new(actor, Stop::Never, actions.into_iter().collect());
         Self { parts: vec![part], ..Self::default() }
     }
 
@@ -73,16 +57,22 @@ impl Round {
     }
 
     pub fn actions(&self) -> impl Iterator<Item = &Action> {
-        self.parts.iter().flat_map(|part| &part.actions)
+        self.parts
+            .iter()
+            .flat_map(|part| part.actions.iter().chain(part.other_threads.iter().flatten()))
     }
 
     /// The promise during this round, if `events` happen in it.
     pub fn strain(&self, mut promise: Promise, events: &[Event]) -> Promise {
-        let faults = self.faults.iter().filter(|it| !matches!(it.1, Fault::ShortReads(_)));
+        let faults = self.faults.iter().filter(|it| !it.1.excuses_nothing());
         promise.faulty = Slots::of(faults.map(|it| it.0));
         self.parts.iter().for_each(|part| promise.faulty = promise.faulty | part.blind);
         for event in events {
-            if let Event::Glitch(slots) | Event::Outage(slots) | Event::Unplug(slots, _) = *event {
+            if let Event::Glitch(slots)
+            | Event::Outage(slots)
+            | Event::Unplug(slots, _)
+            | Event::Hang(slots, _) = *event
+            {
                 promise.faulty = promise.faulty | slots;
             }
         }
@@ -106,9 +96,12 @@ impl Round {
 impl Simulation {
     /// Plays and judges a round. Also says whether any of its traps sprang.
     pub(super) fn play(&mut self, round: &Round) -> Checked<(Vec<Outcome>, bool)> {
+        self.threads.run_until_quiet();
         self.stage.log(|| format!("{round:?}"));
         self.set_up(round)?;
         let outcomes = self.perform(round);
+        // What a slow disk does late, and what a handle does unasked, belongs to the round too.
+        self.threads.run_until_quiet();
         let events =
             self.stage.disarm().ok_or_else(|| format!("a round does not end: {round:?}"))?;
         let sightings = self
@@ -123,6 +116,8 @@ impl Simulation {
         let weather = self.weather(round, &events);
         self.judge(&outcomes, &sightings, &weather)?;
         self.tally.add_round(&outcomes, &events, weather.is_race);
+        self.tally.add_shared_commits(&outcomes, &sightings);
+        self.actors.iter_mut().for_each(|actor| actor.report_counts(&mut self.tally));
         let is_calm = self.promise.faulty == Slots::NONE && events.is_empty() && !weather.is_race;
         outcomes.iter().for_each(|outcome| self.take_note(outcome, is_calm));
         if weather.reshapes {
@@ -165,21 +160,20 @@ impl Simulation {
         let jobs = self.actors.iter_mut().filter_map(|actor| {
             let part = round.parts.iter().find(|part| part.actor == actor.name)?;
             *actor.blind.lock() = part.blind;
-            let perform =
-                move |action: &Action| actor.perform(fleet, options, action.clone(), part.stop);
-            Some(move || part.actions.iter().map(perform).collect::<Vec<_>>())
+            Some(move || actor.play(fleet, options, part))
         });
-        self.stage.baton.race(round.seed, jobs.collect()).into_iter().flatten().collect()
+        self.threads.race(round.seed, jobs.collect()).into_iter().flatten().collect()
     }
 
     fn weather(&self, round: &Round, events: &[Event]) -> Weather {
-        let is_race = round.parts.len() > 1;
+        let has_rivals = round.parts.len() > 1;
+        let is_race = has_rivals || round.parts.iter().any(|part| !part.other_threads.is_empty());
         let has_fault = |is_it: fn(Fault) -> bool| round.faults.iter().any(|it| is_it(it.1));
         let killed = self.actors.iter().filter(|actor| actor.process.is_dead());
         Weather {
             killed: killed.map(|actor| actor.name).collect(),
             is_race,
-            is_free_for_all: is_race && self.fleet.hardware.is_lockless,
+            is_free_for_all: has_rivals && self.fleet.hardware.is_lockless,
             is_short_of_space: has_fault(|it| matches!(it, Fault::Full(_) | Fault::FewFiles(_))),
             reshapes: round.actions().any(Action::reshapes),
             is_alone: round.actions().count() == 1,

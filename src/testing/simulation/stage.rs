@@ -1,4 +1,4 @@
-//! What the processes of one simulation share: clocks, chance, the baton, and the traps that
+//! What the processes of one simulation share: clocks, chance, and the traps that
 //! spring in the middle of their operations.
 //!
 //! Invariant: nothing here looks at the real world, so the same calls give the same run.
@@ -9,15 +9,15 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
 use fastrand::Rng;
-use parking_lot::{Mutex, MutexGuard};
 use rustc_hash::FxHasher;
 
-use super::baton::Baton;
 use super::lost_syncs::{LostSyncs, Sync};
 use super::promise::Slots;
+use super::threads;
 use super::witness::Witness;
 use crate::format::{Area, FileName};
 use crate::runtime::Environment;
+use crate::runtime::{self, Mutex, MutexGuard};
 use crate::testing::SimNode;
 use crate::testing::disk::Loss;
 use crate::testing::port::{Process, Step, Verdict};
@@ -27,6 +27,18 @@ const MOST_STEPS: u64 = 1_000_000;
 
 /// The least that a sleep takes while a process is paused, so that the others' patience runs out.
 const SLEEP_BESIDE_A_PAUSE: Duration = Duration::from_millis(250);
+
+/// The time of an I/O step among threads, so that a thread which sleeps wakes while others are busy.
+const STEP_TIME: Duration = Duration::from_micros(20);
+
+/// Where a handle runs its jobs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Jobs {
+    /// On the caller's thread, one after another. Its steps are then the same in every fork.
+    Inline,
+    /// On threads of its own, as in production.
+    OnThreads,
+}
 
 /// Which steps a trap counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,6 +84,8 @@ pub(super) enum Event {
     Outage(Slots),
     /// Likewise, and they lose power.
     Unplug(Slots, Loss),
+    /// These answer nothing for so long, and then carry out what they were asked meanwhile.
+    Hang(Slots, Duration),
     /// The step fails. Only steps on these are counted.
     Glitch(Slots),
     /// The process takes the step, and then stands still while the others go on.
@@ -87,8 +101,9 @@ pub(super) struct Trap {
 }
 
 pub(super) struct Stage {
-    pub baton: Baton,
-    elapsed_nanos: AtomicU64,
+    pub jobs: Jobs,
+    /// On the simulated clock.
+    began: Duration,
     wall_seconds: AtomicU64,
     /// Orders calls and returns, for the model.
     ticks: AtomicU64,
@@ -111,7 +126,7 @@ struct Inner {
 }
 
 impl Stage {
-    pub fn new(seed: u64, lost_sync: Option<Sync>, keeps_log: bool) -> Arc<Self> {
+    pub fn new(seed: u64, jobs: Jobs, lost_sync: Option<Sync>, keeps_log: bool) -> Arc<Self> {
         let inner = Inner {
             rng: Rng::with_seed(seed),
             disks: Vec::new(),
@@ -125,8 +140,8 @@ impl Stage {
             log: keeps_log.then(Vec::new),
         };
         Arc::new(Self {
-            baton: Baton::default(),
-            elapsed_nanos: AtomicU64::new(0),
+            jobs,
+            began: threads::now(),
             wall_seconds: AtomicU64::new(1 << 30),
             ticks: AtomicU64::new(0),
             inner: Mutex::new(inner),
@@ -142,14 +157,14 @@ impl Stage {
     pub fn spawn(self: &Arc<Self>, name: usize, blind: Arc<Mutex<Slots>>) -> Arc<Process> {
         let stage = self.clone();
         let process = Process::new(move |process, disk, step| {
-            stage.baton.step();
+            threads::step(if stage.jobs == Jobs::Inline { Duration::ZERO } else { STEP_TIME });
             let mut witness = stage.witness();
             witness.check_last_step();
             let (verdict, events) =
                 stage.inner.lock().step(name, process, *blind.lock(), disk, step);
             for event in events {
                 match event {
-                    Event::Pause => stage.baton.pause(),
+                    Event::Pause => threads::pause(),
                     Event::PowerCut(_) | Event::Unplug(..) => witness.forget(),
                     _ => {}
                 }
@@ -191,7 +206,11 @@ impl Stage {
     }
 
     pub fn pass_time(&self, time: Duration) {
-        self.elapsed_nanos.fetch_add(time.as_nanos() as u64, Relaxed);
+        match self.jobs {
+            Jobs::Inline => threads::pass_time(time),
+            // A jump of the clock would make every request that is under way look late.
+            Jobs::OnThreads => runtime::sleep(time),
+        }
     }
 
     pub fn set_clock_back(&self) {
@@ -252,7 +271,8 @@ impl Inner {
         let due: Vec<_> = self.traps.extract_if(.., is_due).map(|trap| trap.event).collect();
         if let Some(log) = self.log.as_mut().filter(|_| step.is_change() || !due.is_empty()) {
             let events: String = due.iter().map(|event| format!(" <- {event:?}")).collect();
-            log.push(format!("        process {name} on {}: {step}{events}", disk.name()));
+            let (time, disk) = (threads::now(), disk.name());
+            log.push(format!("        {time:.5?} process {name} on {disk}: {step}{events}"));
         }
         let is_ignored = self.lost_syncs.as_mut().is_some_and(|it| it.ignores(name, disk, step));
         let mut verdict = if is_ignored { Verdict::Ignore } else { Verdict::Proceed };
@@ -266,6 +286,9 @@ impl Inner {
                     disk.disconnect();
                     disk.cut_power_with(loss);
                 }),
+                Event::Hang(slots, time) => {
+                    self.disks_of(slots).for_each(|disk| disk.hang_for(time))
+                }
                 Event::Glitch(_) => verdict = Verdict::Fail,
                 Event::Pause => {}
             }
@@ -294,13 +317,16 @@ impl Environment for Stage {
     }
 
     fn elapsed(&self) -> Duration {
-        Duration::from_nanos(self.elapsed_nanos.load(Relaxed))
+        threads::now().saturating_sub(self.began)
     }
 
     fn sleep(&self, duration: Duration) {
-        let least = if self.baton.is_any_paused() { SLEEP_BESIDE_A_PAUSE } else { Duration::ZERO };
-        self.pass_time(duration.max(least));
-        self.baton.give_way();
+        if self.jobs == Jobs::OnThreads {
+            return runtime::sleep(duration);
+        }
+        let least = if threads::is_any_paused() { SLEEP_BESIDE_A_PAUSE } else { Duration::ZERO };
+        threads::pass_time(duration.max(least));
+        threads::give_way();
     }
 
     fn random(&self) -> u64 {
@@ -308,6 +334,6 @@ impl Environment for Stage {
     }
 
     fn is_serial(&self) -> bool {
-        true
+        self.jobs == Jobs::Inline
     }
 }

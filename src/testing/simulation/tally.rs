@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use super::action::{Action, Outcome};
+use super::model::{Change, Verb};
 use super::stage::Event;
+use super::witness::Sighting;
 use crate::ErrorKind;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -23,6 +25,14 @@ pub(super) enum Count {
     Probes,
     StatusChecks,
     RemediesRun,
+    /// Reads that were so late that other nodes were asked too.
+    Hedges,
+    /// Requests that a handle gave up waiting for.
+    Timeouts,
+    /// Records that took the puts of several threads.
+    SharedCommits,
+    /// Steps of upkeep that a handle took on a thread of its own.
+    BackgroundUpkeepSteps,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -59,6 +69,25 @@ impl Tally {
         for event in events {
             self.add(Count::Crashes, matches!(event, Event::Kill | Event::PowerCut(_)));
             self.add(Count::Pauses, *event == Event::Pause);
+        }
+    }
+
+    pub fn add_shared_commits(&mut self, outcomes: &[Outcome], sightings: &[Sighting]) {
+        for Sighting { actor, before, after, .. } in sightings {
+            let is_new = |change: &Change| match change.verb {
+                Verb::Put(content) => {
+                    after.contents.contains(&Some(content))
+                        && !before.contents.contains(&Some(content))
+                }
+                _ => false,
+            };
+            let is_in_record = |outcome: &&Outcome| match (&outcome.action, &outcome.reply) {
+                (Action::Commit(changes, _), Ok(_)) => {
+                    outcome.actor == *actor && changes.iter().any(is_new)
+                }
+                _ => false,
+            };
+            self.add(Count::SharedCommits, outcomes.iter().filter(is_in_record).count() > 1);
         }
     }
 }

@@ -4,12 +4,14 @@
 //! under it. Each run also favours its own few kinds of trouble, since rare states are reached by
 //! much of one thing and not by a little of everything.
 
+mod concurrency;
 mod trouble;
 mod work;
 
 use std::sync::LazyLock;
 use std::time::Duration;
 
+use self::concurrency::Concurrency;
 use super::action::{Action, Outcome};
 use super::actor::{Actor, Profile};
 use super::choices::Choices;
@@ -17,6 +19,7 @@ use super::fleet::{Fault, Hardware};
 use super::honesty::{Conditions, Exam};
 use super::promise::{Promise, Slots};
 use super::round::Round;
+use super::stage::Jobs;
 use super::{ACTORS, Checked, Setup, Simulation, TUNING};
 use crate::Layout;
 use crate::codec::BLOCK_BYTES;
@@ -79,6 +82,7 @@ impl Temper {
 pub(super) struct Script {
     choices: Choices,
     temper: Temper,
+    concurrency: Concurrency,
     /// The faults of the last round, which tend to go on.
     faults: Vec<(usize, Fault)>,
     /// The last job that did not finish, which tends to be run again.
@@ -99,12 +103,17 @@ impl Script {
         let hardware =
             Hardware { buckets, is_lockless, is_uncached: choices.one_in(2), lost_sync: None };
         let journal_bytes = choices.pick(&[1 << 20, 2000, 300]);
-        let setup = Setup { layout, slots, hardware, journal_bytes, seed: choices.seed() };
-        (Self { choices, temper, faults: Vec::new(), unfinished: None }, setup)
+        let seed = choices.seed();
+        choices.swap_streams();
+        let jobs = choices.pick(&[Jobs::Inline, Jobs::OnThreads]);
+        let concurrency = Concurrency::new(&mut choices);
+        choices.swap_streams();
+        let setup = Setup { layout, slots, hardware, jobs, journal_bytes, seed };
+        (Self { choices, temper, concurrency, faults: Vec::new(), unfinished: None }, setup)
     }
 
     pub fn run(mut self, simulation: &mut Simulation) -> Checked {
-        simulation.stage.log(|| format!("{:?}", self.temper));
+        simulation.stage.log(|| format!("{:?} {:?}", self.temper, self.concurrency));
         simulation.init()?;
         for name in 1..ACTORS {
             self.restart(simulation, name);

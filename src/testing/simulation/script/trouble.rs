@@ -89,7 +89,12 @@ impl Script {
         conditions
     }
 
-    fn try_adding(&self, simulation: &Simulation, round: &mut Round, add: impl FnOnce(&mut Round)) {
+    pub(super) fn try_adding(
+        &self,
+        simulation: &Simulation,
+        round: &mut Round,
+        add: impl FnOnce(&mut Round),
+    ) {
         let mut worse = round.clone();
         add(&mut worse);
         let events: Vec<_> = worse.traps.iter().map(|trap| trap.event).collect();
@@ -99,7 +104,7 @@ impl Script {
     }
 
     /// One slot, or up to half of them, or any number.
-    fn some(&mut self, slots: usize) -> Slots {
+    pub(super) fn some(&mut self, slots: usize) -> Slots {
         let most = self.choices.pick(&[1, slots / 2, slots / 2, slots]).max(1);
         let first = self.choices.below(slots);
         Slots::of(
@@ -122,7 +127,7 @@ impl Script {
     }
 
     /// Which steps a trap counts, and how many it lets pass.
-    fn moment(&mut self) -> (Watch, usize) {
+    pub(super) fn moment(&mut self) -> (Watch, usize) {
         let watches = [
             (Watch::Any, 9),
             (Watch::Change, 7),

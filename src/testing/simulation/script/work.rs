@@ -3,17 +3,17 @@
 use super::{LAYOUTS, MOST_SLOTS, Script};
 use crate::Layout;
 use crate::codec::BLOCK_BYTES;
-use crate::testing::simulation::action::{Action, Stop, Style};
+use crate::testing::simulation::action::{Action, Part, Stop, Style};
 use crate::testing::simulation::fleet::Tenancy;
 use crate::testing::simulation::model::{Change, Content, Guard, KEYS, Verb};
 use crate::testing::simulation::promise::Slots;
-use crate::testing::simulation::round::{Part, Round};
+use crate::testing::simulation::round::Round;
 use crate::testing::simulation::{ACTORS, Simulation, TUNING};
 
 /// New disks for old seats stop coming at this many disks in all, since each costs every survey.
 const MOST_DISKS: usize = 14;
 /// The model tries every order of a round's commits.
-const MOST_COMMITS: usize = 6;
+pub(super) const MOST_COMMITS: usize = 6;
 
 impl Script {
     pub(super) fn round(&mut self, simulation: &mut Simulation) -> Round {
@@ -23,7 +23,7 @@ impl Script {
         let mut round = Round { seed: self.choices.seed(), ..Round::default() };
         for index in 0..racers {
             let (actor, stop) = ((first + index) % ACTORS, self.stop());
-            round.parts.push(Part { actor, blind: Slots::NONE, stop, actions: Vec::new() });
+            round.parts.push(Part::new(actor, stop, Vec::new()));
             for _ in 0..if is_race { self.choices.pick(&[1, 1, 1, 2, 2, 3]) } else { 1 } {
                 let mut action = self.action(simulation, actor, &round);
                 // Only a lock keeps two commands from both marking one new disk.
@@ -40,6 +40,7 @@ impl Script {
             round = Round::of(first, [Action::List]);
         }
         self.add_trouble(simulation, &mut round);
+        self.add_concurrency(simulation, &mut round);
         round
     }
 
@@ -163,7 +164,11 @@ impl Script {
         }
     }
 
-    fn change(&mut self, simulation: &mut Simulation, staged: Option<Content>) -> Change {
+    pub(super) fn change(
+        &mut self,
+        simulation: &mut Simulation,
+        staged: Option<Content>,
+    ) -> Change {
         let (key, from) = (self.choices.below(KEYS.len()), self.choices.below(KEYS.len()));
         let verb = match (staged, self.choices.below(12)) {
             (Some(content), 0..8) => Verb::Put(content),

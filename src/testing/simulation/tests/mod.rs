@@ -3,6 +3,7 @@
 mod checks;
 mod crashes;
 mod findings;
+mod panics;
 mod rules;
 mod seeds;
 mod syncs;
@@ -12,7 +13,7 @@ use super::fleet::Hardware;
 use super::model::{Key, Verb};
 use super::promise::{Promise, Slots};
 use super::round::Round;
-use super::stage::{Event, Trap, Watch};
+use super::stage::{Event, Jobs, Trap, Watch};
 use super::{Checked, Setup, Simulation};
 use crate::testing::disk::Loss;
 
@@ -25,7 +26,10 @@ impl Simulation {
     /// Blank disks. No checkpoint is made unasked.
     fn blank(layout: &str, slots: usize, hardware: Hardware) -> Self {
         let layout = layout.parse().unwrap();
-        Self::new(Setup { layout, slots, hardware, journal_bytes: 1 << 20, seed: 1 }, false)
+        Self::new(
+            Setup { layout, slots, hardware, jobs: Jobs::Inline, journal_bytes: 1 << 20, seed: 1 },
+            false,
+        )
     }
 
     /// An empty store on directories.

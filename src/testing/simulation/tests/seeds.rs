@@ -4,8 +4,10 @@ use std::ops::Range;
 use std::panic::catch_unwind;
 
 use crate::testing::simulation::choices::Choices;
+use crate::testing::simulation::script::Script;
+use crate::testing::simulation::stage::Jobs;
 use crate::testing::simulation::tally::{Count, Tally};
-use crate::testing::simulation::{run, simulate};
+use crate::testing::simulation::{Setup, run, run_on, simulate};
 
 /// `DUPLET_SEEDS` may name one seed, whose whole story is then told, or a range such as `0..1000`.
 pub(super) fn seeds(default: Range<u64>) -> Range<u64> {
@@ -42,6 +44,11 @@ fn every_seed_keeps_the_promises() {
     println!("seeds {seeds:?}, {beyond} of them beyond the promise");
     println!("{all}{steps:>12} I/O steps\n{checks:>12} of them changed what a reader finds");
     assert!(failed.is_empty(), "{} seeds failed: {failed:?}", failed.len());
+    if seeds.count() >= 200 {
+        for count in [Count::Hedges, Count::Timeouts, Count::SharedCommits] {
+            assert!(all.of(count) > 0, "no seed had any {count:?}");
+        }
+    }
 }
 
 /// Each once found a fault, and does so for as long as the simulation draws the same choices.
@@ -49,7 +56,9 @@ fn every_seed_keeps_the_promises() {
 fn seeds_that_found_rare_faults_keep_the_promises() {
     for seed in [8891, 17593, 29818, 37788, 50723, 51115, 54465, 54939, 58251, 62486, 77290, 85559]
     {
-        assert_eq!(run(Choices::seeded(seed), false).1, Ok(()), "DUPLET_SEEDS={seed}");
+        let (script, setup) = Script::new(Choices::seeded(seed));
+        let as_found = Setup { jobs: Jobs::Inline, ..setup };
+        assert_eq!(run_on(as_found, script, false).1, Ok(()), "seed {seed}");
     }
 }
 
@@ -57,14 +66,12 @@ fn seeds_that_found_rare_faults_keep_the_promises() {
 fn a_seed_replays_exactly() {
     let story = |seed| {
         let (simulation, _) = run(Choices::seeded(seed), true);
-        (simulation.stage.trace(), simulation.stage.take_log(), simulation.tally)
+        (simulation.stage.trace(), simulation.stage.take_log(), simulation.tally.clone())
     };
-    let stories: Vec<_> = (0..12).map(story).collect();
-    assert!(
-        stories
-            .iter()
-            .any(|(.., tally)| tally.of(Count::Races) > 0 && tally.of(Count::Crashes) > 0)
-    );
+    let stories: Vec<_> = (0..16).map(story).collect();
+    for count in [Count::Races, Count::Crashes, Count::Timeouts, Count::SharedCommits] {
+        assert!(stories.iter().any(|(.., tally)| tally.of(count) > 0), "no story has {count:?}");
+    }
     for (seed, first) in (0..).zip(&stories) {
         assert!(story(seed) == *first, "seed {seed} ran differently the second time");
     }
