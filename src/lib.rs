@@ -67,10 +67,13 @@ mod cluster;
 mod codec;
 mod error;
 mod format;
+mod health;
 mod index;
 mod layout;
 mod log;
+mod maintenance;
 mod node;
+mod objects;
 mod pack;
 #[cfg(feature = "pir")]
 pub mod pir;
@@ -86,12 +89,12 @@ mod text;
 pub use adapter::DupletStore;
 pub use catalog::{NodeState, Version};
 pub use error::{Error, ErrorKind, Result};
+pub use health::{NodeCounters, NodeStatus, Problem, Status};
 pub use layout::{Advice, Bounds, Choice, Fraction, Layout, RebuildCost};
+pub use maintenance::{Damage, Maintenance, Progress, Replacement, Report, Upkeep};
 pub use node::Location;
-pub use store::{
-    Batch, Condition, Damage, Info, List, Maintenance, NodeCounters, NodeStatus, Object, Options,
-    Problem, Progress, PutOptions, Reader, Replacement, Report, Staged, Status, Store, Writer,
-};
+pub use objects::{Batch, Condition, Info, List, Object, PutOptions, Reader, Staged, Writer};
+pub use store::{Options, Store};
 
 /// Hooks for this project's own tests, fuzzers and benchmarks. They are no part of the API.
 #[cfg(feature = "_internals")]

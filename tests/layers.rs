@@ -3,7 +3,7 @@
 use std::path::Path;
 
 /// Lowest first. The fronts of the last layer do not use each other either.
-const LAYERS: [&[&str]; 12] = [
+const LAYERS: [&[&str]; 15] = [
     &["layout"],
     &["codec"],
     &["format"],
@@ -14,12 +14,15 @@ const LAYERS: [&[&str]; 12] = [
     &["index"],
     &["pack"],
     &["catalog"],
+    &["objects"],
+    &["health"],
+    &["maintenance"],
     &["store"],
     &["adapter", "pir", "testing"],
 ];
 
 /// The names at the crate's root that belong to the store.
-const STORE_TYPES: [&str; 5] = ["Store", "Options", "Batch", "Object", "Maintenance"];
+const STORE_TYPES: [&str; 2] = ["Store", "Options"];
 
 #[test]
 fn no_layer_imports_from_one_above_it() {

@@ -18,8 +18,8 @@ use super::shape::{Geometry, Shape};
 use super::wire::{Description, Edition, TableHeader, short_hash};
 use crate::codec::{BLOCK_BYTES, combine};
 use crate::layout::Column;
+use crate::objects::MappedShard;
 use crate::pack::Pack;
-use crate::store::MappedShard;
 use crate::{Info, Result};
 
 /// Within this many answers, every checksum has been checked again.

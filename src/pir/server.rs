@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use super::offer::Offer;
 use super::shape::{MAX_QUERY_BYTES, MIN_SLICE_BYTES, Shape};
 use super::wire::{self, Question, Reply};
-use crate::store::MAX_KEY_BYTES;
+use crate::objects::MAX_KEY_BYTES;
 use crate::{Error, ErrorKind, Options, Result, Store};
 
 const DEFAULT_MAX_QUERIES: usize = 32;

@@ -191,16 +191,16 @@ fn a_job_that_has_changed_something_never_says_that_it_has_not() {
 
 #[test]
 fn status_warns_of_upkeep_that_has_stalled() {
-    let nodes = SimNode::many(3);
+    let nodes = SimNode::many(7);
     let options = clockwork_options(&nodes, 1, 2000);
-    let store = options.create_on_nodes(&"simplex:2".parse().unwrap()).unwrap();
+    let store = options.create_on_nodes(&"simplex:3".parse().unwrap()).unwrap();
     let has_stalled =
         || store.status().unwrap().warnings.iter().any(|it| it.contains("upkeep has stalled"));
-    // Small objects cannot be packed while a node is away.
-    nodes[0].disconnect();
+    // Four nodes are enough for a commit, but not for a pack.
+    nodes[..3].iter().for_each(SimNode::disconnect);
     (0..20).for_each(|at| drop(store.put(&at.to_string(), &noise(at, 30_000)).unwrap()));
     assert!(has_stalled());
-    nodes[0].heal();
+    nodes.iter().for_each(SimNode::heal);
     assert!(store.compact(&Maintenance::new()).unwrap().failures.is_empty());
     assert!(!has_stalled());
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use duplet::{Batch, Condition, ErrorKind, Maintenance, Options, PutOptions};
+use duplet::{Batch, Condition, ErrorKind, Maintenance, Options, PutOptions, Upkeep};
 
 use crate::support::*;
 
@@ -71,9 +71,12 @@ fn endless_overwrites_stay_within_twice_the_live_data() {
 #[test]
 fn small_objects_move_from_the_journal_into_packs() {
     let (site, _) = Site::new("simplex:3");
-    let store = Options::new().open(site.home()).unwrap();
+    let store = Options::new().upkeep(Upkeep::Manual).open(site.home()).unwrap();
     let objects: Vec<_> = (0..280).map(|at| (format!("{at}"), noise(at, 30_000))).collect();
-    objects.iter().for_each(|(key, bytes)| drop(store.put(key, bytes).unwrap()));
+    for (key, bytes) in &objects {
+        store.put(key, bytes).unwrap();
+        assert!(store.run_upkeep(&Maintenance::new()).unwrap().healthy);
+    }
     assert!(bytes_under(&site.node(0)) < 280 * 30_000 * 4 / 10);
     site.without(&[0, 1, 2], || assert_holds(&site.open(), &objects));
 }

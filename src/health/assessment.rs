@@ -1,0 +1,211 @@
+//! Works out a store's [`Status`]: first what can be read, then how each node stands.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, SystemTime};
+
+use super::holes::{Holes, Losses};
+use super::inventory::{Inventory, Presence};
+use super::problems::{
+    Outlook, ShardFaults, is_unfit, join_replacements, nearly_full, node_problem, overall_problems,
+    read_only, shard_problem, shared_disks, unused_location, weaker_data,
+};
+use super::status::{NodeStatus, Problem, Status};
+use super::survival::survival;
+use super::verification::{Finding, settle_doubts};
+use super::writability::{site_of, writability};
+use crate::Result;
+use crate::catalog::{NodeState, ProbedNode, Role, Seat, SeatId};
+use crate::node::Queue;
+use crate::objects::{Objects, Room};
+
+/// A node whose reads have made no progress for this long is called hung.
+const HUNG_AFTER: Duration = Duration::from_secs(1);
+
+/// The most that a status reads of packs that are in doubt.
+pub(crate) const DOUBT_BUDGET_BYTES: u64 = 1 << 30;
+
+/// The status, and its unreadable keys by cause. It takes the word of `findings` for the packs
+/// that have not changed since, and reads up to `budget_bytes` of other packs that are in doubt.
+pub(crate) fn assess(
+    objects: &Objects,
+    findings: &[Finding],
+    budget_bytes: u64,
+) -> Result<(Status, Losses)> {
+    let catalog = &objects.catalog;
+    let inventory = Inventory::take(objects, catalog.inspect()?, &[])?;
+    let mut holes = Holes::of(&inventory);
+    for finding in findings {
+        if finding.still_holds(catalog)? {
+            holes.set(finding.pack, finding.unreadable.clone(), finding.is_unavailable);
+        }
+    }
+    settle_doubts(objects, &inventory, &mut holes, budget_bytes)?;
+    let (losses, doubtful_packs) = (holes.losses(catalog)?, holes.unjudged_packs());
+    Ok((status(objects, &inventory, &losses, doubtful_packs), losses))
+}
+
+fn status(
+    objects: &Objects,
+    inventory: &Inventory,
+    losses: &Losses,
+    doubtful_packs: u64,
+) -> Status {
+    let (view, layout) = (&*inventory.view, objects.default_layout());
+    let rooms = objects.space.fresh_rooms(view);
+    let is_in_use = |room: &&Room| {
+        view.standing_for(room.seat).is_some_and(|it| state_of(it, inventory).is_in_use())
+    };
+    let well: Vec<_> = rooms.iter().filter(is_in_use).cloned().collect();
+    let writability = writability(objects, view, &well);
+    let can_put = writability.obstacle.is_none();
+    let outlook = Outlook {
+        is_current: view.is_current,
+        can_commit: writability.can_commit,
+        is_being_seated: false,
+        is_location_unfit: false,
+        needs_absent: !losses.unavailable.is_empty() || doubtful_packs > 0,
+    };
+
+    let faults = shard_faults(inventory, losses, can_put);
+    let (mut nodes, mut seat_problems) = (Vec::new(), Vec::new());
+    for seat in &view.roster.seats {
+        let room = rooms.iter().find(|room| room.seat == seat.id);
+        let faults = faults.get(&seat.id).copied().unwrap_or_default();
+        let (node, problems) = seat_status(objects, inventory, seat, room, faults, outlook);
+        nodes.push(node);
+        seat_problems.extend(problems);
+    }
+    join_replacements(&mut seat_problems);
+    let mut problems = overall_problems(view, losses, doubtful_packs);
+    let healthy = problems.is_empty() && seat_problems.is_empty();
+    problems.extend(writability.obstacle);
+    problems.extend(seat_problems);
+
+    let mut warnings = shared_disks(&rooms);
+    warnings.extend(nearly_full(&nodes));
+    warnings.extend(read_only(&rooms));
+    warnings.extend(weaker_data(inventory, &layout));
+    for seat in view.roster.seats.iter().filter(|seat| seat.role == Role::Draining) {
+        warnings.push(format!(
+            "{} is part-way drained; `duplet drain` finishes that, and `duplet add` ends it",
+            seat.id
+        ));
+    }
+    for found in &view.found {
+        let standing = found.seat.and_then(|seat| view.standing_for(seat));
+        if standing.is_none_or(|it| it.node.id != found.node.id) {
+            warnings.push(unused_location(found, healthy));
+            nodes.push(without_seat(found));
+        }
+    }
+
+    let mut unreadable = [&losses.unavailable[..], &losses.lost].concat();
+    unreadable.sort_unstable();
+    let (survives, survives_domains) =
+        if unreadable.is_empty() { survival(inventory, &rooms, &layout) } else { (0, 0) };
+    let scrub_times = || inventory.packs.values().map(|pack| pack.record.verified_nanos);
+    let oldest_scrub = scrub_times().min().flatten().map(Duration::from_nanos);
+    let state = objects.catalog.state();
+    Status {
+        layout,
+        objects: state.summary.objects,
+        bytes: state.summary.bytes,
+        garbage_bytes: state.usage.garbage_bytes,
+        survives,
+        survives_domains,
+        healthy,
+        writable: view.is_current && can_put,
+        unreadable,
+        doubtful_packs,
+        nodes,
+        problems,
+        warnings,
+        oldest_scrub: oldest_scrub.map(|since_1970| SystemTime::UNIX_EPOCH + since_1970),
+        unscrubbed_packs: scrub_times().filter(Option::is_none).count() as u64,
+    }
+}
+
+/// How one seat stands, and what is wrong with its node and its shards.
+fn seat_status(
+    objects: &Objects,
+    inventory: &Inventory,
+    seat: &Seat,
+    room: Option<&Room>,
+    faults: ShardFaults,
+    outlook: Outlook,
+) -> (NodeStatus, Vec<Problem>) {
+    let found = inventory.view.standing_for(seat.id);
+    let declared_domain = || found?.node.location.domain.clone();
+    let node = NodeStatus {
+        name: Some(seat.id.to_string()),
+        location: found.map_or_else(|| seat.location.clone(), |it| it.node.location.to_string()),
+        state: found.map_or(NodeState::Absent, |found| state_of(found, inventory)),
+        domain: room.map(|room| room.domain.clone()).or_else(declared_domain),
+        used_bytes: objects.catalog.state().usage.on(seat.id),
+        free_bytes: room.and_then(|room| room.free_bytes),
+        missing_shards: faults.missing,
+        damaged_shards: faults.damaged + faults.denied,
+    };
+    let is_location_unfit = found.is_some_and(|found| {
+        let shard_bytes = if found.is_blank() { node.used_bytes } else { 0 };
+        (found.is_blank() || found.state == NodeState::Unmarked)
+            && site_of(objects, found).is_some_and(|site| is_unfit(&site, shard_bytes))
+    });
+    let is_being_seated = inventory.view.stand_in(seat.id).is_some();
+    let outlook = Outlook { is_being_seated, is_location_unfit, ..outlook };
+    let problems = [
+        node_problem(seat.id, &node, found, room, outlook),
+        shard_problem(seat.id, faults, room, outlook),
+    ];
+    (node, problems.into_iter().flatten().collect())
+}
+
+fn without_seat(found: &ProbedNode) -> NodeStatus {
+    NodeStatus {
+        name: None,
+        location: found.node.location.to_string(),
+        state: found.state,
+        domain: None,
+        used_bytes: 0,
+        free_bytes: None,
+        missing_shards: 0,
+        damaged_shards: 0,
+    }
+}
+
+fn shard_faults(
+    inventory: &Inventory,
+    losses: &Losses,
+    can_put: bool,
+) -> BTreeMap<SeatId, ShardFaults> {
+    let mut all: BTreeMap<SeatId, ShardFaults> = BTreeMap::new();
+    for (id, pack) in inventory.packs.iter().filter(|(_, pack)| pack.is_suspect()) {
+        let geometry = &pack.record.geometry;
+        let can_salvage = can_put && !geometry.is_pinned && !inventory.has_absent(pack);
+        let is_stuck = losses.beyond_repair.contains(id)
+            || (losses.to_salvage.contains(id) && !can_put)
+            || (!can_salvage && inventory.is_past_rebuilding(*id, pack));
+        for (seat, presence) in pack.shards().filter(|(_, presence)| presence.needs_mending()) {
+            let faults = all.entry(seat).or_default();
+            faults.missing += u64::from(presence == Presence::Missing);
+            faults.damaged += u64::from(presence == Presence::Damaged);
+            faults.denied += u64::from(presence == Presence::Denied);
+            if !is_stuck {
+                let least_bytes = faults.least_mendable_bytes.get_or_insert(u64::MAX);
+                *least_bytes = geometry.shard_bytes().min(*least_bytes);
+            }
+        }
+    }
+    all
+}
+
+fn state_of(found: &ProbedNode, inventory: &Inventory) -> NodeState {
+    let is_listed = found.seat.is_some_and(|seat| inventory.listings.contains_key(&seat));
+    let stalled = found.node.queue(Queue::Read).stalled_for().max(found.node.load.oldest_read());
+    match found.state {
+        state if !state.is_in_use() => state,
+        _ if stalled >= HUNG_AFTER => NodeState::Hung,
+        _ if !is_listed => NodeState::Absent,
+        state => state,
+    }
+}

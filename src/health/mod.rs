@@ -1,0 +1,21 @@
+//! How well a store is. Listings tell that, except where damage is known in many shards of a pack.
+//!
+//! Invariant: nothing here changes what is stored.
+
+mod assessment;
+mod counters;
+mod holes;
+mod inventory;
+mod problems;
+mod status;
+mod survival;
+mod verification;
+mod writability;
+
+pub(crate) use self::assessment::{DOUBT_BUDGET_BYTES, assess};
+pub use self::counters::NodeCounters;
+pub(crate) use self::counters::counters;
+pub(crate) use self::holes::{Holes, joined};
+pub(crate) use self::inventory::{Inventory, ListedPack, Presence};
+pub use self::status::{NodeStatus, Problem, Status};
+pub(crate) use self::verification::{Finding, Verified, verify_pack};

@@ -1,0 +1,288 @@
+//! Words for what is wrong with a store, and the commands that mend it.
+//!
+//! Invariant: a problem has a remedy only if running it now would help. While a disk that comes
+//! back could make an object readable, nothing advises replacing a disk or deleting an object.
+
+use std::collections::BTreeMap;
+
+use super::holes::Losses;
+use super::inventory::Inventory;
+use super::status::{NodeStatus, Problem};
+use crate::Layout;
+use crate::catalog::{ClusterView, NodeState, ProbedNode, SeatId};
+use crate::node::Site;
+use crate::objects::Room;
+
+const REPLACE: &str = "duplet replace STORE ";
+const REPAIR: &str = "duplet repair STORE --known";
+
+/// A node that holds this many times its free space is called nearly full.
+const NEARLY_FULL_RATIO: u64 = 19;
+/// A node with less free than this may not be able to take the commits that it has missed.
+const CATCH_UP_BYTES: u64 = 4096;
+
+/// What holds for the whole store, and decides which remedies can work.
+#[derive(Clone, Copy)]
+pub(super) struct Outlook {
+    /// Whether enough nodes are sound for any maintenance to run.
+    pub is_current: bool,
+    pub can_commit: bool,
+    /// Whether the seat's disk has yet to get its catalog, so that no other can take over from it.
+    pub is_being_seated: bool,
+    /// Whether the seat's location has no marker, and is too full or read-only to be set up again.
+    pub is_location_unfit: bool,
+    /// Whether the disks that are away may be all that can give some objects back.
+    pub needs_absent: bool,
+}
+
+/// The shards that belong on one seat and are not whole.
+#[derive(Clone, Copy, Default)]
+pub(super) struct ShardFaults {
+    pub missing: u64,
+    pub damaged: u64,
+    pub denied: u64,
+    /// The length of the shortest of them that a repair could mend, if it could mend any.
+    pub least_mendable_bytes: Option<u64>,
+}
+
+pub(super) fn overall_problems(
+    view: &ClusterView,
+    losses: &Losses,
+    doubtful_packs: u64,
+) -> Vec<Problem> {
+    let objects = |keys: &[String]| match keys.len() {
+        1 => "1 object is".to_owned(),
+        many => format!("{many} objects are"),
+    };
+    let mut problems = Vec::new();
+    let mut add = |what: String, remedy: Option<&str>| {
+        problems.push(Problem { what, remedy: remedy.map(str::to_owned) });
+    };
+    if !losses.lost.is_empty() {
+        let is_listed = |disk| view.disks().filter_map(ProbedNode::disk).any(|it| it.id == disk);
+        let advice = if view.roster.retired.iter().all(|&disk| is_listed(disk)) {
+            "damaged beyond repair, and must be put again or deleted"
+        } else {
+            "beyond repair from the disks at hand, but a disk that was replaced or drained may \
+             still hold what is missing; connect any such disk, list it beside the others with \
+             `duplet attach`, and run `duplet repair`"
+        };
+        add(format!("{} {advice}", objects(&losses.lost)), None);
+    }
+    if !losses.unavailable.is_empty() {
+        let objects = objects(&losses.unavailable);
+        add(
+            format!("{objects} unreadable until nodes come back, or their shards may be opened"),
+            None,
+        );
+    }
+    if doubtful_packs > 0 {
+        let what = format!(
+            "so many shards are damaged that some objects may be unreadable; only reading their \
+             packs ({doubtful_packs}) can tell"
+        );
+        add(what, view.is_current.then_some(REPAIR));
+    }
+    if !view.is_current {
+        add("too few nodes are sound to be sure that this is the latest state".to_owned(), None);
+    }
+    problems
+}
+
+/// What is wrong with a seat's node, apart from its shards.
+pub(super) fn node_problem(
+    seat: SeatId,
+    node: &NodeStatus,
+    found: Option<&ProbedNode>,
+    room: Option<&Room>,
+    outlook: Outlook,
+) -> Option<Problem> {
+    let NodeStatus { location, state, .. } = node;
+    let remark = match found {
+        Some(found) if found.state == *state => found.remark.as_deref().unwrap_or_default(),
+        Some(_) => "its shards cannot be listed or read",
+        None => "no listed location holds it",
+    };
+    let (in_place, elsewhere) = (format!("{REPLACE}{seat}"), format!("{REPLACE}{seat} --with NEW"));
+    let (advice, remedy) = match state {
+        NodeState::Online => return None,
+        _ if found.is_some_and(|found| found.is_denied) => (
+            "; run duplet as its owner, or give it back to this user with `chown -R`".to_owned(),
+            None,
+        ),
+        NodeState::Stale | NodeState::Damaged => {
+            match hindered(seat, room, CATCH_UP_BYTES, outlook) {
+                Some(advice_and_remedy) => advice_and_remedy,
+                None if outlook.can_commit => (String::new(), Some(REPAIR.to_owned())),
+                None => ("; it catches up once enough nodes can be written".to_owned(), None),
+            }
+        }
+        NodeState::Replacing => match hindered(seat, room, CATCH_UP_BYTES, outlook) {
+            Some(advice_and_remedy) => advice_and_remedy,
+            None if outlook.can_commit => (String::new(), Some(in_place)),
+            None => ("; it can be finished once enough nodes can be written".to_owned(), None),
+        },
+        NodeState::Unmarked if outlook.is_location_unfit => (
+            "; its disk is full or read-only, so mend that and have it marked again, or else replace it".to_owned(),
+            Some(elsewhere),
+        ),
+        NodeState::Unmarked => {
+            ("; leave the disk in, and have it marked again".to_owned(), Some(in_place))
+        }
+        _ if outlook.needs_absent || !outlook.is_current => {
+            ("; bring its disk back, since the store cannot do without it".to_owned(), None)
+        }
+        _ if outlook.is_location_unfit => (
+            "; reconnect it, or replace it, but not by what is there now, which is too small or read-only".to_owned(),
+            Some(elsewhere),
+        ),
+        _ if found.is_some_and(ProbedNode::is_blank) => {
+            ("; reconnect it, or put a new disk there and replace it".to_owned(), Some(in_place))
+        }
+        _ if found.is_none() => {
+            ("; list its disk with `duplet attach`, or replace it".to_owned(), Some(elsewhere))
+        }
+        _ => ("; bring its disk back, or replace it".to_owned(), Some(elsewhere)),
+    };
+    let what = format!("{seat} at {location:?} is {state} ({remark}){advice}");
+    Some(Problem { what, remedy: remedy.filter(|it| can_help(it, outlook)) })
+}
+
+pub(super) fn shard_problem(
+    seat: SeatId,
+    faults: ShardFaults,
+    room: Option<&Room>,
+    outlook: Outlook,
+) -> Option<Problem> {
+    let ShardFaults { missing, damaged, denied, least_mendable_bytes } = faults;
+    if missing + damaged + denied == 0 {
+        return None;
+    }
+    let mut what = format!("{seat} has shards to mend: {missing} missing, {damaged} damaged");
+    if denied > 0 {
+        what += &format!(", {denied} that this user may not open (see their owner and mode)");
+    }
+    let (advice, remedy) = match least_mendable_bytes {
+        None => ("; too little of their packs is at hand to rebuild them".to_owned(), None),
+        Some(bytes) => {
+            hindered(seat, room, bytes, outlook).unwrap_or((String::new(), Some(REPAIR.to_owned())))
+        }
+    };
+    Some(Problem { what: what + &advice, remedy: remedy.filter(|it| can_help(it, outlook)) })
+}
+
+fn can_help(remedy: &str, outlook: Outlook) -> bool {
+    outlook.is_current && !(outlook.needs_absent && remedy.ends_with("--with NEW"))
+}
+
+/// Whether a location without a marker could not be set up to hold `shard_bytes` more.
+pub(super) fn is_unfit(site: &Site, shard_bytes: u64) -> bool {
+    site.is_read_only || site.free_bytes.is_some_and(|free| free < shard_bytes + CATCH_UP_BYTES)
+}
+
+/// The advice and the remedy for a node to which a repair could not write `bytes`.
+fn hindered(
+    seat: SeatId,
+    room: Option<&Room>,
+    bytes: u64,
+    outlook: Outlook,
+) -> Option<(String, Option<String>)> {
+    let site = &room?.site;
+    // Only a commit takes the seat from a disk that answers.
+    let can_replace = outlook.can_commit && !outlook.is_being_seated;
+    let replace = can_replace.then(|| format!("{REPLACE}{seat} --with NEW"));
+    let (advice, remedy) = if site.is_read_only {
+        ("its disk is read-only, so make that writable and repair it, or else replace it", replace)
+    } else if site.is_denied {
+        ("this user may not write to it, so repair it as its owner, or first `chown -R` it", None)
+    } else if site.free_bytes.is_some_and(|free| free < bytes) {
+        (
+            "its disk is full, so free some space and repair it, or else replace it by a larger one",
+            replace,
+        )
+    } else {
+        return None;
+    };
+    Some((format!("; {advice}"), remedy))
+}
+
+/// What to say of a listed location that holds no seat.
+pub(super) fn unused_location(found: &ProbedNode, is_healthy: bool) -> String {
+    let advice = match found.state {
+        NodeState::Replacing => "; run the same `duplet replace` again to finish it",
+        NodeState::Absent | NodeState::Hung if !is_healthy => {
+            "; bring its disk back, or take it off the list in duplet.toml if that is gone for good"
+        }
+        NodeState::Retired if is_healthy => {
+            "; unless a command is at work on it, take it off the list in duplet.toml"
+        }
+        NodeState::Retired => "; its shards are read where no others will do, so keep it for now",
+        _ => "",
+    };
+    let (location, remark) = (&found.node.location, found.remark.as_deref().unwrap_or_default());
+    format!("{location:?} is listed but not used: {remark}{advice}")
+}
+
+/// One command for all the nodes that are replaced in place reads less than one for each.
+pub(super) fn join_replacements(problems: &mut [Problem]) {
+    let remedies = problems.iter_mut().filter_map(|problem| problem.remedy.as_mut());
+    let in_place: Vec<_> =
+        remedies.filter(|it| it.starts_with(REPLACE) && !it.contains("--")).collect();
+    let names: Vec<_> = in_place.iter().map(|remedy| &remedy[REPLACE.len()..]).collect();
+    let joint = format!("{REPLACE}{}", names.join(" "));
+    for remedy in in_place {
+        remedy.clone_from(&joint);
+    }
+}
+
+pub(super) fn nearly_full(nodes: &[NodeStatus]) -> Option<String> {
+    let is_tight = |node: &&NodeStatus| {
+        node.free_bytes.is_some_and(|free| free <= node.used_bytes / NEARLY_FULL_RATIO)
+    };
+    let names: Vec<_> =
+        nodes.iter().filter(is_tight).filter_map(|node| node.name.as_deref()).collect();
+    (!names.is_empty()).then(|| {
+        format!(
+            "little space is left on {}; delete and `duplet compact`, or `duplet add` a node and \
+         `duplet rebalance`",
+            names.join(", ")
+        )
+    })
+}
+
+pub(super) fn shared_disks(rooms: &[Room]) -> Vec<String> {
+    let mut by_device: BTreeMap<&str, Vec<String>> = BTreeMap::new();
+    for room in rooms {
+        by_device.entry(&room.site.device).or_default().push(room.seat.to_string());
+    }
+    let shared = by_device.into_iter().filter(|(_, seats)| seats.len() > 1);
+    shared
+        .map(|(device, seats)| {
+            format!("{} share a disk or host ({device}), and will fail together", seats.join(", "))
+        })
+        .collect()
+}
+
+pub(super) fn read_only(rooms: &[Room]) -> Option<String> {
+    let seats = rooms.iter().filter(|room| room.site.is_read_only);
+    let names: Vec<_> = seats.map(|room| room.seat.to_string()).collect();
+    (!names.is_empty()).then(|| {
+        let names = names.join(", ");
+        format!(
+            "the file system of {names} is read-only; if that is not meant, its disk may be failing"
+        )
+    })
+}
+
+/// The warning for data in a layout that survives fewer losses than the default.
+pub(super) fn weaker_data(inventory: &Inventory, default_layout: &Layout) -> Option<String> {
+    let weakest =
+        inventory.packs.values().map(|pack| &pack.record.layout).min_by_key(|it| it.survives())?;
+    let (least, usual) = (weakest.survives(), default_layout.survives());
+    (least < usual).then(|| {
+        format!(
+            "some data is in {weakest}, so the number of nodes that the store can lose is {least}, \
+             and not the {usual} of {default_layout}"
+        )
+    })
+}

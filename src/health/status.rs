@@ -1,0 +1,89 @@
+//! The status of a store: what is wrong, and what mends it.
+
+use std::fmt;
+use std::time::SystemTime;
+
+use crate::Layout;
+use crate::catalog::NodeState;
+
+/// How a store stands.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Status {
+    /// The layout of puts that name none.
+    pub layout: Layout,
+    /// How many objects there are.
+    pub objects: u64,
+    /// Their sizes together.
+    pub bytes: u64,
+    /// What deleted and overwritten objects still take on all nodes, which compaction frees.
+    pub garbage_bytes: u64,
+    /// How many more nodes can be lost, whichever they are, with everything still readable.
+    pub survives: usize,
+    /// The same for failure domains. Nodes that share a disk are one domain.
+    pub survives_domains: usize,
+    /// Whether every node is online and every shard is there, with no known damage.
+    pub healthy: bool,
+    /// Whether a put of 1 MiB in the default layout would work. If not, a problem says why. A
+    /// store that is full or read-only is not writable, but may be healthy.
+    pub writable: bool,
+    /// The keys that are known not to be readable from the nodes at hand.
+    pub unreadable: Vec<String>,
+    /// How many packs have so many damaged shards that they may hold more such keys, and were too
+    /// much to read for this status. A repair reads them.
+    pub doubtful_packs: u64,
+    /// Each seat in order, and then any listed location that holds none.
+    pub nodes: Vec<NodeStatus>,
+    /// What is wrong, the worst first.
+    pub problems: Vec<Problem>,
+    /// What is worth knowing but is no fault, such as nodes that share a disk.
+    pub warnings: Vec<String>,
+    /// When the pack that has waited longest was last scrubbed; `None` if one never was, or
+    /// there is none.
+    pub oldest_scrub: Option<SystemTime>,
+    /// How many packs have never been scrubbed.
+    pub unscrubbed_packs: u64,
+}
+
+/// How one node stands.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct NodeStatus {
+    /// The seat's name, such as `node-0`, or `None` for a location that holds no seat.
+    pub name: Option<String>,
+    /// Where it is, or was last seen.
+    pub location: String,
+    /// Its condition.
+    pub state: NodeState,
+    /// The name of its failure domain; `None` if it is away and none was declared.
+    pub domain: Option<String>,
+    /// The bytes of the shards that belong on it.
+    pub used_bytes: u64,
+    /// Its share of its volume's free space; `None` if it is away or has no limit.
+    pub free_bytes: Option<u64>,
+    /// Shards that belong on it and are not there. Zero while it is away.
+    pub missing_shards: u64,
+    /// Shards of it that are known to be damaged, or that this process may not open.
+    pub damaged_shards: u64,
+}
+
+/// Something that is wrong.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Problem {
+    /// What it is, in a sentence.
+    pub what: String,
+    /// The command that mends it, with `STORE` for the store's directory and `NEW` for an empty
+    /// one. There is none if no command would help as things stand.
+    pub remedy: Option<String>,
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.what)?;
+        match &self.remedy {
+            Some(remedy) => write!(f, "; run `{remedy}`"),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! Reads all of a pack, to learn what a listing cannot tell.
+//!
+//! Invariant: a fault counts only if the pack's shards and their disks were the same after the
+//! reading as before it. Another process may move a shard, or a disk, at any time.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::holes::Holes;
+use super::inventory::Inventory;
+use crate::Result;
+use crate::catalog::{Catalog, ClusterView, PackRecord, SeatId};
+use crate::format::PackId;
+use crate::layout::Column;
+use crate::node::Node;
+use crate::objects::{Objects, PackSpans, node_of};
+use crate::pack::{Meter, Pack, Position, Span, Unmetered};
+
+/// What a reading of all of a pack has shown. Its shards hold their faults.
+pub(crate) struct Verified {
+    pub pack: Arc<Pack>,
+    /// Columns whose checksums pass and whose bytes are wrong.
+    pub untrue: Vec<Column>,
+    pub finding: Finding,
+}
+
+/// What can be read of a pack, for as long as it has these shards on these disks.
+#[derive(Clone)]
+pub(crate) struct Finding {
+    pub pack: PackId,
+    pub record: Arc<PackRecord>,
+    pub view: Arc<ClusterView>,
+    /// The user bytes of the extents that cannot be read.
+    pub unreadable: Vec<Range<u64>>,
+    /// Whether a node that could not be read may hold them.
+    pub is_unavailable: bool,
+}
+
+impl Finding {
+    /// Whether the pack still has the same shards, on the same disks.
+    pub fn still_holds(&self, catalog: &Catalog) -> Result<bool> {
+        let is_same = catalog.pack(self.pack)?.is_some_and(|now| now.shards == self.record.shards);
+        Ok(is_same && catalog.view().has_same_holders(&self.view))
+    }
+}
+
+/// Verifies a pack, with `replacements` in the place of their seats' holders. It starts at `from`,
+/// unless that shows a loss. Gives `None` if the pack has been dropped.
+pub(crate) fn verify_pack(
+    objects: &Objects,
+    id: PackId,
+    spans: &[Span],
+    mut from: Position,
+    replacements: &BTreeMap<SeatId, Arc<Node>>,
+    meter: &dyn Meter,
+) -> Result<Option<Verified>> {
+    let (catalog, packs) = (&objects.catalog, &objects.packs);
+    while let Some(record) = catalog.pack(id)? {
+        let view = catalog.view();
+        let node_of = |seat| replacements.get(&seat).cloned().or_else(|| node_of(&view, seat));
+        let pack = packs.assemble(id, &record, node_of);
+        let verdict = pack.verify(spans, from, &objects.stripe_workers, meter)?;
+        let unreadable = verdict.unreadable.iter().map(Span::range).collect();
+        let is_unavailable = pack.has_unreachable();
+        let finding = Finding { pack: id, record, view, unreadable, is_unavailable };
+
+        let has_loss = !finding.unreadable.is_empty();
+        let is_faulty = pack.shards.iter().any(|it| it.node.is_some() && it.fault().is_some());
+        if is_faulty || has_loss {
+            let _ = catalog.refresh();
+            let known_names = packs.former_names(id, &finding.record).len();
+            if has_loss {
+                packs.search_for_former_names(id)?;
+            }
+            if packs.former_names(id, &finding.record).len() > known_names {
+                continue;
+            }
+            let was_resumed = std::mem::take(&mut from) != Position::default();
+            if !finding.still_holds(catalog)? || (was_resumed && has_loss) {
+                continue;
+            }
+        }
+        return Ok(Some(Verified { pack, untrue: verdict.untrue.into_iter().collect(), finding }));
+    }
+    Ok(None)
+}
+
+/// Reads the packs that are in doubt, as many as fit `budget_bytes`.
+pub(super) fn settle_doubts(
+    objects: &Objects,
+    inventory: &Inventory,
+    holes: &mut Holes,
+    mut budget_bytes: u64,
+) -> Result<()> {
+    let mut doubtful: Vec<_> =
+        holes.doubtful.iter().map(|id| (*id, &inventory.packs[id].record)).collect();
+    // Of a pack that a scrub has found wanting, at least that much is known.
+    doubtful.sort_by_key(|(_, pack)| (!pack.lost.is_empty(), pack.stored_bytes()));
+    let spans = PackSpans::new(doubtful.iter().map(|(id, _)| *id));
+    for (id, pack) in doubtful {
+        let Some(left_bytes) = budget_bytes.checked_sub(pack.stored_bytes()) else { continue };
+        budget_bytes = left_bytes;
+        let spans = spans.take(&objects.catalog, id)?;
+        match verify_pack(objects, id, &spans, Position::default(), &BTreeMap::new(), &Unmetered)? {
+            Some(Verified { finding, .. }) => {
+                holes.set(id, finding.unreadable, finding.is_unavailable)
+            }
+            None => holes.set(id, Vec::new(), false),
+        }
+    }
+    Ok(())
+}

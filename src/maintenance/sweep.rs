@@ -1,0 +1,71 @@
+//! Removes the shards that no record names.
+//!
+//! Invariant: such a shard goes only after a commit has voided the session that wrote it, and has
+//! shown it to be still unnamed. From then on no record can name it.
+
+use super::operation::Operation;
+use super::plan::strays;
+use crate::Result;
+use crate::catalog::{Marker, Needs, ProbedNode, SeatId};
+use crate::health::Inventory;
+use crate::node::{Listed, Node, Queue, ask, note_progress};
+use crate::objects::Objects;
+
+pub(super) fn sweep(operation: &mut Operation<'_>) -> Result<()> {
+    let objects = operation.objects;
+    let inventory = Inventory::take(objects, operation.current_view()?, &[])?;
+    let former_names = |id, column| inventory.former_names_of(id, column).collect();
+    let strays =
+        strays::find(inventory.files(), &inventory.packs, &inventory.unsettled, former_names);
+
+    let (dead, alive): (Vec<_>, Vec<_>) =
+        strays.shards.into_iter().partition(|(session, _)| objects.sessions.is_dead(*session));
+    // A note is only a hint, so it needs none of the care that a shard does.
+    let mut garbage = strays.notes;
+    if !dead.is_empty() {
+        let spare_from = alive.first().map_or(u64::MAX, |(session, _)| session.begun);
+        let (unnamed, _) = objects.catalog.commit(Needs::default(), move |draft| {
+            draft.void(dead.iter().map(|(session, _)| *session), spare_from);
+            let mut unnamed = Vec::new();
+            for (seat, listed) in dead.into_iter().flat_map(|(_, shards)| shards) {
+                if listed.unfinished.is_some() || !draft.names_shard(seat, listed.file)? {
+                    unnamed.push((seat, listed));
+                }
+            }
+            Ok(unnamed)
+        })?;
+        garbage.extend(unnamed);
+    }
+    operation.ledger.count_freed(remove(objects, &inventory, &garbage));
+    objects.space.forget();
+    Ok(())
+}
+
+/// Removes files from the disks on which they were listed, and returns the bytes freed.
+fn remove(objects: &Objects, inventory: &Inventory, garbage: &[(SeatId, Listed)]) -> u64 {
+    let mut freed_bytes = 0;
+    for (&seat, listing) in &inventory.listings {
+        let files: Vec<Listed> = garbage.iter().filter(|it| it.0 == seat).map(|it| it.1).collect();
+        if files.is_empty() {
+            continue;
+        }
+        let disk = inventory.view.at(&listing.node).and_then(ProbedNode::disk).map(|disk| disk.id);
+        let remove = move |node: &Node| {
+            // What is a stray on one disk may be in its place on another.
+            if Marker::read(node)?.map(|marker| marker.disk) != disk {
+                return Ok(0);
+            }
+            let mut freed_bytes = 0;
+            for listed in files {
+                if node.io.remove(listed.file, listed.unfinished).is_ok() {
+                    freed_bytes += listed.bytes;
+                }
+                note_progress();
+            }
+            Ok(freed_bytes)
+        };
+        let timeout = objects.catalog.config.io_timeout;
+        freed_bytes += ask(&listing.node, Queue::Write, timeout, remove).unwrap_or(0);
+    }
+    freed_bytes
+}

@@ -1,0 +1,204 @@
+//! Rebuilds missing and damaged shards in their places.
+//!
+//! Invariant: a shard is rebuilt under its own name, with its own bytes, in one atomic step. That
+//! needs no commit, so it cannot undo a newer write, and works without a write quorum.
+
+use std::fmt::Display;
+use std::io;
+use std::sync::Arc;
+
+use crate::Result;
+use crate::catalog::{Catalog, PackRecord, cannot};
+use crate::format::{FileName, PackId};
+use crate::health::{Inventory, Presence, Verified};
+use crate::layout::Column;
+use crate::maintenance::executor::Context;
+use crate::maintenance::ledger::Outcome;
+use crate::maintenance::report::Damage;
+use crate::node::{Node, Queue, ask_all, is_local_fault, most_answered};
+use crate::pack::{Fault, Pack, Rebuilt, Target};
+use crate::runtime::{Wait, local_fault};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Restored {
+    Cleanly,
+    /// Other shards turned out to be damaged, so all of the pack must be read.
+    MeetingDamage,
+}
+
+/// What came of rebuilding some shards of a pack.
+#[derive(Default)]
+struct Rebuilding {
+    whole: Vec<Column>,
+    /// Whether a shard was not written because some of its blocks could not be had.
+    has_holes: bool,
+}
+
+/// The shards to write, and the columns that must not be read for them.
+struct Order<'a> {
+    pack: &'a Arc<Pack>,
+    record: &'a PackRecord,
+    targets: Vec<Target>,
+    barred: Vec<Column>,
+}
+
+/// Rebuilds the shards that a listing showed to be `missing`, from the fewest reads.
+pub(super) fn restore(
+    context: &mut Context<'_>,
+    inventory: &Inventory,
+    id: PackId,
+    missing: &[Column],
+) -> Result<Restored> {
+    let (objects, listed) = (context.objects, &inventory.packs[&id]);
+    let record = &listed.record;
+    if missing.is_empty() || objects.catalog.pack(id)?.is_none_or(|now| now.shards != record.shards)
+    {
+        return Ok(Restored::Cleanly);
+    }
+    let node_of = |seat| Some(inventory.listings.get(&seat)?.node.clone());
+    let pack = objects.packs.assemble(id, record, node_of);
+    let presence = |column: Column| listed.presence[column.index()];
+    let target = |&column: &Column| {
+        let shard = pack.shard(column);
+        Some(Target { column, node: shard.node.clone()?, file: shard.file, copies_old: false })
+    };
+    let barred =
+        pack.columns().filter(|&it| matches!(presence(it), Presence::Missing | Presence::Denied));
+    let targets = missing.iter().filter_map(target).collect();
+    let order = Order { pack: &pack, record, targets, barred: barred.collect() };
+    let written = order.write(context, inventory)?;
+    let Rebuilding { whole, has_holes } = order.settle(context, inventory, written)?;
+
+    // After holes all of the pack is read, and that reports the shards which are still missing.
+    for &column in missing.iter().filter(|column| !has_holes || whole.contains(column)) {
+        let how: &dyn Display = if presence(column) == Presence::Denied {
+            &"may not be opened"
+        } else {
+            &Fault::Missing
+        };
+        context.outcomes.push(damage_of(&pack, column, how, whole.contains(&column)));
+    }
+    let is_damaged = |column: Column| {
+        !missing.contains(&column) && matches!(pack.shard(column).fault(), Some(Fault::Damaged(_)))
+    };
+    Ok(if has_holes || pack.columns().any(is_damaged) {
+        Restored::MeetingDamage
+    } else {
+        Restored::Cleanly
+    })
+}
+
+/// Rebuilds each shard in which a reading found a fault, and returns the columns that are now whole.
+pub(super) fn mend_faults(
+    context: &mut Context<'_>,
+    inventory: &Inventory,
+    verified: &Verified,
+) -> Result<Vec<Column>> {
+    let Verified { pack, untrue, finding } = verified;
+    let mut order =
+        Order { pack, record: &finding.record, targets: Vec::new(), barred: untrue.clone() };
+    for (column, shard) in pack.columns().zip(&pack.shards) {
+        let Some(fault) = shard.fault() else { continue };
+        let is_damaged = matches!(fault, Fault::Damaged(_));
+        if !is_damaged {
+            order.barred.push(column);
+        }
+        if let Some(node) = shard.node.clone()
+            && (is_damaged || fault == Fault::Missing)
+        {
+            order.targets.push(Target { column, node, file: shard.file, copies_old: is_damaged });
+        }
+    }
+    if order.targets.is_empty() {
+        return Ok(Vec::new());
+    }
+    context.budget.expect(pack.geometry.shard_bytes() * order.targets.len() as u64);
+    // Leaving off now would waste the reading, which the next run would have to repeat.
+    let written = context.meter.to_the_end(|| order.write(context, inventory))?;
+    Ok(order.settle(context, inventory, written)?.whole)
+}
+
+impl Order<'_> {
+    fn write(&self, context: &Context<'_>, inventory: &Inventory) -> Result<Vec<Rebuilt>> {
+        // An old disk will be retired, or taken off the list, on the strength of these shards.
+        let has_old_disk = |column: &Column| {
+            let seat = self.record.shards[column.index()].seat;
+            inventory.replacements.contains_key(&seat)
+                || inventory.view.predecessors(seat).next().is_some()
+        };
+        let read_back: Vec<_> =
+            self.targets.iter().map(|it| it.column).filter(has_old_disk).collect();
+        let (session, workers) = (context.session(), &context.objects.stripe_workers);
+        let written = self.pack.rebuild_and_check(
+            &self.targets,
+            &read_back,
+            &self.barred,
+            session.id,
+            workers,
+            &context.meter,
+        )?;
+        context.objects.packs.close(self.pack.identity.pack);
+        Ok(written)
+    }
+
+    /// Hands on what became of each target, and removes the notes of those that are whole.
+    fn settle(
+        &self,
+        context: &mut Context<'_>,
+        inventory: &Inventory,
+        written: Vec<Rebuilt>,
+    ) -> Result<Rebuilding> {
+        let (pack, mut rebuilding) = (self.pack, Rebuilding::default());
+        for (target, rebuilt) in self.targets.iter().zip(written) {
+            let seat = self.record.shards[target.column.index()].seat;
+            let failure = |cause| {
+                let action = format!("rebuild {} on {seat} at", target.file);
+                Outcome::Failed(
+                    cannot(&action, &target.node, cause).with_nodes(vec![seat.to_string()]),
+                )
+            };
+            match rebuilt {
+                Rebuilt::Whole => {
+                    rebuilding.whole.push(target.column);
+                    context.outcomes.push(Outcome::Rebuilt);
+                }
+                Rebuilt::Withheld => rebuilding.has_holes = true,
+                Rebuilt::Untrue => {
+                    let cause = io::Error::other("it does not read back as it was written");
+                    context.outcomes.extend([Outcome::Unsound(seat), failure(cause)]);
+                }
+                Rebuilt::Failed(cause) if is_local_fault(&cause) => {
+                    return Err(local_fault(&cause));
+                }
+                Rebuilt::Failed(cause) => context.outcomes.push(failure(cause)),
+            }
+        }
+        if rebuilding.has_holes && !pack.has_unreachable() {
+            context.outcomes.push(Outcome::BeyondMending(pack.identity.pack));
+        }
+        let whole = rebuilding.whole.iter().map(|&column| pack.shard(column));
+        let noted = whole.filter(|shard| inventory.is_noted(shard.file) || shard.is_suspect());
+        clear_notes(&context.objects.catalog, noted.map(|shard| shard.file));
+        Ok(rebuilding)
+    }
+}
+
+/// `how` follows the name of the shard's file.
+pub(super) fn damage_of(pack: &Pack, column: Column, how: impl Display, mended: bool) -> Outcome {
+    let shard = pack.shard(column);
+    let (node, what) = (shard.seat.clone(), format!("{} {how}", shard.file));
+    Outcome::Damaged(Damage { node, mended, what, pack: Some(pack.identity.pack) })
+}
+
+/// Removes the notes of shards that are now known to be good.
+pub(super) fn clear_notes(catalog: &Catalog, shards: impl Iterator<Item = FileName>) {
+    let notes: Vec<_> = shards.filter_map(FileName::note).collect();
+    if notes.is_empty() {
+        return;
+    }
+    let view = catalog.view();
+    let in_use = view.found.iter().filter(|found| found.state.is_in_use());
+    let nodes: Vec<_> = in_use.map(|found| found.node.clone()).collect();
+    let remove = move |_, node: &Node| notes.iter().try_for_each(|&it| node.io.remove(it, None));
+    ask_all(&nodes, Queue::Write, catalog.config.timeouts(Wait::BestEffort), most_answered, remove);
+}

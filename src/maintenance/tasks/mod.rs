@@ -1,0 +1,11 @@
+//! The three kinds of task. Each is plain data that a plan makes, and knows how to carry itself out.
+
+mod check;
+mod mend;
+mod move_shard;
+mod rewrite;
+mod rewriter;
+
+pub(super) use self::check::{Check, CheckInput, Reading};
+pub(super) use self::move_shard::Move;
+pub(super) use self::rewrite::{Inline, Rewrite, scan_prefix};

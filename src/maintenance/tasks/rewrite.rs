@@ -1,0 +1,122 @@
+//! Finds the objects in some packs, and those that ride in the catalog, and rewrites them.
+
+use std::collections::BTreeSet;
+use std::ops::ControlFlow;
+
+use super::rewriter::Rewriter;
+use crate::catalog::{Catalog, Entry, Extent, Scan};
+use crate::format::PackId;
+use crate::health::Holes;
+use crate::maintenance::budget::Budget;
+use crate::maintenance::executor::{Context, Footprint, Task};
+use crate::objects::{Purpose, entries_in};
+use crate::{Layout, Result};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(in crate::maintenance) struct Rewrite {
+    /// Of the new packs.
+    pub layout: Layout,
+    pub purpose: Purpose,
+    /// The packs whose live extents move.
+    pub packs: BTreeSet<PackId>,
+    pub inline: Inline,
+    /// Only the objects under this prefix move. It matches whole path segments.
+    pub prefix: String,
+}
+
+/// Which inline objects a rewrite takes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::maintenance) enum Inline {
+    None,
+    /// Those in the journal, which cost no reading.
+    Recent,
+    /// Those that a scan of the keys meets, until they come to this many bytes.
+    Scanned {
+        most_bytes: u64,
+    },
+}
+
+impl Inline {
+    pub const ALL: Self = Self::Scanned { most_bytes: u64::MAX };
+}
+
+impl Task for Rewrite {
+    /// The extents that are known to be unreadable, which stay where they are.
+    type Input = Holes;
+
+    fn footprint(&self) -> Footprint {
+        Footprint::Wide
+    }
+
+    fn run(self, holes: &Holes, context: &mut Context<'_>) -> Result<()> {
+        let (catalog, budget) = (&context.objects.catalog, context.budget);
+        let mut rewriter = Rewriter::new(context, &self.layout, self.purpose);
+        let takes =
+            |extent: &Extent| self.packs.contains(&extent.pack) && holes.hit_by(extent).is_none();
+
+        // A scan that goes to the end meets the objects of the packs too.
+        let scans_all = self.inline == Inline::ALL;
+        if !scans_all && !self.packs.is_empty() {
+            for item in entries_in(catalog, &self.packs) {
+                let (key, entry) = item?;
+                if !budget.may_go_on()? {
+                    break;
+                }
+                if is_under(&key, &self.prefix) {
+                    rewriter.add_extents(&key, &entry, takes)?;
+                }
+            }
+        }
+        match self.inline {
+            Inline::None => {}
+            Inline::Recent => {
+                for (key, entry) in catalog.recent_inline_entries()? {
+                    if is_under(&key, &self.prefix) && budget.may_go_on()? {
+                        rewriter.add_inline(&key, &entry)?;
+                    }
+                }
+            }
+            Inline::Scanned { most_bytes } => {
+                let mut bytes = 0;
+                scan_prefix(catalog, budget, &self.prefix, |key, entry| {
+                    rewriter.add_inline(key, entry)?;
+                    if scans_all {
+                        rewriter.add_extents(key, entry, takes)?;
+                    }
+                    bytes += entry.body.inline_bytes();
+                    Ok(if bytes < most_bytes {
+                        ControlFlow::Continue(())
+                    } else {
+                        ControlFlow::Break(())
+                    })
+                })?;
+            }
+        }
+        rewriter.commit()
+    }
+}
+
+/// Visits the objects under `prefix`, for as long as there is time.
+pub(in crate::maintenance) fn scan_prefix(
+    catalog: &Catalog,
+    budget: &Budget,
+    prefix: &str,
+    mut visit: impl FnMut(&str, &Entry) -> Result<ControlFlow<()>>,
+) -> Result<()> {
+    let mut scan = Scan::new(prefix.strip_suffix('/').unwrap_or(prefix), "");
+    while let Some((key, entry)) = scan.next(catalog)?
+        && budget.may_go_on()?
+    {
+        if is_under(&key, prefix) && visit(&key, &entry)?.is_break() {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// Whether `key` is `prefix` or lies below it, by whole path segments.
+fn is_under(key: &str, prefix: &str) -> bool {
+    let stem = prefix.strip_suffix('/').unwrap_or(prefix);
+    stem.is_empty()
+        || key.strip_prefix(stem).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+}

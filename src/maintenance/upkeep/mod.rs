@@ -1,0 +1,19 @@
+//! Upkeep: the work that keeps garbage, small packs, inline objects and the journal within bounds.
+//!
+//! `debt.rs` says how much is owed, and `plan.rs` turns that into one step of bounded size, which
+//! `steps.rs` carries out. `upkeeper.rs` decides which thread takes a step, and `lanes.rs` slows
+//! writers that outrun it.
+//!
+//! Invariant: garbage stays within the size of the live data, plus a fixed amount a node. Upkeep
+//! starts at three quarters of that, and only ever after a commit, so an idle store does no I/O.
+
+mod debt;
+mod full_disk;
+mod lanes;
+mod plan;
+mod steps;
+mod upkeeper;
+
+pub(crate) use self::debt::UpkeepLimits;
+pub use self::upkeeper::Upkeep;
+pub(crate) use self::upkeeper::Upkeeper;

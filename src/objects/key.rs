@@ -1,0 +1,50 @@
+//! The limits on keys and attributes.
+
+use std::collections::BTreeMap;
+
+use crate::catalog::{Catalog, Entry};
+use crate::{Error, ErrorKind, Result};
+
+pub(crate) const MAX_KEY_BYTES: usize = 1024;
+const MAX_ATTRIBUTE_BYTES: usize = 8 << 10;
+
+pub(crate) fn check_key(key: &str) -> Result<()> {
+    let message = if key.is_empty() {
+        "a key cannot be empty; give it 1 to 1,024 bytes".to_owned()
+    } else if key.len() > MAX_KEY_BYTES {
+        let (start, bytes) = (&key[..key.floor_char_boundary(40)], key.len());
+        format!(
+            "the key {start:?}... has {bytes} bytes, over the limit of 1,024; use a shorter one"
+        )
+    } else if key.contains('\0') {
+        format!("the key {key:?} has a NUL character, which no key may; leave it out")
+    } else {
+        return Ok(());
+    };
+    Err(Error::invalid(message).with_key(key))
+}
+
+/// The entry of a key that must exist.
+pub(crate) fn find_entry(catalog: &Catalog, key: &str) -> Result<Entry> {
+    check_key(key)?;
+    catalog.get(key)?.ok_or_else(|| not_found(key))
+}
+
+pub(super) fn attribute_bytes(attributes: &BTreeMap<String, String>) -> usize {
+    attributes.iter().map(|(name, value)| name.len() + value.len()).sum()
+}
+
+pub(super) fn check_attributes(attributes: &BTreeMap<String, String>) -> Result<()> {
+    let bytes = attribute_bytes(attributes);
+    if bytes > MAX_ATTRIBUTE_BYTES {
+        return Err(Error::invalid(format!(
+            "the attributes total {bytes} bytes, over the limit of 8 KiB; keep the rest in an object"
+        )));
+    }
+    Ok(())
+}
+
+pub(super) fn not_found(key: &str) -> Error {
+    let message = format!("no object has the key {key:?}; `duplet ls` lists the keys");
+    Error::new(ErrorKind::NotFound, message).with_key(key)
+}

@@ -1,0 +1,41 @@
+//! Listing keys.
+
+use std::fmt;
+use std::sync::Arc;
+
+use crate::Result;
+use crate::catalog::{Catalog, Scan};
+use crate::objects::info::Info;
+
+/// The objects of a [listing](crate::Store::list). It ends after its first error.
+pub struct List {
+    catalog: Arc<Catalog>,
+    scan: Scan,
+}
+
+impl List {
+    pub(crate) fn new(catalog: Arc<Catalog>, prefix: &str, after: Option<&str>) -> Self {
+        let start = after.map_or_else(String::new, |after| format!("{after}\0"));
+        Self { catalog, scan: Scan::new(prefix, &start) }
+    }
+
+    /// Passes over the keys that come before `key`, without reading them.
+    pub fn skip_to(&mut self, key: &str) {
+        self.scan.skip_to(key);
+    }
+}
+
+impl Iterator for List {
+    type Item = Result<Info>;
+
+    fn next(&mut self) -> Option<Result<Info>> {
+        let next = self.scan.next(&self.catalog).transpose()?;
+        Some(next.map(|(key, entry)| Info::of(key, entry).0))
+    }
+}
+
+impl fmt::Debug for List {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("List").finish_non_exhaustive()
+    }
+}

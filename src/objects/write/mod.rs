@@ -1,0 +1,16 @@
+//! Writing: stage objects, then commit them in a batch.
+
+mod batch;
+mod batch_commit;
+mod commit;
+mod new_pack;
+mod open_pack;
+mod packer;
+mod writer;
+
+pub use self::batch::{Batch, Condition};
+pub(crate) use self::batch_commit::{CommitSize, commit_batch};
+pub(crate) use self::commit::{commit_packs, weakening_by};
+pub(crate) use self::new_pack::NewPack;
+pub(crate) use self::packer::Packer;
+pub use self::writer::{PutOptions, Staged, Writer};

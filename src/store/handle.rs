@@ -1,0 +1,422 @@
+//! A handle on a store, and all that it can do.
+
+use std::fmt;
+use std::io::Write;
+use std::sync::Arc;
+
+use super::home::Home;
+use crate::catalog::{Body, Catalog, Entry};
+use crate::health::{self, DOUBT_BUDGET_BYTES, NodeCounters, Status};
+use crate::maintenance::{self, Maintenance, NodeList, Operation, Replacement, Report, Upkeeper};
+use crate::node::Location;
+use crate::objects::{
+    self, Batch, CommitSize, Condition, Info, List, Object, Objects, PutOptions, Writer, find_entry,
+};
+use crate::{ErrorKind, Layout, Result};
+
+/// How often a `get` starts again because the object was overwritten under it.
+const GET_ATTEMPTS: usize = 16;
+
+/// A handle on a store. Clones are cheap and share it, and any number of threads may use them.
+///
+/// Several processes may have a store open at once. A handle sees its own commits at once, and
+/// those of others after [`Store::refresh`] or its own next commit.
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// let store = duplet::Store::create(dir.path(), &"simplex:3".parse()?)?;
+/// store.put("greeting", b"hello")?;
+/// assert_eq!(store.get("greeting")?, b"hello");
+/// # Ok::<(), duplet::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Store {
+    objects: Arc<Objects>,
+    pub(crate) upkeeper: Arc<Upkeeper>,
+    home: Arc<Home>,
+}
+
+/// Reading and writing.
+impl Store {
+    /// Stores `bytes` under `key`, in place of any object there. It is atomic, and durable when
+    /// it returns.
+    ///
+    /// # Errors
+    /// As for [`Store::commit`].
+    pub fn put(&self, key: &str, bytes: &[u8]) -> Result<Info> {
+        Self::check_key(key)?;
+        let mut writer = self.writer(PutOptions::new())?;
+        writer.write_all(bytes)?;
+        let mut batch = Batch::new();
+        batch.put(key, writer.finish()?, Condition::Always);
+        Ok(self.commit(batch)?.swap_remove(0))
+    }
+
+    /// Starts an object. It gets its key, and becomes visible, in a [`Batch`](crate::Batch).
+    ///
+    /// # Errors
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) if the attributes are over their limit, or
+    /// the layout needs more nodes than the store has or does not suit
+    /// [`cell_bytes`](crate::Options::cell_bytes); otherwise as for [`Store::refresh`].
+    pub fn writer(&self, options: PutOptions) -> Result<Writer> {
+        Writer::new(&self.objects, options)
+    }
+
+    /// Makes all of a batch's changes, or none. They are durable when it returns, with the new
+    /// version of each put, copy and rename, in order. Commits from many threads share their syncs.
+    ///
+    /// # Errors
+    /// Nothing was changed after [`Conflict`](ErrorKind::Conflict) (a condition failed),
+    /// [`NotFound`](ErrorKind::NotFound) (a copy or rename has no source),
+    /// [`InvalidInput`](ErrorKind::InvalidInput), [`NoQuorum`](ErrorKind::NoQuorum) or
+    /// [`Busy`](ErrorKind::Busy). After [`OutcomeUnknown`](ErrorKind::OutcomeUnknown) the batch may
+    /// or may not take effect; [`Store::settle`] makes final which. A catalog that cannot be read gives
+    /// the errors of [`Store::info`].
+    ///
+    /// A batch that fails takes its staged objects with it, so to try again, write them again.
+    pub fn commit(&self, batch: Batch) -> Result<Vec<Info>> {
+        if batch.is_empty() {
+            return Ok(Vec::new());
+        }
+        let (infos, size) = objects::commit_batch(&self.objects, batch)?;
+        self.upkeeper.after_commit(&self.objects, size);
+        Ok(infos)
+    }
+
+    /// Reads a whole object into memory, verified. [`Store::object`] reads ranges and streams.
+    ///
+    /// # Errors
+    /// [`NotFound`](ErrorKind::NotFound), or as for [`Object::read_exact_at`].
+    pub fn get(&self, key: &str) -> Result<Vec<u8>> {
+        for _ in 1..GET_ATTEMPTS {
+            match self.read_whole(key) {
+                Err(error) if error.kind() == ErrorKind::Changed => {}
+                outcome => return outcome,
+            }
+        }
+        self.read_whole(key)
+    }
+
+    /// What the catalog says of an object. It reads none of the object's bytes.
+    ///
+    /// # Errors
+    /// [`NotFound`](ErrorKind::NotFound); [`InvalidInput`](ErrorKind::InvalidInput) for a bad key;
+    /// [`Unavailable`](ErrorKind::Unavailable) or [`Corrupt`](ErrorKind::Corrupt) if no node at
+    /// hand can give that part of the catalog; [`Io`](ErrorKind::Io) if the process is out of
+    /// descriptors or threads.
+    pub fn info(&self, key: &str) -> Result<Info> {
+        Ok(Info::of(key.to_owned(), find_entry(self.catalog(), key)?).0)
+    }
+
+    /// Opens the current version of an object.
+    ///
+    /// # Errors
+    /// As for [`Store::info`].
+    pub fn object(&self, key: &str) -> Result<Object> {
+        Ok(Object::new(&self.objects, key, find_entry(self.catalog(), key)?))
+    }
+
+    /// Lists, in byte order, the objects whose keys start with `prefix` and come after `after`.
+    /// The prefix matches bytes, not path segments: `a` covers `ab` too.
+    ///
+    /// It reads the catalog a page at a time, so its memory does not grow with the store. A key
+    /// that exists throughout is met exactly once; one put or deleted meanwhile may or may not be.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let store = duplet::Store::create(dir.path(), &"simplex:2".parse()?)?;
+    /// for key in ["a/1", "a/2", "b/1"] {
+    ///     store.put(key, b"")?;
+    /// }
+    /// let rest = store.list("a/", Some("a/1")).collect::<duplet::Result<Vec<_>>>()?;
+    /// assert_eq!(rest.iter().map(|info| info.key()).collect::<Vec<_>>(), ["a/2"]);
+    /// # Ok::<(), duplet::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// An item is an error if the catalog cannot be read, as for [`Store::info`].
+    pub fn list(&self, prefix: &str, after: Option<&str>) -> List {
+        List::new(self.objects.catalog.clone(), prefix, after)
+    }
+
+    /// Checks a key before any work is done for it. A key is 1 to 1,024 bytes of UTF-8 without
+    /// NUL. It is kept byte for byte, and never used as a file name.
+    ///
+    /// # Errors
+    /// [`InvalidInput`](ErrorKind::InvalidInput), naming the rule that the key breaks.
+    pub fn check_key(key: &str) -> Result<()> {
+        objects::check_key(key)
+    }
+
+    /// Deletes an object, durably, and frees the packs that nothing else uses. A missing key is an
+    /// error here, unlike in [`Batch::delete`].
+    ///
+    /// # Errors
+    /// [`NotFound`](ErrorKind::NotFound), or as for [`Store::commit`].
+    pub fn delete(&self, key: &str) -> Result<()> {
+        self.commit(Batch::of_strict_delete(key)).map(drop)
+    }
+
+    /// Takes on all that other processes have committed. With nothing new, it costs a few system
+    /// calls a node.
+    ///
+    /// # Errors
+    /// [`NoQuorum`](ErrorKind::NoQuorum) if too few nodes are sound to be sure of that.
+    pub fn refresh(&self) -> Result<()> {
+        self.catalog().catch_up()?;
+        self.objects.packs.close_outdated();
+        Ok(())
+    }
+
+    /// Makes final whether a commit that ended in [`OutcomeUnknown`](ErrorKind::OutcomeUnknown)
+    /// has taken effect, so that reading afterwards tells which. Any write that succeeds does the
+    /// same, and this changes nothing else.
+    ///
+    /// # Errors
+    /// As for [`Store::commit`]. The outcome is then still open, so call it again later.
+    pub fn settle(&self) -> Result<()> {
+        self.catalog().settle()?;
+        self.objects.packs.close_outdated();
+        self.upkeeper.after_commit(&self.objects, CommitSize::default());
+        Ok(())
+    }
+
+    /// The layout of puts that name none.
+    pub fn layout(&self) -> Layout {
+        self.objects.default_layout()
+    }
+
+    /// Whether the last look at the nodes found enough of them to show every commit. It is false
+    /// when [`stale_ok`](crate::Options::stale_ok) was needed to open the store.
+    pub fn is_current(&self) -> bool {
+        self.catalog().view().is_current
+    }
+}
+
+/// Health and maintenance.
+impl Store {
+    /// Looks at every node, and compares the shards that it lists with the catalog. It changes no
+    /// data, and knows only of damage that has been met. It reads a pack only if so many of its
+    /// shards are known to be damaged that nothing else can tell what is left, and then 1 GiB at most.
+    ///
+    /// # Errors
+    /// [`NoQuorum`](crate::ErrorKind::NoQuorum) if too few nodes are sound, unless the store was
+    /// opened with [`stale_ok`](crate::Options::stale_ok).
+    pub fn status(&self) -> Result<Status> {
+        let (mut status, _) = health::assess(&self.objects, &[], DOUBT_BUDGET_BYTES)?;
+        status.warnings.extend(self.upkeeper.warning(&self.objects));
+        Ok(status)
+    }
+
+    /// The counters of each seat that has a listed location, in seat order. It does no I/O.
+    pub fn counters(&self) -> Vec<NodeCounters> {
+        health::counters(&self.catalog().view())
+    }
+
+    /// Reads and verifies every shard, parity too, and each node's catalog. It changes no object,
+    /// and remembers the damage it found and when each pack was verified.
+    ///
+    /// # Errors
+    /// [`NoQuorum`](ErrorKind::NoQuorum) as for [`Store::status`];
+    /// [`Cancelled`](ErrorKind::Cancelled). Damage is no error: the report lists it.
+    pub fn scrub(&self, options: &Maintenance) -> Result<Report> {
+        Operation::new(&self.objects, options).run("scrub", maintenance::scrub)
+    }
+
+    /// Finds what [`Store::scrub`] would, or with [`Maintenance::known_only`] takes only what is
+    /// known, and mends it on the nodes that are there. The most endangered packs go first, and
+    /// an object that is beyond repair is reported, and its shards are left as they are. Blocks that
+    /// the nodes cannot give are taken from any replaced or drained disk that is listed.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let store = duplet::Store::create(dir.path(), &"simplex:2".parse()?)?;
+    /// store.put("big", &vec![7; 100_000])?;
+    /// std::fs::remove_dir_all(dir.path().join("node-1/shards"))?;
+    /// let report = store.repair(&duplet::Maintenance::new().known_only(true))?;
+    /// assert_eq!((report.shards_rebuilt, report.healthy), (1, true));
+    /// # Ok::<(), duplet::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// [`NoQuorum`](crate::ErrorKind::NoQuorum) if too few nodes are sound to know the latest
+    /// state; [`Cancelled`](crate::ErrorKind::Cancelled).
+    pub fn repair(&self, options: &Maintenance) -> Result<Report> {
+        Operation::new(&self.objects, options).run("repair", maintenance::repair)
+    }
+
+    /// Gives each lost or failing node's seat to an empty directory or bucket, and rebuilds its
+    /// shards there from the fewest reads. An old disk that still answers keeps its seat until
+    /// the new one has every shard that it has; if that cannot be, the report has a
+    /// [failure](Report::failures). Afterwards the old disk is never written again, but if it is
+    /// listed it still lends its shards where no others will do.
+    ///
+    /// It needs only enough nodes to read the store. With too few to write, the new nodes are
+    /// rebuilt but not yet seated; replace the others, and the store is whole.
+    ///
+    /// ```
+    /// use duplet::{Maintenance, Replacement};
+    /// # let dir = tempfile::tempdir()?;
+    /// # let store = duplet::Store::create(dir.path(), &"simplex:2".parse()?)?;
+    /// store.put("big", &vec![7; 100_000])?;
+    /// std::fs::remove_dir_all(dir.path().join("node-1"))?;
+    /// assert!(store.replace(&[Replacement::new("node-1")], &Maintenance::new())?.healthy);
+    /// # Ok::<(), duplet::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput), with nothing changed, if there is no such
+    /// node, or the new location is in use, is another store's, is too small, or was a mount point
+    /// and no longer is. Otherwise as for [`Store::repair`].
+    pub fn replace(&self, replacements: &[Replacement], options: &Maintenance) -> Result<Report> {
+        Operation::new(&self.objects, options)
+            .run("replace", |it| maintenance::replace(it, self.node_list(), replacements))
+    }
+
+    /// Gives each location a new seat, and returns the seats' names. New packs use them at once;
+    /// [`Store::rebalance`] moves old shards there. A node that is in the store already keeps its
+    /// seat, and stops draining if it was.
+    ///
+    /// # Errors
+    /// [`InvalidInput`](ErrorKind::InvalidInput), with nothing changed, if a location holds
+    /// another store or overlaps a node, or the store would pass 256 nodes. Otherwise as for
+    /// [`Store::commit`], but that any failure after the first seat was given is
+    /// [`OutcomeUnknown`](ErrorKind::OutcomeUnknown). A rerun finishes.
+    pub fn add(&self, locations: impl IntoIterator<Item: Into<Location>>) -> Result<Vec<String>> {
+        let locations: Vec<_> = locations.into_iter().map(Into::into).collect();
+        maintenance::add(
+            &Operation::new(&self.objects, &Maintenance::new()),
+            self.node_list(),
+            &locations,
+        )
+    }
+
+    /// Moves a node's shards to the others, and then takes it out of the store. `node` is a seat's
+    /// name or a location. If it is away, its shards are rebuilt instead.
+    ///
+    /// # Errors
+    /// [`InvalidInput`](ErrorKind::InvalidInput), with nothing changed, if there is no such
+    /// node, a layout in use needs it, or its shards do not fit elsewhere. Otherwise as for
+    /// [`Store::commit`]. A shard that cannot be moved is a [failure](Report::failures), and the
+    /// node then stays.
+    pub fn drain(&self, node: &str, options: &Maintenance) -> Result<Report> {
+        Operation::new(&self.objects, options)
+            .run("drain", |it| maintenance::drain(it, self.node_list(), node))
+    }
+
+    /// Moves shards from the fullest nodes to the emptiest, until each holds about its share for
+    /// its size. No shard moves to where more of its pack would fail together, and a second run
+    /// moves none.
+    ///
+    /// # Errors
+    /// As for [`Store::commit`], and [`Cancelled`](ErrorKind::Cancelled).
+    pub fn rebalance(&self, options: &Maintenance) -> Result<Report> {
+        Operation::new(&self.objects, options).run("rebalance", maintenance::rebalance)
+    }
+
+    /// Rewrites the objects under `prefix` in another layout. It matches whole path segments: `old`
+    /// or `old/` covers the key `old` and all of `old/`, but not `older`. Without a prefix it takes them all,
+    /// and the layout becomes the default. Versions stay the same, and
+    /// [pinned](crate::PutOptions::pinned) objects are left as they are.
+    ///
+    /// # Errors
+    /// [`InvalidInput`](ErrorKind::InvalidInput) if the layout needs more nodes than the store
+    /// has; [`NoQuorum`](ErrorKind::NoQuorum), with nothing changed, if the data would not fit in
+    /// it, or too few nodes are well for it to be the default. Otherwise as for [`Store::commit`], and [`Cancelled`](ErrorKind::Cancelled). An object
+    /// that cannot be read is a [failure](Report::failures), and stays as it is. Data moves only to
+    /// whole packs, so too few nodes for one is a failure too.
+    pub fn convert(
+        &self,
+        layout: &Layout,
+        prefix: Option<&str>,
+        options: &Maintenance,
+    ) -> Result<Report> {
+        Operation::new(&self.objects, options)
+            .run("convert", |it| maintenance::convert(it, layout, prefix))
+    }
+
+    /// Gives back the space of deleted and overwritten objects, and of writes whose process has
+    /// died. It also merges small packs, and moves small objects from the catalog into packs.
+    ///
+    /// A pack that is under 2% garbage is left as it is, so this is no way to erase a secret.
+    /// Upkeep does this by itself once garbage nears the size of the live data. On full disks
+    /// it works in the space that each node holds back for that.
+    ///
+    /// # Errors
+    /// As for [`Store::commit`], and [`Cancelled`](crate::ErrorKind::Cancelled). Data moves only to whole
+    /// packs, so too few nodes with room for one is a [failure](Report::failures).
+    pub fn compact(&self, options: &Maintenance) -> Result<Report> {
+        Operation::new(&self.objects, options).run("compact", |it| {
+            self.upkeeper.give_way(it)?;
+            maintenance::compact(it)
+        })
+    }
+
+    /// Does all the [upkeep](crate::Upkeep) that is due, on this thread. Unlike [`Store::compact`], it
+    /// stops once the store is well within its bounds, and does nothing if it is there already.
+    ///
+    /// # Errors
+    /// As for [`Store::refresh`], and [`Cancelled`](ErrorKind::Cancelled). A step that cannot be taken
+    /// is a [failure](Report::failures).
+    pub fn run_upkeep(&self, options: &Maintenance) -> Result<Report> {
+        self.upkeeper.run(&self.objects, options)
+    }
+
+    /// Does this handle's share of the [upkeep](crate::Upkeep), for a program that is about to exit. It
+    /// waits for the steps under way, and then takes as many as the handle's own commits call for, and
+    /// one more. Dropping a handle instead loses nothing, but leaves that work to the next writer.
+    ///
+    /// # Errors
+    /// [`Cancelled`](ErrorKind::Cancelled). A step that cannot be taken is a [failure](Report::failures).
+    pub fn finish_upkeep(&self, options: &Maintenance) -> Result<Report> {
+        self.upkeeper.finish(&self.objects, options)
+    }
+}
+
+impl Store {
+    pub(super) fn new(objects: Arc<Objects>, upkeeper: Upkeeper, home: Home) -> Self {
+        Self { objects, upkeeper: Arc::new(upkeeper), home: Arc::new(home) }
+    }
+
+    pub(crate) fn catalog(&self) -> &Catalog {
+        &self.objects.catalog
+    }
+
+    fn node_list(&self) -> NodeList<'_> {
+        NodeList { catalog: self.catalog(), locations: &*self.home }
+    }
+
+    fn read_whole(&self, key: &str) -> Result<Vec<u8>> {
+        match find_entry(self.catalog(), key)? {
+            Entry { body: Body::Inline(bytes), .. } => Ok(bytes),
+            entry => Object::new(&self.objects, key, entry).read_to_vec(),
+        }
+    }
+
+    /// The pack that is the whole of the object, if that exists, is pinned and is not empty.
+    #[cfg(feature = "pir")]
+    pub(crate) fn pinned_pack(&self, key: &str) -> Result<Option<(Info, Arc<crate::pack::Pack>)>> {
+        let Some(entry) = self.catalog().get(key)?.filter(|entry| entry.is_pinned) else {
+            return Ok(None);
+        };
+        let (info, body) = Info::of(key.to_owned(), entry);
+        let Some(extent) = body.extents().first() else { return Ok(None) };
+        let pack = self.objects.packs.open(extent.pack)?;
+        let pack = pack.filter(|it| it.geometry.is_pinned && it.geometry.user_bytes == info.size());
+        Ok(pack.map(|pack| (info, pack)))
+    }
+
+    /// Changes whenever a pack is dropped or a shard is moved.
+    #[cfg(feature = "pir")]
+    pub(crate) fn pack_generation(&self) -> u64 {
+        self.catalog().generation.load(std::sync::atomic::Ordering::Acquire)
+    }
+}
+
+impl fmt::Debug for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let nodes: Vec<_> =
+            self.catalog().nodes().iter().map(|node| node.location.clone()).collect();
+        f.debug_struct("Store").field("layout", &self.layout()).field("nodes", &nodes).finish()
+    }
+}
