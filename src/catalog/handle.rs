@@ -75,6 +75,7 @@ impl Catalog {
         self.follower.refresh(Freshness::NodesForWriting).map(drop)
     }
     pub fn inspect(&self) -> Result<Arc<ClusterView>> {
+        self.writer.drain_backlogs();
         self.follower.refresh(Freshness::Damage)
     }
     pub fn catch_up(&self) -> Result<()> {
@@ -219,6 +220,11 @@ impl Catalog {
     /// Makes final the outcome of every commit that failed part-way, by committing after it.
     pub fn settle(&self) -> Result<()> {
         self.commit(Needs::default(), |_| Ok(())).map(drop)
+    }
+
+    /// Gives silent nodes the time to wake, and then the commits of this handle that they have missed.
+    pub fn catch_up_nodes(&self) -> Result<()> {
+        self.writer.catch_up_nodes()
     }
 
     /// Opens a new epoch, which brings the journal of every node that is there up to date.

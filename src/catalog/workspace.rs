@@ -172,7 +172,7 @@ impl Workspace<'_> {
         ask_all(
             &nodes,
             Queue::Write,
-            self.cluster.config.timeouts(Wait::Maintenance),
+            self.cluster.config.timeouts(Wait::BestEffort),
             most_answered,
             job,
         );

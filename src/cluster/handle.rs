@@ -15,8 +15,8 @@ use super::probe::Probe;
 use super::probed::{Disk, NodeState, ProbedNode};
 use super::view::ClusterView;
 use crate::format::{Role, Roster, Seat, SeatId, StoreId};
-use crate::node::{Answers, Node, Queue, ask_all};
-use crate::runtime::{Mutex, RwLock, Wait, hung};
+use crate::node::{Node, NodeId, Queue, ask_all, find_hung};
+use crate::runtime::{Answers, Mutex, RwLock, Wait, hung};
 use crate::{Error, Result};
 
 /// Reads the list of nodes again, given those in use. Gives `None` if it names no new one.
@@ -44,6 +44,8 @@ pub(crate) struct Cluster {
     view: RwLock<Arc<ClusterView>>,
     nodes: Mutex<Vec<Arc<Node>>>,
     relist: Option<Relist>,
+    /// The nodes that did not wake the last time that they were waited for.
+    given_up_on: Mutex<Vec<NodeId>>,
 }
 
 impl Cluster {
@@ -61,6 +63,7 @@ impl Cluster {
             view: RwLock::new(Arc::default()),
             nodes: Mutex::new(nodes),
             relist,
+            given_up_on: Mutex::default(),
         }
     }
 
@@ -117,6 +120,36 @@ impl Cluster {
         if let Some(listed) = self.relist.as_ref().and_then(|relist| relist(&nodes)) {
             *nodes = listed;
         }
+    }
+
+    /// Gives each node with a probe or a commit stuck on it the time to wake. Returns those that
+    /// do not, and warns of them.
+    pub fn wait_for_sleepers(&self) -> Vec<NodeId> {
+        let (nodes, timeouts) = (self.nodes(), self.config.timeouts(Wait::Maintenance));
+        let (view, mut hung) = (self.view(), Vec::new());
+        for (node, is_hung) in nodes.iter().zip(find_hung(&nodes, Queue::Catalog, timeouts)) {
+            if is_hung {
+                hung.push(node.id);
+            }
+        }
+        let known = std::mem::replace(&mut *self.given_up_on.lock(), hung.clone());
+        for found in &view.found {
+            if hung.contains(&found.node.id) && !known.contains(&found.node.id) {
+                let (node, location, time) = (name_of(found), &found.node.location, timeouts.grace);
+                tracing::warn!(target: "duplet", node, "{node} at {location:?} is hung: it has not answered for {time:?}");
+            }
+        }
+        hung
+    }
+
+    /// Waits for the nodes that `view` calls hung, and says whether one is worth probing again.
+    pub fn has_a_sleeper_woken(&self, view: &ClusterView) -> bool {
+        let silent = || view.found.iter().filter(|found| found.state == NodeState::Hung);
+        if silent().next().is_none() {
+            return false;
+        }
+        let hung = self.wait_for_sleepers();
+        silent().any(|found| !hung.contains(&found.node.id))
     }
 
     /// Probes every listed node, and makes the result the current view.
@@ -232,9 +265,13 @@ fn warn_of_changes(previous: &ClusterView, view: &ClusterView) {
             && !is_known
             && let Some(remark) = &found.remark
         {
-            let node = found.seat.map_or("a node".to_owned(), |seat| seat.to_string());
-            let (location, state) = (&found.node.location, found.state);
-            tracing::warn!(target: "duplet", node, "{node} at {location:?} is {state}: {remark}");
+            let (node, location, state) = (name_of(found), &found.node.location, found.state);
+            let may_wake = state == NodeState::Hung;
+            tracing::warn!(target: "duplet", node, may_wake, "{node} at {location:?} is {state}: {remark}");
         }
     }
+}
+
+fn name_of(found: &ProbedNode) -> String {
+    found.seat.map_or("a node".to_owned(), |seat| seat.to_string())
 }

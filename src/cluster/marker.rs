@@ -9,6 +9,7 @@ use super::config::Config;
 use crate::format::frame::{self, Flaw, Kind};
 use crate::format::{Area, DiskId, FileName, SeatId, Session, StoreId, wire};
 use crate::node::{Held, Lock, Node, Queue, ask, note_progress};
+use crate::runtime::Wait;
 use crate::{Error, ErrorKind, Result};
 
 const MAX_MARKER_BYTES: usize = 256;
@@ -85,7 +86,7 @@ impl Marker {
 
 /// The node's marker, if it has one that can be read.
 pub(crate) fn marker_of(config: &Config, node: &Arc<Node>) -> Result<Option<Marker>> {
-    let marker = ask(node, Queue::Catalog, config.io_timeout, Marker::read);
+    let marker = ask(node, Queue::Catalog, config.timeouts(Wait::All), Marker::read);
     marker.map_err(|cause| cannot("look at", node, cause))
 }
 
@@ -108,7 +109,7 @@ pub(crate) fn mark_replacement(
         marker.write(node)
     };
     loop {
-        match ask(node, Queue::Catalog, config.io_timeout, mark.clone()) {
+        match ask(node, Queue::Catalog, config.timeouts(Wait::All), mark.clone()) {
             // A writer may still hold the lock of a directory that has just been emptied.
             Err(cause) if cause.kind() == io::ErrorKind::ResourceBusy => {
                 config.back_off(deadline, Duration::from_millis(50))?;

@@ -63,8 +63,7 @@ impl Probe {
         }
         probe.claim = highest_claim(node)?;
         for attempt in 0..ATTEMPTS {
-            let mut files = node.io.list(Area::Catalog)?;
-            files.sort_unstable();
+            let files = node.list_catalog()?;
             // The second attempt reads afresh even so, in case a read went wrong only once.
             if attempt > 1 && files == probe.files {
                 break;
@@ -94,8 +93,7 @@ impl Probe {
     /// whole. The marker and the claim are not looked at again, so it will not do for a writer.
     pub fn follow(&self, node: &Node) -> io::Result<Option<Self>> {
         let Some(known) = self.whole() else { return Ok(None) };
-        let mut files = node.io.list(Area::Catalog)?;
-        files.sort_unstable();
+        let files = node.list_catalog()?;
         let is_same = newest_journal(&files).is_some_and(|newest| newest.file == known.file);
         let mut probe = Self { files, ..self.clone() };
         Ok((is_same && probe.read_replica(node, Some(known)).is_ok()).then_some(probe))

@@ -88,6 +88,8 @@ pub(crate) enum FileName {
     Run(Epoch, u64),
     /// An empty file: a run on this node was found damaged.
     CatalogNote,
+    /// An empty file: the node was found slow at this time, in seconds since 1970.
+    SlowNote(u64),
     /// One column of a pack.
     Shard(PackId, u16),
     /// An empty file: that shard was found damaged.
@@ -101,7 +103,7 @@ impl FileName {
         match self {
             FileName::Marker => Area::Root,
             FileName::Claim(_) => Area::Claims,
-            FileName::Reserve(_) | FileName::CatalogNote => Area::Catalog,
+            FileName::Reserve(_) | FileName::CatalogNote | FileName::SlowNote(_) => Area::Catalog,
             FileName::Journal(..) | FileName::Run(..) => Area::Catalog,
             FileName::Shard(..) => Area::Shards,
             FileName::Note(..) | FileName::ScrubCursor(..) => Area::Notes,
@@ -132,6 +134,7 @@ impl FileName {
         let name = match kind {
             "duplet.node" => FileName::Marker,
             "damaged.catalog" => FileName::CatalogNote,
+            "slow" => FileName::SlowNote(number()?),
             "reserve" => FileName::Reserve(number()? as u8),
             "claim" | "journal" | "run" => {
                 let epoch = Epoch { round: number()?, tie: number()? as u32 };
@@ -167,6 +170,7 @@ impl fmt::Display for FileName {
         match self {
             FileName::Marker => f.write_str("duplet.node"),
             FileName::CatalogNote => f.write_str("damaged.catalog"),
+            FileName::SlowNote(seconds) => write!(f, "slow-{seconds:x}"),
             FileName::Reserve(piece) => write!(f, "reserve-{piece:x}"),
             FileName::Claim(epoch) => write!(f, "claim-{epoch}"),
             FileName::Journal(epoch, serial) => write!(f, "journal-{epoch}-{serial:x}"),

@@ -3,13 +3,12 @@
 use std::io;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
 use crate::cluster::{Cluster, ProbedNode};
 use crate::format::run::{Block, BlockRef, parse_index};
 use crate::format::{FileName, RunRef, Session};
 use crate::node::{Node, Queue, ask, is_local_fault};
-use crate::runtime::{Cache, Wait, local_fault};
+use crate::runtime::{Cache, Timeouts, Wait, local_fault};
 use crate::{Error, ErrorKind, Result};
 
 pub(super) const CHUNK_BYTES: u64 = 1 << 20;
@@ -91,7 +90,7 @@ impl RunReader {
     /// Reads one node's copy of a run from its device. Damage is noted on the node.
     pub fn verify_copy(&self, run: &Run, node: &Arc<Node>) -> Result<()> {
         let file = run.at.file();
-        let _ = ask(node, Queue::Read, self.first_wait(), move |node| {
+        let _ = ask(node, Queue::Read, self.first_try(), move |node| {
             node.io.drop_cache(file);
             Ok(())
         });
@@ -146,8 +145,8 @@ impl RunReader {
     }
 
     /// A node gets this long before the next is tried. If all are slow, each then gets the timeout.
-    fn first_wait(&self) -> Duration {
-        self.cluster.config.timeouts(Wait::FirstTry).grace
+    fn first_try(&self) -> Timeouts {
+        self.cluster.config.timeouts(Wait::FirstTry)
     }
 
     /// The nodes that may have the run, the most promising first.
@@ -157,7 +156,7 @@ impl RunReader {
         let has_catalog = |found: &&ProbedNode| found.state.is_in_use() || found.is_sound;
         let mut found: Vec<_> = view.found.iter().filter(has_catalog).collect();
         found.sort_by_cached_key(|found| {
-            let is_stalled = found.node.queue(Queue::Read).stalled_for() >= self.first_wait();
+            let is_stalled = found.node.queue(Queue::Read).stalled_for() >= self.first_try().grace;
             let is_listed = found.probe.as_ref().is_some_and(|probe| probe.has_run(&run.at));
             (
                 is_stalled,
@@ -179,7 +178,7 @@ impl RunReader {
         let file = run.at.file();
         let mut sources = only.map_or_else(|| self.sources(run), |node| vec![node.clone()]);
         let (mut is_damaged, mut has_failed) = (false, false);
-        for wait in [self.first_wait(), self.cluster.config.io_timeout] {
+        for wait in [self.first_try(), self.cluster.config.timeouts(Wait::All)] {
             for node in std::mem::take(&mut sources) {
                 match attempt(&node, file, range.clone(), wait, &parse)? {
                     Attempt::Read(parsed, bytes) => return Ok((parsed, bytes)),
@@ -207,7 +206,7 @@ impl RunReader {
         node.count_error();
         tracing::warn!(target: "duplet", "the catalog's {file} is damaged on {:?}", node.location);
         let owner = Session { begun: 0, nonce: 0 };
-        let _ = ask(node, Queue::Catalog, self.first_wait(), move |node| {
+        let _ = ask(node, Queue::Catalog, self.first_try(), move |node| {
             node.put(FileName::CatalogNote, owner, &[])
         });
     }
@@ -217,7 +216,7 @@ fn attempt<T>(
     node: &Arc<Node>,
     file: FileName,
     range: Range<u64>,
-    wait: Duration,
+    wait: Timeouts,
     parse: impl Fn(&[u8]) -> Option<T>,
 ) -> Result<Attempt<T>> {
     let length = (range.end - range.start) as usize;

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use crate::cluster::highest_claim;
 use crate::cluster::reserve::{Spend, with_reserve};
 use crate::format::{Area, Epoch, FileName, Session};
-use crate::node::{Node, is_full};
+use crate::node::{Node, is_full, is_local_fault};
 
 #[derive(Debug, thiserror::Error)]
 #[error("another writer has taken over")]
@@ -16,6 +16,15 @@ struct Outranked;
 
 pub(super) fn is_outranked(error: &io::Error) -> bool {
     error.get_ref().is_some_and(|cause| cause.is::<Outranked>())
+}
+
+/// An error that is judged as `error` is, and reads the same.
+pub(super) fn copy_of(error: &io::Error) -> io::Error {
+    if is_outranked(error) {
+        return io::Error::other(Outranked);
+    }
+    let kind = if is_local_fault(error) { io::ErrorKind::OutOfMemory } else { error.kind() };
+    io::Error::new(kind, error.to_string())
 }
 
 /// Whether a failed write may have left the node showing bytes that it does not have.

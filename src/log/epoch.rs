@@ -10,12 +10,13 @@ use super::append::claim;
 use super::failures::Failures;
 use super::follower::{Follower, Journal};
 use super::install::{Update, tidy};
-use super::members::{Member, OpenEpoch, Replicator, Room, seats_of};
+use super::members::{Member, OpenEpoch, Replicator, seats_of};
 use super::start::Start;
 use crate::cluster::{ClusterView, Depth, NodeState, ProbedNode};
 use crate::format::journal::seal_record;
 use crate::format::{Area, Epoch, FileName, Roster, SeatId};
 use crate::node::{Queue, ask};
+use crate::runtime::Wait;
 use crate::{ErrorKind, Result};
 
 pub(super) enum Opening {
@@ -109,7 +110,7 @@ impl Candidate<'_, '_> {
                 && let (Some(seat), Some(marker)) = (found.seat, found.marker)
             {
                 let (node, disk) = (found.node.clone(), marker.disk);
-                self.members.push(Member { node, seat, disk, journal, room: Room::default() });
+                self.members.push(Member::new(node, seat, disk, journal));
             }
         }
         self.failures.reasons.clone_from(&self.replicator.locks.failures);
@@ -220,7 +221,7 @@ impl Candidate<'_, '_> {
             if let Some(new) = whole.or_else(|| claimed().find(is_holder)) {
                 roster.retired.push(std::mem::replace(&mut seat.disk, new.disk));
                 seat.location = new.node.location.label();
-                let timeout = self.replicator.follower.cluster.config.io_timeout;
+                let timeout = self.replicator.follower.cluster.config.timeouts(Wait::All);
                 let site = ask(&new.node, Queue::Catalog, timeout, |node| node.io.site());
                 seat.mount_depth = site.ok().and_then(|site| site.mount_depth);
             }

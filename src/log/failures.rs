@@ -43,7 +43,8 @@ impl Failures {
             let fault = self.local.insert(local_fault(error));
             tracing::warn!(target: "duplet", node, "{node} is left out of a commit: {fault}");
         } else {
-            tracing::warn!(target: "duplet", node, "cannot write to {node} at {location:?}: {error}");
+            let may_wake = error.kind() == io::ErrorKind::TimedOut;
+            tracing::warn!(target: "duplet", node, may_wake, "cannot write to {node} at {location:?}: {error}");
         }
         self.has_full |= is_full(error);
         self.reasons.push((member.seat, error.to_string()));

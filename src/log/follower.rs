@@ -14,7 +14,7 @@ use crate::cluster::{Cluster, ClusterView, Depth, NodeState, ProbedNode};
 use crate::format::journal::{self, Ending, MAX_JOURNAL_BYTES, Tip};
 use crate::format::{CheckpointHead, FileName, Rank, Roster, RunRef};
 use crate::node::{Lock, Node, Queue, ask};
-use crate::runtime::{Mutex, MutexGuard, RwLock, Wait};
+use crate::runtime::{Mutex, MutexGuard, RwLock, Timeouts, Wait};
 use crate::{Error, ErrorKind, Result};
 
 /// A journal may be replaced between the probe and our reading it.
@@ -35,7 +35,8 @@ pub(crate) enum Freshness {
     Nodes,
     /// Like `Nodes`, waiting longer for those that a write would like to have.
     NodesForWriting,
-    /// Also damage in journals that were read before, and disks that another process has listed.
+    /// Also damage in journals that were read before, and disks that another process has listed. It
+    /// gives a silent disk the time to wake.
     Damage,
 }
 
@@ -97,7 +98,11 @@ impl Follower {
             }),
             Freshness::Damage => {
                 self.cluster.relist();
-                self.wait_out_lag(self.follow(Depth::Thorough)?)
+                let mut view = self.follow(Depth::Thorough)?;
+                if self.cluster.has_a_sleeper_woken(&view) {
+                    view = self.follow(Depth::Thorough)?;
+                }
+                self.wait_out_lag(view)
             }
         }
     }
@@ -162,11 +167,11 @@ impl Follower {
             return Ok(first);
         }
         let config = &self.cluster.config;
-        let grace = config.timeouts(Wait::Commit).grace;
-        let deadline = config.environment.elapsed() + grace;
+        let deadline = config.environment.elapsed() + config.timeouts(Wait::Maintenance).grace;
+        let timeouts = config.timeouts(Wait::BestEffort);
         loop {
             // Asked before the probe, so that a commit which ends in between shows in the probe.
-            let is_under_way = stale(&first).any(|found| is_being_written(&found.node, grace));
+            let is_under_way = stale(&first).any(|found| is_being_written(&found.node, timeouts));
             config.environment.sleep(COMMIT_TIME);
             let view = without_mere_lag(&first, &*self.follow(Depth::ToRead)?);
             if !is_under_way
@@ -196,7 +201,7 @@ impl Follower {
                 let read = move |node: &Node| {
                     node.io.read_listed_journal(file, offset, listed_bytes, MAX_JOURNAL_BYTES)
                 };
-                let timeout = self.cluster.config.io_timeout;
+                let timeout = self.cluster.config.timeouts(Wait::All);
                 let Ok(mut bytes) = ask(&found.node, Queue::Catalog, timeout, read) else {
                     continue;
                 };
@@ -290,9 +295,9 @@ impl Follower {
 }
 
 /// Whether some writer has the node's lock. Ours is held for no longer than it takes to ask.
-fn is_being_written(node: &Arc<Node>, timeout: Duration) -> bool {
+fn is_being_written(node: &Arc<Node>, timeouts: Timeouts) -> bool {
     let is_locked = |node: &Node| Ok(node.io.try_lock(Lock::Write)?.is_none());
-    node.capabilities().has_locks && ask(node, Queue::Catalog, timeout, is_locked).unwrap_or(false)
+    node.capabilities().has_locks && ask(node, Queue::Catalog, timeouts, is_locked).unwrap_or(false)
 }
 
 fn stale(view: &ClusterView) -> impl Iterator<Item = &ProbedNode> {

@@ -1,14 +1,16 @@
 //! The right to commit: the write locks, and an open epoch. This is where a commit becomes durable.
 //!
-//! Invariant: a node that misses or fails a record takes no more in this epoch, and a record that
-//! misses its quorum ends the epoch. So each member's journal is the writer's, byte for byte.
+//! Invariant: records reach a node in order, a node that fails one takes no more in this epoch, and a
+//! record that misses its quorum ends the epoch. So each member's journal is the writer's, byte for
+//! byte, or a start of it while the member is behind.
 
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::append::{append, install, owner, under_claim};
+use super::append::{install, owner};
+use super::backlog::Record;
 use super::failures::Failures;
 use super::follower::Journal;
 use super::install::tidy;
@@ -19,7 +21,7 @@ use crate::cluster::reserve::{self, Spend};
 use crate::format::journal::{MAX_JOURNAL_BYTES, MAX_RECORD_BYTES, seal_checkpoint, seal_record};
 use crate::format::{Area, CheckpointHead, Epoch, FileName, Format, Rank, Roster, RunRef, SeatId};
 use crate::node::{Listed, Node};
-use crate::runtime::MutexGuard;
+use crate::runtime::{MutexGuard, Round};
 use crate::{Error, ErrorKind, Result};
 
 /// More than the head of any record takes, with a roster of the most seats.
@@ -84,15 +86,20 @@ impl<'a> CommitGuard<'a> {
             .require_quorum(cluster, &roster, &self.open.members)
             .map_err(|error| self.blame_rival(&roster, error))?;
 
-        let may_have_landed = Arc::new(AtomicBool::new(false));
-        let files: Vec<_> = self.open.members.iter().map(|member| member.journal).collect();
-        let (bytes, flag) = (record.clone(), may_have_landed.clone());
-        let job = move |index: usize, node: &Node| {
-            under_claim(node, epoch, || append(node, files[index], tip.bytes, &bytes, spend, &flag))
-        };
-        let answers = self.on_quorum(&roster, job);
+        let shared = Arc::new(Record {
+            epoch,
+            offset: tip.bytes,
+            bytes: record.clone(),
+            spend,
+            round: Round::new(self.open.members.len()),
+            may_have_landed: AtomicBool::new(false),
+        });
+        // A member that is behind may get the record within a whole journal, which sets no flag.
+        let mut is_unknown = self.open.members.iter().any(|member| !member.backlog.is_clear());
+        let is_quorum = |seats: &[SeatId]| roster.is_write_quorum(seats.iter().copied());
+        let answers = self.replicator.replicate(self.open, &journal.bytes, &shared, is_quorum);
 
-        let mut is_unknown = may_have_landed.load(SeqCst);
+        is_unknown |= shared.may_have_landed.load(SeqCst);
         for (member, answer) in self.open.members.iter_mut().zip(&answers) {
             member.room.spend(record.len() as u64, spend);
             if let Err(error) = answer {
@@ -187,8 +194,11 @@ impl<'a> CommitGuard<'a> {
         let prepared = follower.prepare_own(file, None, &bytes)?;
 
         self.open.members = members;
-        let answers =
-            self.on_quorum(&roster, move |_, node| install(node, epoch, file, &[&theirs]));
+        let backlogs: Vec<_> = self.open.members.iter().map(|it| it.backlog.clone()).collect();
+        let answers = self.on_quorum(&roster, move |index, node| {
+            backlogs[index].wait()?;
+            install(node, epoch, file, &[&theirs])
+        });
         failures.sift(&mut self.open.members, answers);
         failures
             .require_quorum(cluster, &roster, &self.open.members)
@@ -206,15 +216,28 @@ impl<'a> CommitGuard<'a> {
 
     /// Fails, naming the full nodes, unless a quorum has its reserve whole and can take `bytes` more.
     pub fn require_room(&mut self, bytes: u64) -> Result<()> {
+        // The members that are behind are asked only if the others will not do.
+        let mut prompt = self.open.members.clone();
+        prompt.retain(|member| member.backlog.is_clear());
+        if prompt.len() < self.open.members.len()
+            && self.cluster().roster().is_write_quorum(seats_of(&prompt))
+            && self.require_room_on(prompt, bytes).is_ok()
+        {
+            return Ok(());
+        }
+        self.require_room_on(self.open.members.clone(), bytes)
+    }
+
+    fn require_room_on(&mut self, mut members: Vec<Member>, bytes: u64) -> Result<()> {
         let cluster = self.cluster();
         let (now, reserve_bytes) =
             (cluster.config.environment.elapsed(), cluster.config.reserve_bytes);
         let has_plenty =
             |it: &Member| !it.node.capabilities().has_free_space || it.room.has_plenty(bytes, now);
-        if self.open.members.iter().all(has_plenty) {
+        if members.iter().all(has_plenty) {
             return Ok(());
         }
-        let has_reserve: Vec<_> = self.open.members.iter().map(|it| it.room.has_reserve).collect();
+        let has_reserve: Vec<_> = members.iter().map(|it| it.room.has_reserve).collect();
         let (owner, roster) = (owner(self.open.epoch), cluster.roster());
         let measure = move |index: usize, node: &Node| {
             if !node.capabilities().has_free_space {
@@ -229,14 +252,17 @@ impl<'a> CommitGuard<'a> {
             }
             Ok(free_bytes)
         };
-        let answers = self.on_quorum(&roster, measure);
-        for (member, answer) in self.open.members.iter_mut().zip(&answers) {
+        let is_quorum = |seats: &[SeatId]| roster.is_write_quorum(seats.iter().copied());
+        let answers = self.replicator.on_each(&members, is_quorum, measure);
+        for (asked, answer) in members.iter().zip(&answers) {
             let free_bytes = answer.as_ref().map_or(0, |free_bytes| *free_bytes);
-            member.room = Room { has_reserve: answer.is_ok(), free_bytes, measured: now };
+            if let Some(member) = self.open.members.iter_mut().find(|it| it.disk == asked.disk) {
+                member.room = Room { has_reserve: answer.is_ok(), free_bytes, measured: now };
+            }
         }
-        let (mut with_room, mut failures) = (self.open.members.clone(), Failures::default());
-        failures.sift(&mut with_room, answers);
-        failures.require_quorum(cluster, &roster, &with_room)
+        let mut failures = Failures::default();
+        failures.sift(&mut members, answers);
+        failures.require_quorum(cluster, &roster, &members)
     }
 
     pub(super) fn cluster(&self) -> &'a Cluster {

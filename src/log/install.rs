@@ -17,6 +17,7 @@ use crate::cluster::{ClusterView, Probe};
 use crate::format::journal::Tip;
 use crate::format::{Area, Epoch, FileName, RunRef, SeatId};
 use crate::node::{Node, Writers, is_full};
+use crate::runtime::Wait;
 
 /// A node this few records behind is given just those, which a full disk has room for.
 const MAX_RECORDS_BEHIND: usize = 4;
@@ -97,8 +98,11 @@ impl Update<'_> {
         }
         let (follower, spare) = (replicator.follower, lacking.len());
         let files = lacking.iter().map(|member| (Some(member.node.clone()), run.file()));
-        let writers =
-            Writers::new(files.collect(), owner(self.epoch), follower.cluster.config.io_timeout);
+        let writers = Writers::new(
+            files.collect(),
+            owner(self.epoch),
+            follower.cluster.config.timeouts(Wait::Run),
+        );
         let copied = follower.machine.read_run(run, &mut |bytes| {
             writers.write_to_all(bytes, spare);
         });

@@ -11,8 +11,8 @@ use super::start::Start;
 use crate::Result;
 use crate::cluster::{Cluster, ClusterView, Config, Depth, ProbedNode};
 use crate::format::SeatId;
-use crate::node::{Answers, Held, Lock, Node, Queue, ask, ask_all, is_local_fault, successes};
-use crate::runtime::{Instant, Wait, local_fault};
+use crate::node::{Held, Lock, Node, NodeId, Queue, ask, ask_all, is_local_fault};
+use crate::runtime::{Answers, Instant, Wait, local_fault, successes};
 
 #[derive(Clone, Copy)]
 struct Pace {
@@ -34,6 +34,9 @@ const WITH_LEASES: Pace = Pace {
     stuck_after: Duration::from_secs(8),
 };
 
+/// Gives a node's lock if a write of this handle's last epoch is under way there, and so holds it.
+pub(super) type LockInUse<'a> = &'a dyn Fn(&Node) -> Option<Arc<Held>>;
+
 pub(super) struct WriteLocks {
     /// In seat order.
     locks: Vec<(Arc<Node>, Arc<Held>)>,
@@ -41,6 +44,8 @@ pub(super) struct WriteLocks {
     pub failures: Vec<(SeatId, String)>,
     /// The seats that it goes without because another writer has kept their locks.
     pub busy: Vec<SeatId>,
+    /// The nodes whose locks were taken over from such writes, and so were never let go.
+    pub inherited: Vec<NodeId>,
     pace: Pace,
     /// On the environment's steady clock.
     pub began: Duration,
@@ -61,6 +66,7 @@ impl WriteLocks {
     pub fn acquire(
         cluster: &Cluster,
         start: Start<'_>,
+        in_use: LockInUse<'_>,
         deadline: Duration,
     ) -> Result<(Self, Arc<ClusterView>)> {
         let mut view = cluster.view();
@@ -70,7 +76,7 @@ impl WriteLocks {
         loop {
             view.require_write_quorum()?;
             let asked = start.participants(&view);
-            let locks = Self::lock_all(&cluster.config, &view, &asked, deadline)?;
+            let locks = Self::lock_all(&cluster.config, &view, &asked, in_use, deadline)?;
             let now = cluster.probe_all(Depth::ToWrite)?;
             let was_asked =
                 |found: &&ProbedNode| asked.iter().any(|it| it.node.id == found.node.id);
@@ -89,6 +95,7 @@ impl WriteLocks {
             locks: Vec::new(),
             failures: Vec::new(),
             busy: Vec::new(),
+            inherited: Vec::new(),
             pace,
             began,
             used: now,
@@ -101,6 +108,7 @@ impl WriteLocks {
         config: &Config,
         view: &ClusterView,
         all: &[&ProbedNode],
+        in_use: LockInUse<'_>,
         deadline: Duration,
     ) -> Result<Self> {
         let has_locks = all.iter().all(|found| found.node.capabilities().has_locks);
@@ -114,6 +122,7 @@ impl WriteLocks {
             }
             let is_shut = matches!(gate, Gate::Shut);
             if !is_shut || now() >= began + pace.stuck_after {
+                locks.inherit(all, in_use);
                 locks.try_the_rest(config, view, all)?;
                 let since = *trying_since.get_or_insert(now());
                 let has_waited_enough = now() >= deadline.min(since + pace.stuck_after);
@@ -135,6 +144,22 @@ impl WriteLocks {
             }
             config.back_off(deadline, pace.poll)?;
         }
+    }
+
+    fn inherit(&mut self, all: &[&ProbedNode], in_use: LockInUse<'_>) {
+        for ProbedNode { node, .. } in all {
+            if !self.holds(node)
+                && let Some(lock) = in_use(node)
+            {
+                self.locks.push((node.clone(), lock));
+                self.inherited.push(node.id);
+            }
+        }
+    }
+
+    /// Goes on without a node. Its lock stays with any write that is under way there.
+    pub fn leave_out(&mut self, node: &Node) {
+        self.locks.retain(|(locked, _)| locked.id != node.id);
     }
 
     /// Tries once for each lock that it lacks.
@@ -163,7 +188,7 @@ impl WriteLocks {
             match answer {
                 Ok(Some(lock)) => self.add(node, lock),
                 // A write of our own that hangs still holds its lock.
-                Ok(None) if node.queue(Queue::Catalog).stalled_for() >= timeouts.grace => {}
+                Ok(None) if node.queue(Queue::Catalog).longest_silence() >= timeouts.grace => {}
                 Ok(None) => self.busy.extend(found.seat),
                 Err(error) if is_local_fault(&error) => return Err(local_fault(&error)),
                 Err(error) => {
@@ -208,7 +233,7 @@ impl WriteLocks {
             return false;
         }
         let is_shut = |node: &Node| Ok(node.io.try_lock(Lock::Next)?.is_none());
-        let is_shut = ask(node, Queue::Catalog, config.timeouts(Wait::Commit).grace, is_shut);
+        let is_shut = ask(node, Queue::Catalog, config.timeouts(Wait::BestEffort), is_shut);
         self.gate_checked = Instant::now();
         // A first node that fails is no gate, and locking afresh finds a better one.
         is_shut.unwrap_or(true)
@@ -224,9 +249,9 @@ impl Drop for WriteLocks {
 }
 
 fn pass_gate(config: &Config, all: &[&ProbedNode]) -> Gate {
-    let grace = config.timeouts(Wait::Commit).grace;
+    let timeouts = config.timeouts(Wait::BestEffort);
     for found in all {
-        match ask(&found.node, Queue::Catalog, grace, |node| Held::try_take(node, Lock::Next)) {
+        match ask(&found.node, Queue::Catalog, timeouts, |node| Held::try_take(node, Lock::Next)) {
             Ok(None) => return Gate::Shut,
             Ok(lock) => return Gate::Passed { _lock: lock },
             Err(_) => {}

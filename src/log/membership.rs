@@ -11,7 +11,7 @@ use super::append::claim;
 use super::failures::Failures;
 use super::guard::CommitGuard;
 use super::install::Update;
-use super::members::{Member, Room};
+use super::members::Member;
 use super::start::Start;
 use super::writer::Writer;
 use crate::cluster::{
@@ -19,6 +19,7 @@ use crate::cluster::{
 };
 use crate::format::{DiskId, FileName, MAX_SEATS, Role, Roster, Seat, SeatId};
 use crate::node::{Node, Queue, ask};
+use crate::runtime::Wait;
 use crate::{Error, ErrorKind, Result};
 
 /// Commits `roster`, and if that is joint, the settled roster after it.
@@ -80,13 +81,13 @@ fn try_add_seat(
         claim(node, epoch)?;
         Ok((lock, node.io.site()?))
     };
-    let (lock, site) = match ask(node, Queue::Catalog, cluster.config.io_timeout, join) {
+    let (lock, site) = match ask(node, Queue::Catalog, cluster.config.timeouts(Wait::All), join) {
         Err(cause) if cause.kind() == io::ErrorKind::ResourceBusy => return Ok(None),
         joined => joined.map_err(|cause| cannot_mark(node, cause))?,
     };
     guard.replicator.locks.add(node.clone(), lock);
     let journal = FileName::Journal(epoch, guard.open.next_serial());
-    copy_log_to(guard, Member { node: node.clone(), seat, disk, journal, room: Room::default() })?;
+    copy_log_to(guard, Member::new(node.clone(), seat, disk, journal))?;
 
     let (mut roster, location) = (current.joint(current.k), node.location.label());
     roster.seats.push(Seat {

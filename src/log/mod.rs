@@ -8,6 +8,7 @@
 //! sound ones, so it meets every commit.
 
 mod append;
+mod backlog;
 mod epoch;
 mod failures;
 mod follower;

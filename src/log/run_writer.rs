@@ -10,7 +10,7 @@ use crate::Result;
 use crate::cluster::Cluster;
 use crate::format::{DiskId, Epoch, FileName, Roster, RunBuilder, RunRef};
 use crate::node::Writers;
-use crate::runtime::Mutex;
+use crate::runtime::{Mutex, Wait};
 
 pub(crate) struct RunWriter {
     writers: Writers,
@@ -54,7 +54,8 @@ impl RunWriter {
         replicator.unnamed_runs.lock().insert(file);
         let pin = Pin { file, unnamed_runs: replicator.unnamed_runs.clone() };
         let files = members.iter().map(|member| (Some(member.node.clone()), file));
-        let writers = Writers::new(files.collect(), owner(epoch), cluster.config.io_timeout);
+        let writers =
+            Writers::new(files.collect(), owner(epoch), cluster.config.timeouts(Wait::Run));
         let spares =
             roster.counts(seats_of(&members)).map(|it| it.present.saturating_sub(it.write));
         let spare = spares.min().unwrap_or(0);

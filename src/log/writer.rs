@@ -10,14 +10,15 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::epoch::{Opening, open_epoch};
-use super::follower::Follower;
+use super::follower::{Follower, Freshness};
 use super::guard::CommitGuard;
 use super::locks::WriteLocks;
-use super::members::{Member, OpenEpoch, Replicator, Suspects};
+use super::members::{Member, OpenEpoch, Replicator, Suspects, drain};
 use super::start::Start;
-use crate::cluster::{ClusterView, NodeState};
+use crate::cluster::{ClusterView, NodeState, ProbedNode};
 use crate::format::FileName;
-use crate::runtime::{Mutex, Workers, sleep};
+use crate::node::Node;
+use crate::runtime::{Mutex, Wait, Workers, sleep};
 use crate::{ErrorKind, Result};
 
 /// How often a busy writer starts afresh to take back nodes that have dropped out.
@@ -37,6 +38,8 @@ struct WriterState {
     epoch: Option<OpenEpoch>,
     suspects: Suspects,
     has_unlocker: bool,
+    /// Whether this handle has ever had an epoch, and so may have left a node behind.
+    has_written: bool,
     /// The follower's flag, which must be cleared before the locks go.
     excludes_others: Arc<AtomicBool>,
 }
@@ -76,6 +79,7 @@ impl Writer {
             epoch: None,
             suspects: Suspects::default(),
             has_unlocker: false,
+            has_written: false,
             excludes_others,
         };
         Self {
@@ -100,6 +104,7 @@ impl Writer {
             let outcome = guard.finish_roster_change().and_then(|()| work(&mut guard));
             let is_broken = guard.is_broken();
             exclusion.keep();
+            state.has_written = true;
             locks.touch();
             (state.locks, state.epoch) = (Some(locks), (!is_broken).then_some(epoch));
             outcome
@@ -114,6 +119,46 @@ impl Writer {
             }
         }
         outcome
+    }
+
+    /// Waits for the members that are behind, unless a commit is under way.
+    pub fn drain_backlogs(&self) {
+        let members = self.state.try_lock().and_then(|it| Some(it.epoch.as_ref()?.members.clone()));
+        drain(
+            &members.unwrap_or_default(),
+            self.follower.cluster.config.timeouts(Wait::Maintenance),
+        );
+    }
+
+    /// Gives silent nodes the time to wake, and then any of this handle's commits that they have
+    /// missed. It does no I/O if every seat has them all.
+    pub fn catch_up_nodes(&self) -> Result<()> {
+        let (cluster, state) = (&self.follower.cluster, self.state.lock());
+        if !state.has_written {
+            return Ok(());
+        }
+        let members = state.epoch.as_ref().map(|epoch| epoch.members.clone()).unwrap_or_default();
+        drop(state);
+        let are_current = drain(&members, cluster.config.timeouts(Wait::Maintenance));
+        if are_current.iter().filter(|&&it| it).count() >= cluster.roster().seats.len() {
+            return Ok(());
+        }
+        let hung = cluster.wait_for_sleepers();
+        let view = self.follower.refresh(Freshness::NodesForWriting)?;
+        // A node that failed, and did not just keep us waiting, would most likely fail again.
+        let has_failed = |found: &ProbedNode| {
+            let suspects = &self.state.lock().suspects;
+            found.marker.is_some_and(|it| {
+                suspects.distrusted.contains(&it.disk) && !suspects.laggards.contains(&it.disk)
+            })
+        };
+        let has_woken = |found: &ProbedNode| {
+            found.state == NodeState::Stale && !hung.contains(&found.node.id) && !has_failed(found)
+        };
+        if view.holders().any(|(_, found)| has_woken(found)) {
+            self.with_guard(Start::Afresh, |_| Ok(()))?;
+        }
+        Ok(())
     }
 
     fn replicator<'a>(
@@ -141,12 +186,16 @@ impl Writer {
         let deadline = cluster.config.lock_deadline();
         loop {
             state.unlock();
-            let (mut locks, view) = WriteLocks::acquire(cluster, start, deadline)?;
-            if let Some(epoch) = state.epoch.take()
-                && start.may_resume()
-                && self.can_resume(&epoch, &view, &locks, &state.suspects)
-            {
-                return Ok((locks, epoch));
+            let in_use = |node: &Node| {
+                let members = &state.epoch.as_ref()?.members;
+                members.iter().find(|member| member.node.id == node.id)?.backlog.lock_in_use()
+            };
+            let (mut locks, view) = WriteLocks::acquire(cluster, start, &in_use, deadline)?;
+            if let Some(epoch) = state.epoch.take() {
+                if start.may_resume() && self.can_resume(&epoch, &view, &locks, &state.suspects) {
+                    return Ok((locks, epoch));
+                }
+                self.close_epoch(epoch, &mut locks, &mut state.suspects);
             }
             match open_epoch(&mut self.replicator(&mut locks, &mut state.suspects), &view, start) {
                 Ok(Opening::Open(epoch)) => return Ok((locks, epoch)),
@@ -160,6 +209,18 @@ impl Writer {
         }
     }
 
+    /// Lets an epoch's last writes end. A node on which one goes on cannot join the next epoch.
+    fn close_epoch(&self, epoch: OpenEpoch, locks: &mut WriteLocks, suspects: &mut Suspects) {
+        drain(&epoch.members, self.follower.cluster.config.timeouts(Wait::Commit));
+        for member in epoch.members.iter().filter(|member| !member.backlog.is_clear()) {
+            suspects.distrusted.insert(member.disk);
+            if member.backlog.lock_in_use().is_some() {
+                suspects.laggards.insert(member.disk);
+                locks.leave_out(&member.node);
+            }
+        }
+    }
+
     /// Whether the next commit may use the locks and the epoch of the last, with no probe.
     fn can_go_on(&self, locks: &mut WriteLocks, epoch: &OpenEpoch) -> bool {
         let cluster = &self.follower.cluster;
@@ -168,6 +229,7 @@ impl Writer {
         // A node that has gone must be missed now, while the commit can still be refused.
         let is_there = |member: &Member| {
             member.node.capabilities().has_costly_requests
+                || member.backlog.lock_in_use().is_some()
                 || member.node.io.cached_length(member.journal).is_some()
         };
         self.follower.rank() == epoch.rank
@@ -186,6 +248,10 @@ impl Writer {
         suspects: &Suspects,
     ) -> bool {
         let is_untouched = |member: &Member| {
+            // Its probe may have met our own write, and nobody else has had its lock.
+            if locks.inherited.contains(&member.node.id) {
+                return true;
+            }
             let Some(found) = view.holder(member.seat) else { return false };
             let (Some(probe), Some(replica)) = (&found.probe, found.whole()) else { return false };
             found.node.id == member.node.id
@@ -217,7 +283,13 @@ impl Writer {
 
 impl Drop for Writer {
     fn drop(&mut self) {
-        self.state.lock().unlock();
+        // The process may exit next, which would leave the members that are behind stale.
+        let mut state = self.state.lock();
+        state.unlock();
+        if let Some(epoch) = state.epoch.take() {
+            drop(state);
+            drain(&epoch.members, self.follower.cluster.config.timeouts(Wait::Commit));
+        }
     }
 }
 

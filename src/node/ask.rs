@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::handle::{Node, Queue};
-use crate::runtime::{Answers, Mutex, Timeouts, fan_out};
+use crate::runtime::{self, Answers, Mutex, Timeouts, fan_out};
 
 /// Runs `job` for each node on its `queue`, and returns the answers in the same order. Once those
 /// so far are enough, a silent node gets only the grace. Its answer is then a `TimedOut` error.
@@ -39,4 +39,11 @@ pub(crate) fn ask<T: Send + 'static>(
         job(node)
     };
     ask_all(std::slice::from_ref(node), queue, timeouts, |_| false, run_once).swap_remove(0)
+}
+
+/// Says of each node whether a job on its `queue` stays silent for the grace. Unlike a new request,
+/// this also finds a disk that answers from its cache while an earlier job is stuck on it.
+pub(crate) fn find_hung(nodes: &[Arc<Node>], queue: Queue, timeouts: Timeouts) -> Vec<bool> {
+    let queues: Vec<_> = nodes.iter().map(|node| node.queue(queue)).collect();
+    runtime::find_hung(&queues, timeouts.grace)
 }

@@ -8,9 +8,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::folder_sync::FolderSync;
-use super::{Capabilities, Load, Location, Medium, NodeIo, Sink};
+use super::slow_note::SlowNote;
+use super::{Capabilities, Listed, Load, Location, Medium, NodeIo, Sink};
 use crate::format::{Area, FileName, Session};
-use crate::runtime::{Environment, Heartbeat, WatchedQueue, catch_panic, hung, note_progress};
+use crate::runtime::{
+    Environment, Heartbeat, Instant, Pace, Round, WatchedQueue, catch_panic, hung, note_progress,
+};
 
 /// The node's queues. They are apart so that a long sync delays no read and no commit.
 #[derive(Clone, Copy, Debug)]
@@ -41,6 +44,7 @@ pub(crate) struct Node {
     is_serial: bool,
     queues: [WatchedQueue; 3],
     shards_sync: FolderSync,
+    slow_note: SlowNote,
 }
 
 /// What a handle has done on a node since it was opened.
@@ -80,6 +84,7 @@ impl Node {
             is_serial,
             queues,
             shards_sync: FolderSync::default(),
+            slow_note: SlowNote::new(environment),
         }
     }
 
@@ -93,6 +98,41 @@ impl Node {
 
     pub fn is_bucket(&self) -> bool {
         self.io.medium() == Medium::Bucket
+    }
+
+    pub fn pace(&self) -> Pace {
+        Pace {
+            shards: self.queue(Queue::Write).lateness(),
+            records: self.queue(Queue::Catalog).lateness(),
+            stalled_for: self.queue(Queue::Write).stalled_for(),
+            note_age: self.slow_note.age(),
+            now: Instant::now(),
+        }
+    }
+
+    /// Makes this node's share of a write that its peers make too, and learns its pace from that.
+    /// Runs on the node's `queue`.
+    pub fn race<T>(&self, queue: Queue, round: &Round, write: impl FnOnce() -> T) -> T {
+        let outcome = self.queue(queue).race(round, write);
+        if self.pace().is_note_due() {
+            self.slow_note.write(&*self.io);
+        }
+        outcome
+    }
+
+    /// Says that a whole shard has just been written in such races. Runs on the node's queue.
+    pub(super) fn review_slow_note(&self) {
+        if self.pace().has_outlived_note() {
+            self.slow_note.remove(&*self.io);
+        }
+    }
+
+    /// Lists the catalog's folder in order, and learns from it whether the node was found slow.
+    pub fn list_catalog(&self) -> io::Result<Vec<Listed>> {
+        let mut files = self.io.list(Area::Catalog)?;
+        files.sort_unstable();
+        self.slow_note.learn(&files);
+        Ok(files)
     }
 
     /// Queues a read of about `bytes`, and counts it towards the node's load.

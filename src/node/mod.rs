@@ -18,15 +18,14 @@ mod location;
 
 mod remote;
 mod seam;
+mod slow_note;
 mod writers;
 
-pub(crate) use ask::{ask, ask_all};
+pub(crate) use ask::{ask, ask_all, find_hung};
 pub(crate) use capabilities::Capabilities;
 pub(crate) use directory::{Directory, create_dir_durably};
 pub(crate) use errors::{is_full, is_local_fault};
-#[allow(unused_imports)]
-pub(crate) use handle::NodeId;
-pub(crate) use handle::{Node, Queue};
+pub(crate) use handle::{Node, NodeId, Queue};
 pub(crate) use held::Held;
 pub(crate) use load::{Forecast, Load};
 pub use location::Location;

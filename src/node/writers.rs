@@ -195,10 +195,17 @@ impl Shared {
         let mut lanes = self.lanes.lock();
         let mut sink = lanes[index].sink.take();
         while let Some((step, round)) = lanes[index].steps.pop_front() {
+            let is_shard_end =
+                matches!((&step, self.targets[index].1), (Step::Finish, FileName::Shard(..)));
             let (began, is_last) = (Instant::now(), !matches!(step, Step::Write(_)));
             let perform = || catch_panic(|| self.perform(index, node, &mut sink, step));
-            let result =
-                MutexGuard::unlocked(&mut lanes, || node.queue(Queue::Write).race(&round, perform));
+            let result = MutexGuard::unlocked(&mut lanes, || {
+                let result = node.race(Queue::Write, &round, perform);
+                if is_shard_end && result.is_ok() && round.is_contested() {
+                    node.review_slow_note();
+                }
+                result
+            });
             lanes[index].last_step_took = began.elapsed();
             note_progress();
             match result {

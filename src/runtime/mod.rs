@@ -21,8 +21,10 @@ pub(crate) use environment::{Environment, System};
 pub(crate) use fanout::{Answers, fan_out, most_answered, successes};
 pub(crate) use ordered_tasks::{Crew, OrderedTasks};
 pub(crate) use per_process::PerProcess;
-pub(crate) use progress::{Heartbeat, Round, WatchedQueue, note_progress};
+pub(crate) use progress::{Heartbeat, Round, WatchedQueue, find_hung, note_progress};
 pub(crate) use sync::{Condvar, Mutex, MutexGuard, RwLock};
 pub(crate) use thread::{catch_panic, cores, run_together};
-pub(crate) use timeouts::{Stopwatch, TICK, TimeoutPolicy, Timeouts, Urgency, Wait, hedge_after};
+pub(crate) use timeouts::{
+    Pace, Stopwatch, TICK, TimeoutPolicy, Timeouts, Urgency, Wait, hedge_after,
+};
 pub(crate) use workers::{Workers, hung, local_fault, no_thread};

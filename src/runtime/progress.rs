@@ -81,20 +81,10 @@ impl WatchedQueue {
         self.activity.lock().stalled_for(Instant::now())
     }
 
-    /// Whether one job stays silent for `limit`, even if others get on. If a job has been silent
-    /// for a moment, this waits to see.
-    pub fn has_hung_job(&self, limit: Duration) -> bool {
-        loop {
-            let mut activity = self.activity.lock();
-            let now = Instant::now();
-            let longest = activity.running.iter_mut().map(|(_, silence)| silence.read(now)).max();
-            drop(activity);
-            match longest {
-                Some(silence) if silence >= limit => return true,
-                Some(silence) if silence >= LONGEST_GAP => sleep(TICK),
-                _ => return false,
-            }
-        }
+    /// The silence of the running job that has been silent longest, even if others get on.
+    pub fn longest_silence(&self) -> Duration {
+        let (mut activity, now) = (self.activity.lock(), Instant::now());
+        activity.running.iter_mut().map(|(_, silence)| silence.read(now)).max().unwrap_or_default()
     }
 
     /// How its writes compare with those of its peers.
@@ -105,7 +95,7 @@ impl WatchedQueue {
     /// Runs this queue's share of `round`, and compares the time that it takes with the others'.
     pub fn race<T>(&self, round: &Round, share: impl FnOnce() -> T) -> T {
         // Shares that run one after another say nothing of the nodes, and a seed must replay.
-        if self.is_inline {
+        if self.is_inline || !round.is_contested() {
             return share();
         }
         let started = Instant::now();
@@ -114,6 +104,19 @@ impl WatchedQueue {
         let peers_took = round.finish(took);
         self.lateness.lock().record(took, peers_took, Instant::now());
         outcome
+    }
+}
+
+/// Says of each queue whether one of its jobs stays silent for `limit`. Where a job has been silent
+/// for a moment, this waits to see.
+pub(crate) fn find_hung(queues: &[&WatchedQueue], limit: Duration) -> Vec<bool> {
+    let limit = limit.max(LONGEST_GAP);
+    loop {
+        let silences: Vec<_> = queues.iter().map(|queue| queue.longest_silence()).collect();
+        if !silences.iter().any(|silence| (LONGEST_GAP..limit).contains(silence)) {
+            return silences.into_iter().map(|silence| silence >= limit).collect();
+        }
+        sleep(TICK);
     }
 }
 
@@ -127,6 +130,11 @@ pub(crate) struct Round {
 impl Round {
     pub fn new(shares: usize) -> Self {
         Self { shares, times: Mutex::new(Vec::with_capacity(shares)) }
+    }
+
+    /// Whether there is any other share to compare one with.
+    pub fn is_contested(&self) -> bool {
+        self.shares > 1
     }
 
     /// Records a share's time, and gives the time of the median share. A share that is among the
@@ -233,8 +241,8 @@ mod tests {
         has_started.recv().unwrap();
         sleep(LONGEST_GAP);
         queue.submit(|| ()).unwrap();
-        assert!(queue.has_hung_job(LONGEST_GAP + TICK));
+        assert!(find_hung(&[&queue], LONGEST_GAP + TICK)[0]);
         queue.submit(move || drop((sleep(TICK), release))).unwrap();
-        assert!(!queue.has_hung_job(Duration::from_secs(3600)));
+        assert!(!find_hung(&[&queue], Duration::from_secs(3600))[0]);
     }
 }

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | How long may this node stay silent? | [`TimeoutPolicy::timeouts`], [`Timeouts::gives_up`] |
 //! | When is a read sent to other nodes as well? | [`hedge_after`] |
-//! | Is this node slower than its peers? | [`Lateness`] |
+//! | Is this node slower than its peers? | [`Lateness`], [`Pace`] |
 //!
 //! Invariant: a node is given up on only for silence, which is the time since its last progress
 //! during which this process was running. A node that is slow but gets on is avoided instead.
@@ -48,12 +48,16 @@ pub(crate) enum Wait {
     FirstTry,
     /// A request that any one of several nodes can answer, such as for a session's lock.
     Hint,
+    /// The append of a record. A node that is late with it is caught up behind the commit.
+    Append,
     /// A probe for a writer, or on nodes whose requests are costly.
     WriteProbe,
     /// A step that needs a quorum. A node that misses it catches up in the next epoch.
     Commit,
     /// Work that may as well fail, such as leaving a note, giving up a lock or removing a file.
     BestEffort,
+    /// The writing of a run, which commits may be waiting for.
+    Run,
     /// The writing of a shard, which a later repair would have to make up for.
     Shard,
     /// A step of maintenance or of `status`, which would report a silent node as lost.
@@ -68,11 +72,12 @@ impl TimeoutPolicy {
         let (grace, timeout) = match wait {
             Wait::ReadProbe => (millis(300), self.io_timeout),
             Wait::FirstTry => (millis(500), millis(500)),
-            Wait::Hint => (millis(500), self.io_timeout),
+            Wait::Hint | Wait::Append => (millis(500), self.io_timeout),
             Wait::WriteProbe => (millis(1500), self.io_timeout),
             Wait::Commit => (millis(2000), self.io_timeout),
             Wait::BestEffort => (millis(2000), millis(2000)),
-            // A busy disk can take seconds over one sync, however quickly it wakes.
+            // A busy disk can take seconds over the sync of a large file, however quickly it wakes.
+            Wait::Run => (millis(5000), self.io_timeout),
             Wait::Shard => (self.wake_time.max(millis(5000)), self.io_timeout),
             Wait::Maintenance => (self.wake_time.max(millis(2000)), self.io_timeout),
             Wait::All => (self.io_timeout, self.io_timeout),
@@ -196,7 +201,7 @@ impl Lateness {
     const LONGEST_DELAY: Duration = Duration::from_secs(5);
     /// Avoiding a node for this many times its delay keeps the cost of trying it again to a tenth.
     const AVOIDANCE_FACTOR: u32 = 10;
-    pub const LONGEST_AVOIDANCE: Duration = Duration::from_secs(600);
+    const LONGEST_AVOIDANCE: Duration = Duration::from_secs(600);
 
     /// Counts a write that `took` the node so long, and its typical peer `peers_took`.
     pub fn record(&mut self, took: Duration, peers_took: Duration, now: Instant) {
@@ -212,18 +217,69 @@ impl Lateness {
     }
 
     /// Whether writes should go around the node for now. One long delay is reason enough.
-    pub fn is_lagging(&self, now: Instant) -> bool {
+    fn is_lagging(&self, now: Instant) -> bool {
         self.total >= Duration::from_millis(250) && self.avoided_until.is_some_and(|it| now < it)
     }
 
     /// Whether the node deserves to be called slow. One delay never does: the disk may have slept.
-    pub fn is_slow(&self) -> bool {
+    fn is_slow(&self) -> bool {
         self.total.saturating_sub(self.longest) >= Duration::from_millis(500)
     }
 
     /// Whether the node's recent writes were on time.
-    pub fn is_punctual(&self) -> bool {
+    fn is_punctual(&self) -> bool {
         self.total < Self::NOISE
+    }
+}
+
+/// All that is known of the speed of one node's writes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Pace {
+    pub shards: Lateness,
+    pub records: Lateness,
+    /// For how long its writes of shards have made no progress.
+    pub stalled_for: Duration,
+    /// How long ago any process last found it slow, if it has not kept up since.
+    pub note_age: Option<Duration>,
+    pub now: Instant,
+}
+
+impl Pace {
+    const NOTE_LIFE: Duration = Duration::from_secs(7 * 24 * 3600);
+
+    /// Whether new packs should go to other nodes, where there are any.
+    pub fn is_avoided(&self) -> bool {
+        self.shards.is_lagging(self.now)
+            || self.records.is_lagging(self.now)
+            || self.stalled_for >= Duration::from_secs(2)
+            || self.is_noted_within(Lateness::LONGEST_AVOIDANCE)
+    }
+
+    /// Whether a commit returns at its quorum without giving the node any grace.
+    pub fn is_passed_by_commits(&self) -> bool {
+        self.records.is_slow()
+    }
+
+    /// Whether `status` names the node.
+    pub fn is_slow(&self) -> bool {
+        self.is_measured_slow() || self.is_noted_within(Self::NOTE_LIFE)
+    }
+
+    pub fn is_note_due(&self) -> bool {
+        self.is_measured_slow() && !self.is_noted_within(Lateness::LONGEST_AVOIDANCE / 2)
+    }
+
+    /// Whether the note may go, given that the node has just written a whole shard.
+    pub fn has_outlived_note(&self) -> bool {
+        self.note_age.is_some() && self.shards.is_punctual() && self.records.is_punctual()
+    }
+
+    fn is_measured_slow(&self) -> bool {
+        self.shards.is_slow() || self.records.is_slow()
+    }
+
+    fn is_noted_within(&self, time: Duration) -> bool {
+        self.note_age.is_some_and(|age| age < time)
     }
 }
 
@@ -321,6 +377,25 @@ mod tests {
         assert!(after(&[(3000, 1000); 1000], now).is_punctual());
         let hiccups = [(80, 1), (1, 1), (1, 1), (1, 1), (1, 1)].repeat(200);
         assert!(!after(&hiccups, now).is_lagging(now));
+    }
+
+    #[test]
+    fn a_note_keeps_packs_away_for_minutes_and_names_the_node_for_days() {
+        let noted = |seconds| Pace {
+            shards: Lateness::default(),
+            records: Lateness::default(),
+            stalled_for: Duration::ZERO,
+            note_age: Some(Duration::from_secs(seconds)),
+            now: Instant::now(),
+        };
+        let verdicts =
+            [60, 3600, 30 * 86_400].map(|it| (noted(it).is_avoided(), noted(it).is_slow()));
+        assert_eq!(verdicts, [(true, true), (false, true), (false, false)]);
+        assert!(!noted(60).is_passed_by_commits() && noted(3600).has_outlived_note());
+        let slow = after(&[(1700, 1), (800, 1)], Instant::now());
+        let still_slow = |seconds| Pace { shards: slow, ..noted(seconds) };
+        assert!(still_slow(3600).is_note_due() && !still_slow(60).is_note_due());
+        assert!(!still_slow(3600).has_outlived_note());
     }
 
     #[test]
