@@ -78,7 +78,6 @@ mod pack;
 #[cfg(feature = "pir")]
 pub mod pir;
 mod runtime;
-mod sabotage;
 mod size;
 mod store;
 #[cfg(any(test, feature = "testing"))]
