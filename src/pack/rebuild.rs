@@ -102,7 +102,7 @@ impl Pack {
                 let (pack, sources) = (self.clone(), sources.clone());
                 ahead.start(workers, move || {
                     pack.gather_cells(stripe, &sources.0, &sources.1, &sources.2)
-                })?;
+                });
             }
             let (cells, gathered) = ahead.next().expect("each stripe was started")?;
             faults.merge(gathered.faults);

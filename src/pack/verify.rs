@@ -76,7 +76,7 @@ impl Pack {
         for stripe in stripes.clone() {
             for stripe in to_start.by_ref().take(STRIPES_AHEAD - ahead.len()) {
                 let (pack, encoder, barred) = (self.clone(), encoder.clone(), barred.clone());
-                ahead.start(workers, move || pack.check_stripe(stripe, &encoder, &barred))?;
+                ahead.start(workers, move || pack.check_stripe(stripe, &encoder, &barred));
             }
             let Checked { parts, gathered, untrue } =
                 ahead.next().expect("each stripe was started")?;

@@ -15,7 +15,7 @@ use crate::format::FileName;
 use crate::format::geometry::Geometry;
 use crate::layout::{Cell, Column, Layout};
 use crate::node::{Node, Writers};
-use crate::runtime::{Crew, OrderedTasks, TimeoutPolicy, Wait, Workers};
+use crate::runtime::{OrderedTasks, TimeoutPolicy, Wait, Workers};
 
 const STRIPES_ENCODING: usize = 2;
 const STRIPES_WRITING: usize = 2;
@@ -28,7 +28,7 @@ pub(crate) struct PackWriter {
     columns: usize,
     /// How many shards may fail before the pack is given up.
     spare: usize,
-    is_serial: bool,
+    compute: Workers,
     filling: Buffer,
     filled: usize,
     encoding: OrderedTasks<Stripe>,
@@ -66,7 +66,7 @@ impl PackWriter {
         nodes: Vec<Option<Arc<Node>>>,
         spare: usize,
         policy: impl Into<TimeoutPolicy>,
-        is_serial: bool,
+        compute: Workers,
     ) -> Self {
         let files = (0..).map(|column| FileName::Shard(identity.pack, column));
         let targets = nodes.into_iter().zip(files).collect();
@@ -76,7 +76,7 @@ impl PackWriter {
             geometry,
             columns: layout.nodes(),
             spare,
-            is_serial,
+            compute,
             filling: Buffer::default(),
             filled: 0,
             encoding: OrderedTasks::new(),
@@ -114,11 +114,7 @@ impl PackWriter {
         self.filled += bytes;
         self.geometry.user_bytes += bytes as u64;
         if self.filled == self.geometry.stripe_bytes() {
-            self.queue_encoding();
-            if !self.is_serial {
-                // If no thread can be had, `hand_over` encodes the stripe itself.
-                let _ = self.encoding.employ(&Workers::for_computing(), Crew::OneEach);
-            }
+            self.start_encoding(&self.compute.clone());
             self.hand_over(STRIPES_ENCODING)?;
         }
         Ok(())
@@ -133,7 +129,8 @@ impl PackWriter {
     /// Writes the rest and starts the syncs, without waiting for them.
     pub fn seal(mut self) -> Result<Sealing> {
         if self.filled > 0 {
-            self.queue_encoding();
+            // Nothing is left for this thread to do meanwhile.
+            self.start_encoding(&Workers::inline());
         }
         self.hand_over(0)?;
         if !self.has_failed {
@@ -145,13 +142,13 @@ impl PackWriter {
         Ok(Sealing { geometry, extent_crcs, spare, shards })
     }
 
-    fn queue_encoding(&mut self) {
+    fn start_encoding(&mut self, workers: &Workers) {
         let number = self.geometry.stripes() - 1;
         let cell_bytes = self.geometry.blocks(number) * BLOCK_BYTES;
         let (encoder, part_count) = (self.encoder.clone(), self.geometry.parts);
         let mut parts = std::mem::take(&mut self.filling);
         parts[std::mem::take(&mut self.filled)..part_count * cell_bytes].fill(0);
-        self.encoding.queue(move || {
+        self.encoding.start(workers, move || {
             let mut parity = Buffer::new(encoder.parity_slots() * cell_bytes);
             let mut crcs =
                 vec![0; (part_count + encoder.parity_slots()) * cell_bytes / BLOCK_BYTES];

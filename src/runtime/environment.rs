@@ -4,6 +4,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::time::{Duration, SystemTime};
 
 use super::clock::{Instant, sleep};
+use super::workers::Workers;
 
 /// What a store may ask of the world around it.
 pub(crate) trait Environment: Send + Sync {
@@ -20,6 +21,10 @@ pub(crate) trait Environment: Send + Sync {
 
     /// Whether the store must start no thread, and do its I/O on the caller's in a fixed order.
     fn is_serial(&self) -> bool;
+
+    fn compute_workers(&self) -> Workers {
+        if self.is_serial() { Workers::inline() } else { Workers::for_computing() }
+    }
 }
 
 /// The real world.

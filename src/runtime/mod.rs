@@ -19,7 +19,7 @@ pub(crate) use cache::Cache;
 pub(crate) use clock::{Instant, sleep};
 pub(crate) use environment::{Environment, System};
 pub(crate) use fanout::{Answers, fan_out, most_answered, successes};
-pub(crate) use ordered_tasks::{Crew, OrderedTasks};
+pub(crate) use ordered_tasks::OrderedTasks;
 pub(crate) use per_process::PerProcess;
 pub(crate) use progress::{Heartbeat, Round, WatchedQueue, find_hung, note_progress};
 pub(crate) use sync::{Condvar, Mutex, MutexGuard, RwLock};

@@ -19,7 +19,7 @@ pub(crate) struct Mutex<T> {
 
 #[derive(Debug, Default)]
 pub(crate) struct RwLock<T> {
-    inner: parking_lot::RwLock<T>,
+    inner: sync::RwLock<T>,
     waiters: WaitQueue,
 }
 
@@ -35,8 +35,8 @@ pub(crate) struct MutexGuard<'a, T> {
     held: Option<Guard<'a, sync::MutexGuard<'a, T>>>,
 }
 
-pub(crate) type RwLockReadGuard<'a, T> = Guard<'a, parking_lot::RwLockReadGuard<'a, T>>;
-pub(crate) type RwLockWriteGuard<'a, T> = Guard<'a, parking_lot::RwLockWriteGuard<'a, T>>;
+pub(crate) type RwLockReadGuard<'a, T> = Guard<'a, sync::RwLockReadGuard<'a, T>>;
+pub(crate) type RwLockWriteGuard<'a, T> = Guard<'a, sync::RwLockWriteGuard<'a, T>>;
 
 /// A guard of the standard library's, which also wakes the simulated threads that want its lock.
 pub(crate) struct Guard<'a, G> {
@@ -119,29 +119,15 @@ impl<T> MutexGuard<'_, T> {
 
 impl<T> RwLock<T> {
     pub const fn new(value: T) -> Self {
-        Self { inner: parking_lot::RwLock::new(value), waiters: WaitQueue::new() }
+        Self { inner: sync::RwLock::new(value), waiters: WaitQueue::new() }
     }
 
     pub fn read(&self) -> RwLockReadGuard<'_, T> {
-        Guard::take(
-            &self.waiters,
-            || self.inner.try_read().ok_or(TryLockError::WouldBlock),
-            || Ok(self.inner.read()),
-        )
-    }
-
-    /// Like `read`, for a thread that may be reading already.
-    pub fn read_recursive(&self) -> RwLockReadGuard<'_, T> {
-        let attempt = || self.inner.try_read_recursive().ok_or(TryLockError::WouldBlock);
-        Guard::take(&self.waiters, attempt, || Ok(self.inner.read_recursive()))
+        Guard::take(&self.waiters, || self.inner.try_read(), || self.inner.read())
     }
 
     pub fn write(&self) -> RwLockWriteGuard<'_, T> {
-        Guard::take(
-            &self.waiters,
-            || self.inner.try_write().ok_or(TryLockError::WouldBlock),
-            || Ok(self.inner.write()),
-        )
+        Guard::take(&self.waiters, || self.inner.try_write(), || self.inner.write())
     }
 }
 

@@ -36,16 +36,22 @@ struct State {
 }
 
 impl Workers {
+    /// Runs each job on the thread that submits it.
+    pub fn inline() -> Self {
+        Self::new("inline", 0)
+    }
+
     /// With no threads, a job runs on the thread that submits it.
     pub fn new(name: &'static str, max_threads: usize) -> Self {
         let (state, work_came) = Default::default();
         Self(Arc::new(Shared { name, max_threads, state, work_came }))
     }
 
-    /// The queue, shared by all stores of the process, for jobs that compute and never wait.
-    pub fn for_computing() -> Self {
+    /// The queue, shared by all stores of the process, for jobs that compute and seldom wait. It
+    /// leaves a core to the caller, who takes part through [`OrderedTasks`](super::OrderedTasks).
+    pub(super) fn for_computing() -> Self {
         static SHARED: PerProcess<Workers> = PerProcess::new();
-        let new = || Self::new("duplet-compute", thread::cores().min(16));
+        let new = || Self::new("duplet-compute", thread::cores().min(16) - 1);
         // The threads of one simulation must not take the jobs of another.
         if scheduler::current().is_some() { new() } else { SHARED.get_or_init(new).clone() }
     }

@@ -7,14 +7,13 @@ use std::fmt;
 use std::io::{self, BufRead, Read, Seek, SeekFrom};
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::LazyLock;
 
 use crc32fast::Hasher;
 
 use super::stored_object::StoredObject;
 use crate::Result;
 use crate::pack::{Buffer, Via};
-use crate::runtime::{Crew, OrderedTasks};
+use crate::runtime::{OrderedTasks, cores};
 
 /// A chunk is whole stripes, and at least this long where it can be.
 const CHUNK_BYTES: u64 = 1 << 20;
@@ -22,10 +21,9 @@ const CHUNK_BYTES: u64 = 1 << 20;
 const FIRST_CHUNK_BYTES: u64 = 16 << 10;
 /// Enough under way to keep every disk busy.
 const AHEAD_BYTES: u64 = 15 << 20;
-/// The threads that read a cached stream, the caller's among them. More than there are cores would
-/// only push each other's chunks out of the processor's cache.
-static CACHED_THREADS: LazyLock<usize> =
-    LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from).min(8));
+/// A cached stream keeps two chunks a core under way, up to this many. More would only push each
+/// other out of the processor's cache.
+const MOST_CACHED_CHUNKS: usize = 16;
 /// A stream that has been missing the page cache looks there again once in this many chunks.
 const CACHE_RETRY_CHUNKS: u64 = 16;
 
@@ -126,16 +124,19 @@ impl Reader {
     /// Keeps chunks under way, and gives the first of them.
     fn read_ahead(&mut self) -> Result<Chunk> {
         let is_cached = !self.current.has_missed_cache;
-        let most_chunks = if is_cached { 2 * *CACHED_THREADS } else { usize::MAX };
+        let objects = &self.object.objects;
+        let (workers, most_chunks) = if is_cached {
+            (objects.environment().compute_workers(), MOST_CACHED_CHUNKS.min(2 * cores()))
+        } else {
+            (objects.stripe_workers.clone(), usize::MAX)
+        };
         while self.started.end < self.bounds.end
             && self.ahead.len() < most_chunks
             && (self.ahead.len() < 2 || self.started.end - self.started.start < AHEAD_BYTES)
         {
             let read = self.next_chunk();
-            self.ahead.queue(read);
+            self.ahead.start(&workers, read);
         }
-        let crew = if is_cached { Crew::Few(*CACHED_THREADS - 1) } else { Crew::OneEach };
-        self.ahead.employ(&self.object.objects.stripe_workers, crew)?;
         let chunk = if is_cached { self.ahead.next_helping() } else { self.ahead.next() };
         chunk.expect("a chunk was started")
     }

@@ -78,7 +78,6 @@ impl OpenPack {
         let identity = Identity { store: catalog.state().store, pack: id };
         let (seats, disks): (Vec<_>, Vec<_>) = places.into_iter().unzip();
         let nodes = disks.iter().map(|disk| Some(disk.as_ref()?.node.clone())).collect();
-        let is_serial = objects.environment().is_serial();
         let writer = PackWriter::new(
             identity,
             layout,
@@ -86,7 +85,7 @@ impl OpenPack {
             nodes,
             purpose.spare(layout),
             catalog.config.io_timeout,
-            is_serial,
+            objects.environment().compute_workers(),
         );
         let record = PackRecord {
             layout: layout.clone(),
