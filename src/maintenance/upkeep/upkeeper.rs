@@ -3,7 +3,7 @@
 //! Invariant: a background thread exists only while a step is due or has just been, and holds the
 //! store only during a step. Dropping the upkeeper cancels that step, and does not wait for it.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -56,6 +56,7 @@ struct Shared {
     steps: Steps,
     lanes: Arc<Lanes>,
     threads: Workers,
+    background_steps: AtomicU64,
     /// Set when the store is dropped.
     is_closed: Arc<AtomicBool>,
 }
@@ -78,6 +79,7 @@ impl Upkeeper {
             steps,
             lanes: Lanes::new(objects.catalog.config.environment.clone(), debt.pack_pressure()),
             threads: Workers::new("duplet-upkeep", Lane::ALL.len()),
+            background_steps: AtomicU64::new(0),
             is_closed: Arc::default(),
         });
         Self { mode, has_committed: AtomicBool::new(false), baseline: Mutex::new(debt), shared }
@@ -151,6 +153,12 @@ impl Upkeeper {
         Some(format!(
             "upkeep has stalled: {what}{cause}; `duplet compact` does it, or says why it cannot"
         ))
+    }
+
+    /// How many steps this handle has taken on threads of its own.
+    #[cfg(feature = "_internals")]
+    pub fn background_steps(&self) -> u64 {
+        self.shared.background_steps.load(Relaxed)
     }
 
     /// How many steps this handle has taken.
@@ -243,6 +251,7 @@ impl Shared {
         // The process may exit in this step, so the sweep for earlier such exits starts beside it.
         let start_sweep = || drop(self.wake(&objects, &[Lane::Long]));
         let result = self.take_step(&claim, &mut Operation::new(&objects, &options), &start_sweep);
+        self.background_steps.fetch_add(1, Relaxed);
         // A commit that found the lane claimed counts on this look at what is due.
         drop(claim);
         if result.is_ok() {

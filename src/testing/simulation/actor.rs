@@ -93,7 +93,8 @@ impl Actor {
         let counters = store.counters();
         let hedges: u64 = counters.iter().map(|node| node.hedges).sum();
         let timeouts = counters.iter().map(|node| node.timeouts).sum();
-        for (count, total) in [(Count::Hedges, hedges), (Count::Timeouts, timeouts)] {
+        let upkeep = (Count::BackgroundUpkeepSteps, store.upkeeper.background_steps());
+        for (count, total) in [(Count::Hedges, hedges), (Count::Timeouts, timeouts), upkeep] {
             let more = total.saturating_sub(self.reported.of(count));
             self.reported.add(count, more);
             tally.add(count, more);

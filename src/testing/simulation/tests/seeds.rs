@@ -45,7 +45,9 @@ fn every_seed_keeps_the_promises() {
     println!("{all}{steps:>12} I/O steps\n{checks:>12} of them changed what a reader finds");
     assert!(failed.is_empty(), "{} seeds failed: {failed:?}", failed.len());
     if seeds.count() >= 200 {
-        for count in [Count::Hedges, Count::Timeouts, Count::SharedCommits] {
+        for count in
+            [Count::Hedges, Count::Timeouts, Count::SharedCommits, Count::BackgroundUpkeepSteps]
+        {
             assert!(all.of(count) > 0, "no seed had any {count:?}");
         }
     }

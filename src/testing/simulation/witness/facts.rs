@@ -1,5 +1,7 @@
 //! What the catalog says at one moment, in the simulation's terms.
 
+use std::collections::BTreeMap;
+
 use crate::catalog::{Catalog, PackRecord, Role, Seat};
 use crate::format::FileName;
 use crate::testing::SimNode;
@@ -63,12 +65,13 @@ impl Facts {
             let shard = |(seat, file)| (slot_of(seat).unwrap_or(Slots::NOWHERE), file);
             Pack { survives: record.layout.survives(), shards: record.files().map(shard).collect() }
         };
-        let layout_of = |(key, pack)| Some((key, state.packs.get(&pack)?.layout.clone()));
+        let packs = catalog.packs(None).collect::<Result<BTreeMap<_, _>>>()?;
+        let layout_of = |(key, pack)| Some((key, packs.get(&pack)?.layout.clone()));
         Ok(Self {
             contents,
             default_layout: state.default_layout().clone(),
             extent_layouts: extents.into_iter().filter_map(layout_of).collect(),
-            packs: state.packs.values().map(|record| pack(record)).collect(),
+            packs: packs.values().map(|record| pack(record)).collect(),
             runs: state.runs.iter().map(|run| run.at.file()).collect(),
             seats,
         })
