@@ -14,8 +14,8 @@ use crate::cluster::Cluster;
 use crate::cluster::reserve::{PIECES, write_piece};
 use crate::format::{Area, FileName, SeatId, Session};
 use crate::index::{Index, State};
-use crate::node::{Listed, Node, Queue, ask_all, most_answered};
-use crate::runtime::{Mutex, Wait};
+use crate::node::{Listed, Node, Queue, ask_all};
+use crate::runtime::{Mutex, Wait, most_answered};
 
 /// The pieces double in size after every so many, so few files come close to any total.
 const PIECES_OF_A_SIZE: u8 = 4;

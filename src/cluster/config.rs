@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::runtime::{Environment, Timeouts, Wait};
+use crate::runtime::{Environment, TimeoutPolicy, Timeouts, Wait};
 use crate::{Error, ErrorKind, Result};
 
 #[derive(Clone)]
 pub(crate) struct Config {
     pub environment: Arc<dyn Environment>,
     pub lock_wait: Duration,
-    pub io_timeout: Duration,
+    pub policy: TimeoutPolicy,
     pub stale_ok: bool,
     /// The records of a journal may grow this large before a checkpoint is due.
     pub journal_bytes: u64,
@@ -20,7 +20,7 @@ pub(crate) struct Config {
 
 impl Config {
     pub fn timeouts(&self, wait: Wait) -> Timeouts {
-        wait.timeouts(self.io_timeout)
+        self.policy.timeouts(wait)
     }
 
     /// When to stop waiting for another writer, if the wait starts now.

@@ -5,7 +5,6 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::config::Config;
 use super::marker::{Marker, Marking, cannot};
@@ -19,7 +18,7 @@ use crate::format::{
 };
 use crate::layout::Layout;
 use crate::node::{Node, Queue, ask, ask_all};
-use crate::runtime::Wait;
+use crate::runtime::{Timeouts, Wait};
 use crate::{Error, Result};
 
 /// What a location holds of duplet's.
@@ -32,7 +31,7 @@ pub(crate) enum Vacancy {
     Taken(Option<StoreId>),
 }
 
-pub(crate) fn vacancy(node: &Arc<Node>, timeout: Duration) -> Result<Vacancy> {
+pub(crate) fn vacancy(node: &Arc<Node>, timeouts: Timeouts) -> Result<Vacancy> {
     let inspect = |node: &Node| {
         let marking = Marking::read(node)?;
         let is_used = highest_claim(node)?.is_some() || !node.io.list(Area::Shards)?.is_empty();
@@ -59,7 +58,7 @@ pub(crate) fn vacancy(node: &Arc<Node>, timeout: Duration) -> Result<Vacancy> {
             }
         })
     };
-    ask(node, Queue::Catalog, timeout, inspect).map_err(|cause| cannot("look at", node, cause))?
+    ask(node, Queue::Catalog, timeouts, inspect).map_err(|cause| cannot("look at", node, cause))?
 }
 
 /// The store that the node's shards name, if any of the first few has a good header.
@@ -90,7 +89,7 @@ impl Founding {
     pub fn plan(config: &Config, nodes: &[Arc<Node>]) -> Result<Self> {
         let mut earlier = Vec::new();
         for node in nodes {
-            earlier.push(match vacancy(node, config.io_timeout)? {
+            earlier.push(match vacancy(node, config.timeouts(Wait::All))? {
                 Vacancy::Empty => None,
                 Vacancy::Founded(marker) if marker.replaces.is_none() => Some(marker),
                 _ => {

@@ -8,8 +8,8 @@ use std::time::Duration;
 use super::config::Config;
 use crate::format::frame::{self, Flaw, Kind};
 use crate::format::{Area, DiskId, FileName, SeatId, Session, StoreId, wire};
-use crate::node::{Held, Lock, Node, Queue, ask, note_progress};
-use crate::runtime::Wait;
+use crate::node::{Held, Lock, Node, Queue, ask};
+use crate::runtime::{Wait, note_progress};
 use crate::{Error, ErrorKind, Result};
 
 const MAX_MARKER_BYTES: usize = 256;

@@ -6,7 +6,8 @@
 use std::io;
 
 use crate::format::{Area, FileName, Session};
-use crate::node::{Listed, Node, is_full, note_progress};
+use crate::node::{Listed, Node, is_full};
+use crate::runtime::note_progress;
 
 /// Several files, since a disk may run out of inodes too.
 pub(crate) const PIECES: u8 = 4;

@@ -14,12 +14,10 @@ use super::survival::survival;
 use super::verification::{Finding, settle_doubts};
 use super::writability::{site_of, writability};
 use crate::Result;
-use crate::catalog::{NodeState, ProbedNode, Role, Seat, SeatId};
-use crate::node::Queue;
+use crate::catalog::{ClusterView, NodeState, ProbedNode, Role, Seat, SeatId};
+use crate::node::{NodeId, Queue, find_hung};
 use crate::objects::{Objects, Room};
-
-/// A node whose reads have made no progress for this long is called hung.
-const HUNG_AFTER: Duration = Duration::from_secs(1);
+use crate::runtime::Wait;
 
 /// The most that a status reads of packs that are in doubt.
 pub(crate) const DOUBT_BUDGET_BYTES: u64 = 1 << 30;
@@ -51,9 +49,10 @@ fn status(
     doubtful_packs: u64,
 ) -> Status {
     let (view, layout) = (&*inventory.view, objects.default_layout());
+    let hung = hung_nodes(objects, view);
     let rooms = objects.space.fresh_rooms(view);
     let is_in_use = |room: &&Room| {
-        view.standing_for(room.seat).is_some_and(|it| state_of(it, inventory).is_in_use())
+        view.standing_for(room.seat).is_some_and(|it| state_of(it, inventory, &hung).is_in_use())
     };
     let well: Vec<_> = rooms.iter().filter(is_in_use).cloned().collect();
     let writability = writability(objects, view, &well);
@@ -71,7 +70,7 @@ fn status(
     for seat in &view.roster.seats {
         let room = rooms.iter().find(|room| room.seat == seat.id);
         let faults = faults.get(&seat.id).copied().unwrap_or_default();
-        let (node, problems) = seat_status(objects, inventory, seat, room, faults, outlook);
+        let (node, problems) = seat_status(objects, inventory, &hung, seat, room, faults, outlook);
         nodes.push(node);
         seat_problems.extend(problems);
     }
@@ -84,6 +83,12 @@ fn status(
     let mut warnings = shared_disks(&rooms);
     warnings.extend(nearly_full(&nodes));
     warnings.extend(read_only(&rooms));
+    for name in nodes.iter().filter(|node| node.slow).filter_map(|node| node.name.as_ref()) {
+        warnings.push(format!(
+            "{name} is slow: it has taken several times as long as the other nodes over the same \
+         writes, which now go around it where they can; check its disk and cable"
+        ));
+    }
     warnings.extend(weaker_data(inventory, &layout));
     for seat in view.roster.seats.iter().filter(|seat| seat.role == Role::Draining) {
         warnings.push(format!(
@@ -129,6 +134,7 @@ fn status(
 fn seat_status(
     objects: &Objects,
     inventory: &Inventory,
+    hung: &[NodeId],
     seat: &Seat,
     room: Option<&Room>,
     faults: ShardFaults,
@@ -138,8 +144,9 @@ fn seat_status(
     let declared_domain = || found?.node.location.domain.clone();
     let node = NodeStatus {
         name: Some(seat.id.to_string()),
+        slow: found.is_some_and(|it| it.state.is_in_use() && it.node.pace().is_slow()),
         location: found.map_or_else(|| seat.location.clone(), |it| it.node.location.to_string()),
-        state: found.map_or(NodeState::Absent, |found| state_of(found, inventory)),
+        state: found.map_or(NodeState::Absent, |found| state_of(found, inventory, hung)),
         domain: room.map(|room| room.domain.clone()).or_else(declared_domain),
         used_bytes: objects.catalog.state().usage.on(seat.id),
         free_bytes: room.and_then(|room| room.free_bytes),
@@ -163,6 +170,7 @@ fn seat_status(
 fn without_seat(found: &ProbedNode) -> NodeStatus {
     NodeStatus {
         name: None,
+        slow: false,
         location: found.node.location.to_string(),
         state: found.state,
         domain: None,
@@ -199,12 +207,19 @@ fn shard_faults(
     all
 }
 
-fn state_of(found: &ProbedNode, inventory: &Inventory) -> NodeState {
+/// The nodes in use on which a read, or the listing, has stayed silent for the time to wake.
+fn hung_nodes(objects: &Objects, view: &ClusterView) -> Vec<NodeId> {
+    let nodes: Vec<_> = view.holders().map(|(_, found)| found.node.clone()).collect();
+    let are_hung =
+        find_hung(&nodes, Queue::Read, objects.catalog.config.timeouts(Wait::Maintenance));
+    nodes.iter().zip(are_hung).filter(|&(_, is_hung)| is_hung).map(|(node, _)| node.id).collect()
+}
+
+fn state_of(found: &ProbedNode, inventory: &Inventory, hung: &[NodeId]) -> NodeState {
     let is_listed = found.seat.is_some_and(|seat| inventory.listings.contains_key(&seat));
-    let stalled = found.node.queue(Queue::Read).stalled_for().max(found.node.load.oldest_read());
     match found.state {
         state if !state.is_in_use() => state,
-        _ if stalled >= HUNG_AFTER => NodeState::Hung,
+        _ if hung.contains(&found.node.id) => NodeState::Hung,
         _ if !is_listed => NodeState::Absent,
         state => state,
     }

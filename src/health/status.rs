@@ -65,6 +65,9 @@ pub struct NodeStatus {
     pub missing_shards: u64,
     /// Shards of it that are known to be damaged, or that this process may not open.
     pub damaged_shards: u64,
+    /// Whether it has lately taken several times as long as its peers over the same writes. That
+    /// is no fault, and a [warning](Status::warnings) names it.
+    pub slow: bool,
 }
 
 /// Something that is wrong.

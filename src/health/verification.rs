@@ -15,11 +15,12 @@ use crate::format::PackId;
 use crate::layout::Column;
 use crate::node::Node;
 use crate::objects::{Objects, PackSpans, node_of};
-use crate::pack::{Meter, Pack, Position, Span, Unmetered};
+use crate::pack::{Faults, Meter, Pack, Position, Span, Unmetered};
 
-/// What a reading of all of a pack has shown. Its shards hold their faults.
+/// What a reading of all of a pack has shown.
 pub(crate) struct Verified {
     pub pack: Arc<Pack>,
+    pub faults: Faults,
     /// Columns whose checksums pass and whose bytes are wrong.
     pub untrue: Vec<Column>,
     pub finding: Finding,
@@ -62,11 +63,11 @@ pub(crate) fn verify_pack(
         let pack = packs.assemble(id, &record, node_of);
         let verdict = pack.verify(spans, from, &objects.stripe_workers, meter)?;
         let unreadable = verdict.unreadable.iter().map(Span::range).collect();
-        let is_unavailable = pack.has_unreachable();
+        let is_unavailable = verdict.faults.has_unreachable();
         let finding = Finding { pack: id, record, view, unreadable, is_unavailable };
 
         let has_loss = !finding.unreadable.is_empty();
-        let is_faulty = pack.shards.iter().any(|it| it.node.is_some() && it.fault().is_some());
+        let is_faulty = verdict.faults.iter().any(|(column, _)| pack.shard(column).node.is_some());
         if is_faulty || has_loss {
             let _ = catalog.refresh();
             let known_names = packs.former_names(id, &finding.record).len();
@@ -81,7 +82,8 @@ pub(crate) fn verify_pack(
                 continue;
             }
         }
-        return Ok(Some(Verified { pack, untrue: verdict.untrue.into_iter().collect(), finding }));
+        let (faults, untrue) = (verdict.faults, verdict.untrue.into_iter().collect());
+        return Ok(Some(Verified { pack, faults, untrue, finding }));
     }
     Ok(None)
 }

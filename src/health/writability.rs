@@ -5,6 +5,7 @@ use crate::catalog::{ClusterView, NodeState, ProbedNode, SeatId};
 use crate::format::{Geometry, default_cell_bytes};
 use crate::node::{Queue, Site, ask};
 use crate::objects::{Objects, Purpose, Room};
+use crate::runtime::Wait;
 
 /// What a commit needs free besides the reserve: its record, and the files of a new epoch.
 const COMMIT_BYTES: u64 = 16 << 10;
@@ -53,7 +54,7 @@ pub(super) fn writability(objects: &Objects, view: &ClusterView, rooms: &[Room])
 
 /// Where a location is and how much room it has, if it answers.
 pub(super) fn site_of(objects: &Objects, found: &ProbedNode) -> Option<Site> {
-    let timeout = objects.catalog.config.io_timeout;
+    let timeout = objects.catalog.config.timeouts(Wait::All);
     ask(&found.node, Queue::Catalog, timeout, |node| node.io.site()).ok()
 }
 

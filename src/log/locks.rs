@@ -266,7 +266,7 @@ mod tests {
 
     use super::*;
     use crate::format::{Area, FileName, Session};
-    use crate::node::{Listed, LockGuard, Medium, NodeIo, Sink, Site};
+    use crate::node::{Capabilities, Listed, LockGuard, NodeIo, Sink, Site};
     use crate::testing::SimNode;
     use crate::{Location, Options};
 
@@ -278,8 +278,8 @@ mod tests {
             Err(io::Error::other("cannot lock it: no locks available"))
         }
 
-        fn medium(&self) -> Medium {
-            self.0.medium()
+        fn capabilities(&self) -> Capabilities {
+            self.0.capabilities()
         }
 
         fn site(&self) -> io::Result<Site> {

@@ -145,6 +145,12 @@ impl Writer {
         }
         let hung = cluster.wait_for_sleepers();
         let view = self.follower.refresh(Freshness::NodesForWriting)?;
+        for found in view.found.iter().filter(|it| it.state == NodeState::Hung) {
+            if !hung.contains(&found.node.id) {
+                let location = &found.node.location;
+                tracing::warn!(target: "duplet", "the node at {location:?} times out, and is left behind");
+            }
+        }
         // A node that failed, and did not just keep us waiting, would most likely fail again.
         let has_failed = |found: &ProbedNode| {
             let suspects = &self.state.lock().suspects;

@@ -11,6 +11,7 @@ use crate::catalog::{
     Catalog, ClusterView, MAX_SEATS, Marker, Role, Roster, SeatId, State, Vacancy, vacancy,
 };
 use crate::node::{Location, Node};
+use crate::runtime::Wait;
 use crate::{Error, ErrorKind, Result};
 
 const FOREIGN: &str =
@@ -76,7 +77,7 @@ pub(crate) fn add(
 
 /// The marker that a location has, unless it holds a disk that is not to be added.
 fn vacant_marker(catalog: &Catalog, node: &Arc<Node>) -> Result<Option<Marker>> {
-    let vacancy = vacancy(node, catalog.config.io_timeout)?;
+    let vacancy = vacancy(node, catalog.config.timeouts(Wait::All))?;
     // Each of these looks is after the last, so what another command has done to the location
     // meanwhile shows in all that follow.
     let marker = catalog.marker_of(node)?;

@@ -103,6 +103,8 @@ impl<'a> Operation<'a> {
         let is_limited = self.options.max_time.is_some() || self.options.bytes_per_second.is_some();
         let has_unverified = self.ledger.has_unverified;
         let mut report = self.into_report();
+        // A node that cannot be caught up shows in the status.
+        let _ = objects.catalog.catch_up_nodes();
         let (status, losses) =
             assess(objects, &findings, if is_limited { 0 } else { DOUBT_BUDGET_BYTES })?;
         for damage in report.damage.iter_mut().filter(|damage| !damage.mended) {

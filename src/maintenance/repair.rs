@@ -16,9 +16,9 @@ use super::tidy::tidy_catalog;
 use crate::catalog::{Catalog, NodeState, SeatId};
 use crate::format::Area;
 use crate::health::{Holes, Inventory};
-use crate::node::{Node, Queue, ask_all, most_answered};
+use crate::node::{Node, Queue, ask_all};
 use crate::objects::Purpose;
-use crate::runtime::Wait;
+use crate::runtime::{Wait, most_answered};
 use crate::{ErrorKind, Result};
 
 pub(crate) fn repair(operation: &mut Operation<'_>) -> Result<()> {

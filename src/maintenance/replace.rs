@@ -20,7 +20,7 @@ use crate::health::Inventory;
 use crate::layout::Column;
 use crate::node::Node;
 use crate::objects::{Listing, list_shards, node_of};
-use crate::pack::{Fault, Rebuilt, Target, Unmetered};
+use crate::pack::{Barred, Fault, Rebuilt, Target, Unmetered};
 use crate::{Error, ErrorKind, Result};
 
 /// How often the replacements are filled while writers keep adding shards to the old disks.
@@ -245,12 +245,12 @@ fn copy_arrival(
     let rebuilt = pack.rebuild_and_check(
         &[target],
         &columns,
-        &columns,
+        &Barred { absent: columns.to_vec(), untrue: Vec::new() },
         session.id,
         &objects.stripe_workers,
         &Unmetered,
     );
-    match rebuilt.as_deref() {
+    match rebuilt.as_ref().map(|(outcomes, _)| &outcomes[..]) {
         Ok([Rebuilt::Whole]) => {}
         Ok([Rebuilt::Untrue]) => return Err(Lack::Soundness),
         // The next pass tries it again, and reports what goes wrong.

@@ -8,6 +8,7 @@ use super::node_list::{NodeList, locations_of};
 use crate::catalog::{ClusterView, Marker, ProbedNode, Seat, Vacancy, vacancy};
 use crate::node::{Location, Node, Site};
 use crate::objects::Objects;
+use crate::runtime::Wait;
 use crate::{Error, Result};
 
 /// One node to [replace](crate::Store::replace).
@@ -98,7 +99,7 @@ fn check_one(
         return Ok(ReplacePlan { seat, new, old, seen, needs_marker: false, is_used: false });
     }
     let store = list.catalog.state().store;
-    let is_used = match vacancy(&new, catalog.config.io_timeout)? {
+    let is_used = match vacancy(&new, catalog.config.timeouts(Wait::All))? {
         Vacancy::Empty => false,
         Vacancy::Taken(Some(owner)) if owner == store => true,
         Vacancy::Founded(marker) if marker.store == store => false,

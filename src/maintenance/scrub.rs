@@ -15,9 +15,9 @@ use crate::Result;
 use crate::catalog::{Catalog, ClusterView, NodeState};
 use crate::format::{FileName, ScrubCursor};
 use crate::health::Inventory;
-use crate::node::{Listed, Node, Queue, ask_all, most_answered};
+use crate::node::{Listed, Node, Queue, ask_all};
 use crate::pack::Meter;
-use crate::runtime::Wait;
+use crate::runtime::{Wait, most_answered};
 
 pub(crate) fn scrub(operation: &mut Operation<'_>) -> Result<()> {
     let catalog = &operation.objects.catalog;

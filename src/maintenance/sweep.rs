@@ -8,8 +8,9 @@ use super::plan::strays;
 use crate::Result;
 use crate::catalog::{Marker, Needs, ProbedNode, SeatId};
 use crate::health::Inventory;
-use crate::node::{Listed, Node, Queue, ask, note_progress};
+use crate::node::{Listed, Node, Queue, ask};
 use crate::objects::Objects;
+use crate::runtime::{Wait, note_progress};
 
 pub(super) fn sweep(operation: &mut Operation<'_>) -> Result<()> {
     let objects = operation.objects;
@@ -64,7 +65,7 @@ fn remove(objects: &Objects, inventory: &Inventory, garbage: &[(SeatId, Listed)]
             }
             Ok(freed_bytes)
         };
-        let timeout = objects.catalog.config.io_timeout;
+        let timeout = objects.catalog.config.timeouts(Wait::All);
         freed_bytes += ask(&listing.node, Queue::Write, timeout, remove).unwrap_or(0);
     }
     freed_bytes

@@ -26,10 +26,9 @@ pub(crate) fn ask_all<T: Send + 'static>(
 pub(crate) fn ask<T: Send + 'static>(
     node: &Arc<Node>,
     queue: Queue,
-    timeouts: impl Into<Timeouts>,
+    timeouts: Timeouts,
     job: impl FnOnce(&Node) -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
-    let timeouts = timeouts.into();
     if node.queue(queue).stalled_for() >= timeouts.timeout {
         return Err(node.time_out());
     }

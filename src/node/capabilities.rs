@@ -32,6 +32,7 @@ impl Capabilities {
         has_costly_requests: false,
     };
 
+    #[cfg(any(test, feature = "_buckets", feature = "testing"))]
     pub const BUCKET: Self = Self {
         can_append: false,
         has_locks: false,

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::folder_sync::FolderSync;
 use super::slow_note::SlowNote;
-use super::{Capabilities, Listed, Load, Location, Medium, NodeIo, Sink};
+use super::{Capabilities, Listed, Load, Location, NodeIo, Sink};
 use crate::format::{Area, FileName, Session};
 use crate::runtime::{
     Environment, Heartbeat, Instant, Pace, Round, WatchedQueue, catch_panic, hung, note_progress,
@@ -96,10 +96,6 @@ impl Node {
         self.io.capabilities()
     }
 
-    pub fn is_bucket(&self) -> bool {
-        self.io.medium() == Medium::Bucket
-    }
-
     pub fn pace(&self) -> Pace {
         Pace {
             shards: self.queue(Queue::Write).lateness(),
@@ -132,6 +128,7 @@ impl Node {
         let mut files = self.io.list(Area::Catalog)?;
         files.sort_unstable();
         self.slow_note.learn(&files);
+        note_progress();
         Ok(files)
     }
 

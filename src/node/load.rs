@@ -16,8 +16,7 @@ pub(crate) struct Load(Mutex<State>);
 struct State {
     queued_units: u32,
     running_units: u32,
-    /// When each read that is running began.
-    running: Vec<Instant>,
+
     unit_time: Duration,
     sampled: Option<Instant>,
     /// When a read last ended, or came to an idle node.
@@ -44,7 +43,7 @@ impl Load {
         Self(Mutex::new(State {
             queued_units: 0,
             running_units: 0,
-            running: Vec::new(),
+
             unit_time: FASTEST_UNIT,
             sampled: None,
             progress: Instant::now(),
@@ -85,7 +84,7 @@ impl Load {
         let started = Instant::now();
         let sharing_units = {
             let mut state = self.0.lock();
-            state.running.push(started);
+
             state.queued_units -= booking.units;
             state.running_units += booking.units;
             state.running_units
@@ -95,7 +94,7 @@ impl Load {
         let sample = started.elapsed() / sharing_units;
         let mut state = self.0.lock();
         state.running_units -= booking.units;
-        state.running.extract_if(.., |began| *began == started).next();
+
         state.progress = Instant::now();
         state.unit_time = match state.sampled {
             Some(sampled) if sampled.elapsed() < HALF_LIFE => (state.unit_time * 3 + sample) / 4,
@@ -103,11 +102,6 @@ impl Load {
         };
         state.sampled = Some(state.progress);
         result
-    }
-
-    /// How long the oldest read that is still running has taken.
-    pub fn oldest_read(&self) -> Duration {
-        self.0.lock().running.iter().min().map_or(Duration::ZERO, Instant::elapsed)
     }
 
     /// The recent time of a small read, if there has been one.

@@ -31,7 +31,5 @@ pub(crate) use load::{Forecast, Load};
 pub use location::Location;
 
 pub(crate) use remote::Remote;
-pub(crate) use seam::{Listed, Lock, LockGuard, Medium, NodeIo, ShardListing, Sink, Site};
+pub(crate) use seam::{Listed, Lock, LockGuard, NodeIo, ShardListing, Sink, Site};
 pub(crate) use writers::Writers;
-
-pub(crate) use crate::runtime::{Answers, most_answered, note_progress, successes};

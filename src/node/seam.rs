@@ -12,16 +12,8 @@ use crate::format::{Area, FileName, Session};
 
 /// Storage for one node. Any call may block for ever, except where it says otherwise.
 pub(crate) trait NodeIo: Send + Sync + 'static {
-    /// What kind of storage this is. Does no I/O.
-    fn medium(&self) -> Medium;
-
     /// What the node can do. Does no I/O.
-    fn capabilities(&self) -> Capabilities {
-        match self.medium() {
-            Medium::Directory => Capabilities::DIRECTORY,
-            Medium::Bucket => Capabilities::BUCKET,
-        }
-    }
+    fn capabilities(&self) -> Capabilities;
 
     /// Whether [`Lock::Write`] is known to shut out every other writer, on any machine. If not, it
     /// is only a lease, and the catalog checks its claim after each write. The answer holds from
@@ -108,7 +100,7 @@ pub(crate) trait NodeIo: Send + Sync + 'static {
 
     /// Starts writing a journal's last bytes, from `offset`, over themselves, so that the next sync
     /// takes them to the device whatever became of earlier ones. Dropping the sink changes nothing.
-    /// A bucket has no need of it.
+    /// Only a node whose locks exclude other writers is asked for it.
     fn rewrite(&self, _file: FileName, _offset: u64) -> io::Result<Box<dyn Sink>> {
         Err(io::ErrorKind::Unsupported.into())
     }
@@ -135,15 +127,6 @@ pub(crate) trait Sink: Send {
 
     /// Ends the write, and shows it under its name.
     fn publish(self: Box<Self>) -> io::Result<()>;
-}
-
-/// The kinds of storage that the layers above must tell apart.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Medium {
-    /// Reads are cheap, and a lock usually shuts other writers out.
-    Directory,
-    /// Each request is dear, and a lock is only a lease, which two writers may hold at once.
-    Bucket,
 }
 
 /// Where a node is, and how much room it has.

@@ -70,7 +70,7 @@ impl Writers {
     pub fn new(
         targets: Vec<(Option<Arc<Node>>, FileName)>,
         owner: Session,
-        timeouts: impl Into<Timeouts>,
+        timeouts: Timeouts,
     ) -> Self {
         let lane = |(node, _): &(Option<Arc<Node>>, FileName)| {
             let away = || Err(io::Error::new(io::ErrorKind::NotConnected, "the node is away"));
@@ -78,7 +78,7 @@ impl Writers {
         };
         let lanes = Mutex::new(targets.iter().map(lane).collect());
         let shared = Arc::new(Shared { targets, owner, lanes, progressed: Condvar::new() });
-        Self { shared, timeouts: timeouts.into(), round: Mutex::new((0, Arc::new(Round::new(0)))) }
+        Self { shared, timeouts, round: Mutex::new((0, Arc::new(Round::new(0)))) }
     }
 
     pub fn write(

@@ -11,9 +11,9 @@ use super::listing::{Listing, list_shards};
 use crate::Result;
 use crate::catalog::{Catalog, PackRecord};
 use crate::format::{FileName, PackId};
-use crate::node::{Listed, Node, Queue, ask_all, most_answered, note_progress};
+use crate::node::{Listed, Node, Queue, ask_all};
 use crate::pack::Identity;
-use crate::runtime::{Mutex, Wait};
+use crate::runtime::{Mutex, Wait, most_answered, note_progress};
 
 /// The former names that this handle has found on the disks.
 #[derive(Default)]

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use crate::Result;
 use crate::catalog::Config;
 use crate::format::{Area, FileName};
-use crate::node::{Listed, Node, Queue, ShardListing, ask_all, is_local_fault, most_answered};
-use crate::runtime::{Wait, local_fault};
+use crate::node::{Listed, Node, Queue, ShardListing, ask_all, is_local_fault};
+use crate::runtime::{Wait, local_fault, most_answered};
 
 /// What one node has.
 pub(crate) struct Listing {

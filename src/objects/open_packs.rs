@@ -121,8 +121,8 @@ impl OpenPacks {
         let (layout, geometry) = (record.layout.clone(), record.geometry);
         let disks = self.catalog.view().disks().map(|found| found.node.clone()).collect();
         let elsewhere = Elsewhere { disks, former_names: self.former_names(id, record) };
-        let timeout = self.catalog.config.io_timeout;
-        Arc::new(Pack::new(identity, layout, geometry, shards.collect(), elsewhere, timeout))
+        let policy = self.catalog.config.policy;
+        Arc::new(Pack::new(identity, layout, geometry, shards.collect(), elsewhere, policy))
     }
 
     /// Warns of the shards that reads of `pack` have missed, unless a commit explains their absence.

@@ -85,11 +85,19 @@ pub(crate) fn best<'a>(
     candidates: impl IntoIterator<Item = &'a Room>,
     taken: &[&Room],
 ) -> Option<&'a Room> {
+    best_by(candidates, taken, |room| room.fill(1.0))
+}
+
+/// Failure domains come first, and then the least `fill`.
+fn best_by<'a>(
+    candidates: impl IntoIterator<Item = &'a Room>,
+    taken: &[&Room],
+    fill: impl Fn(&Room) -> f64,
+) -> Option<&'a Room> {
     let free =
         candidates.into_iter().filter(|room| taken.iter().all(|other| other.seat != room.seat));
     let ranked = free.map(|room| ((room.is_draining, room.crowding(taken.iter().copied())), room));
-    let best =
-        ranked.min_by(|(one, a), (two, b)| one.cmp(two).then(a.fill(1.0).total_cmp(&b.fill(1.0))));
+    let best = ranked.min_by(|(one, a), (two, b)| one.cmp(two).then(fill(a).total_cmp(&fill(b))));
     best.map(|(_, room)| room)
 }
 
@@ -179,9 +187,17 @@ impl Demand {
                 roomy.push(seat.id);
             }
         }
+        /// A slow node is passed over until the others are this much fuller, so that no space is stranded.
+        const SLOW_NODE_HANDICAP: f64 = 0.25;
+        let is_slow = |room: &&Room| room.disk.node.pace().is_avoided();
+        let slow: Vec<_> = rooms.iter().filter(is_slow).map(|room| room.seat).collect();
+        let fill = |room: &Room| {
+            room.fill(1.0) + if slow.contains(&room.seat) { SLOW_NODE_HANDICAP } else { 0.0 }
+        };
         let mut chosen: Vec<&Room> = Vec::new();
         while chosen.len() < self.columns
-            && let Some(room) = best(rooms.iter().filter(|it| roomy.contains(&it.seat)), &chosen)
+            && let Some(room) =
+                best_by(rooms.iter().filter(|it| roomy.contains(&it.seat)), &chosen, fill)
         {
             chosen.push(room);
         }

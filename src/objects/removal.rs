@@ -3,8 +3,8 @@
 use super::open_packs::node_of;
 use crate::catalog::{Catalog, SeatId};
 use crate::format::FileName;
-use crate::node::{Node, Queue, ask_all, most_answered, note_progress};
-use crate::runtime::Wait;
+use crate::node::{Node, Queue, ask_all};
+use crate::runtime::{Wait, most_answered, note_progress};
 
 /// Removes files that nothing can name any more. Files on absent nodes wait for a sweep.
 pub(crate) fn remove_files(catalog: &Catalog, files: impl IntoIterator<Item = (SeatId, FileName)>) {

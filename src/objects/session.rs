@@ -8,8 +8,8 @@ use std::sync::{Arc, Weak};
 
 use crate::catalog::Catalog;
 use crate::format::{PackId, Session};
-use crate::node::{Answers, Held, Lock, Node, Queue, ask_all, most_answered, successes};
-use crate::runtime::{Mutex, Wait};
+use crate::node::{Held, Lock, Node, Queue, ask_all};
+use crate::runtime::{Answers, Mutex, Wait, most_answered, successes};
 
 /// A busy handle moves on to a new session, so that the leftovers of the old can be reclaimed.
 const IDS_PER_SESSION: u32 = 256;

@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use super::placement::{Room, UNLIMITED_BYTES, join_domains};
 use crate::catalog::{Catalog, ClusterView, PackRecord, ProbedNode, Role, SeatId};
-use crate::node::{NodeId, Queue, Site, ask_all, most_answered};
-use crate::runtime::{Mutex, Wait};
+use crate::node::{NodeId, Queue, Site, ask_all};
+use crate::runtime::{Mutex, Wait, most_answered};
 
 /// How long a measure of free space is used.
 const REMEASURE: Duration = Duration::from_secs(1);

@@ -19,10 +19,10 @@ mod writer;
 pub(crate) use crate::format::Span;
 pub(crate) use buffer::Buffer;
 pub(crate) use copies::Elsewhere;
-#[allow(unused_imports)]
+
 pub(crate) use faults::{Fault, Faults};
 pub(crate) use read::Via;
-#[allow(unused_imports)]
+
 pub(crate) use rebuild::{Barred, Rebuilt, Target};
 pub(crate) use shard::{Identity, Shard};
 pub(crate) use stored::Pack;

@@ -55,7 +55,7 @@ impl Pack {
             let gathered = self.read_stretch(stretch, whole, via)?;
             let blocks = range.start / BLOCK_BYTES..range.end.div_ceil(BLOCK_BYTES);
             if gathered.gaps.iter().any(|block| blocks.contains(block)) {
-                return Err(self.unreadable_for(&gathered.faults));
+                return Err(self.unreadable(&gathered.faults));
             }
             if let Some(crc) = &mut crc {
                 feed(crc, whole, &gathered.crcs, range.clone());

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::Meter;
 use super::buffer::Buffer;
-use super::faults::{Fault, Faults};
+use super::faults::Faults;
 use super::gather::{Gather, Gathered};
 use super::stored::Pack;
 use crate::Result;
@@ -64,22 +64,9 @@ impl Meter for Finishing<'_> {
 }
 
 impl Pack {
-    pub fn rebuild(
-        self: &Arc<Self>,
-        targets: &[Target],
-        barred: &[Column],
-        owner: Session,
-        workers: &Workers,
-        meter: &dyn Meter,
-    ) -> Result<Vec<Rebuilt>> {
-        let is_untrue = |it: &Column| matches!(self.shard(*it).fault(), Some(Fault::Damaged(_)));
-        let (untrue, absent) = barred.iter().copied().partition(is_untrue);
-        Ok(self.rebuild_shards(targets, &Barred { absent, untrue }, owner, workers, meter)?.0)
-    }
-
     /// Writes the targets from as few cells as it can. Returns what became of each, and the faults
     /// of the shards that it read.
-    pub fn rebuild_shards(
+    pub fn rebuild(
         self: &Arc<Self>,
         targets: &[Target],
         barred: &Barred,
@@ -157,11 +144,11 @@ impl Pack {
         self: &Arc<Self>,
         targets: &[Target],
         checked: &[Column],
-        barred: &[Column],
+        barred: &Barred,
         owner: Session,
         workers: &Workers,
         meter: &dyn Meter,
-    ) -> Result<Vec<Rebuilt>> {
+    ) -> Result<(Vec<Rebuilt>, Faults)> {
         let on_note = |target: &Target, act: fn(&Node, FileName, Session) -> io::Result<()>| {
             let Some(note) = target.file.note().filter(|_| checked.contains(&target.column)) else {
                 return Ok(());
@@ -174,7 +161,7 @@ impl Pack {
             // A node that does not take the note will not take the shard either.
             let _ = on_note(target, |node, note, owner| node.io.create(note, owner)?.publish());
         }
-        let mut outcomes = self.rebuild(targets, barred, owner, workers, meter)?;
+        let (mut outcomes, faults) = self.rebuild(targets, barred, owner, workers, meter)?;
         for (target, outcome) in targets.iter().zip(&mut outcomes) {
             if checked.contains(&target.column) && matches!(outcome, Rebuilt::Whole) {
                 if self.reads_back(target.column, &Finishing(meter))? {
@@ -184,7 +171,7 @@ impl Pack {
                 }
             }
         }
-        Ok(outcomes)
+        Ok((outcomes, faults))
     }
 
     fn cells_of(&self, column: Column) -> impl Iterator<Item = Cell> + use<> {

@@ -29,7 +29,8 @@ pub(crate) struct Shard {
     /// `None` while the seat's node is away.
     pub node: Option<Arc<Node>>,
     is_suspect: AtomicBool,
-    fault: Mutex<Option<Fault>>,
+    /// Keeps a fault from being logged again.
+    reported: Mutex<Option<Fault>>,
 }
 
 impl Shard {
@@ -41,30 +42,29 @@ impl Shard {
         seat: String,
         node: Option<Arc<Node>>,
     ) -> Self {
-        let fault = node.is_none().then(|| Fault::Unreachable("the node is away".to_owned()));
         Self {
             file: FileName::Shard(id, column.0),
             salt: identity.salt(column),
             seat,
             node,
             is_suspect: AtomicBool::new(false),
-            fault: Mutex::new(fault),
+            reported: Mutex::new(None),
         }
     }
 
     /// Whether it has failed before. It is then read only when the others will not do.
-    pub fn is_suspect(&self) -> bool {
+    pub(super) fn is_suspect(&self) -> bool {
         self.is_suspect.load(Relaxed)
     }
 
-    pub fn fault(&self) -> Option<Fault> {
-        self.fault.lock().clone()
+    pub(super) fn was_missing(&self) -> bool {
+        *self.reported.lock() == Some(Fault::Missing)
     }
 
     /// Makes it suspect, and says whether the fault is news: its first, or its first damage.
     pub(super) fn record(&self, fault: &Fault) -> bool {
         self.is_suspect.store(true, Relaxed);
-        let mut known = self.fault.lock();
+        let mut known = self.reported.lock();
         let is_news = known.as_ref().is_none_or(|known| fault.is_damage() && !known.is_damage());
         if is_news {
             *known = Some(fault.clone());

@@ -42,9 +42,9 @@ impl Pack {
         geometry: Geometry,
         shards: Vec<Shard>,
         elsewhere: Elsewhere,
-        policy: impl Into<TimeoutPolicy>,
+        policy: TimeoutPolicy,
     ) -> Self {
-        let (copies, policy) = (Copies::new(elsewhere), policy.into());
+        let copies = Copies::new(elsewhere);
         Self { identity, layout, geometry, shards, policy, copies, has_missed: false.into() }
     }
 
@@ -96,7 +96,7 @@ impl Pack {
         if !self.has_missed.load(Relaxed) || !self.has_missed.swap(false, Relaxed) {
             return Vec::new();
         }
-        self.shards.iter().filter(|shard| shard.fault() == Some(Fault::Missing)).collect()
+        self.shards.iter().filter(|shard| shard.was_missing()).collect()
     }
 
     /// Notes that a shard is damaged. It needs no lock and no quorum, so any reader can do it. A
@@ -109,27 +109,8 @@ impl Pack {
         ask_all(&nodes, Queue::Catalog, self.policy.timeouts(Wait::BestEffort), |_| true, write);
     }
 
-    /// Every fault that its shards have shown.
-    fn faults(&self) -> Faults {
-        let mut faults = Faults::default();
-        for column in self.columns() {
-            if let Some(fault) = self.shard(column).fault() {
-                faults.add(column, fault);
-            }
-        }
-        faults
-    }
-
-    pub fn has_unreachable(&self) -> bool {
-        self.faults().has_unreachable()
-    }
-
-    pub fn unreadable(&self) -> Error {
-        self.unreadable_for(&self.faults())
-    }
-
     /// The error of a read that `faults` kept from its bytes.
-    pub fn unreadable_for(&self, faults: &Faults) -> Error {
+    pub fn unreadable(&self, faults: &Faults) -> Error {
         let (mut seats, mut reasons) = (Vec::new(), Vec::new());
         for (column, fault) in faults.iter() {
             let seat = &self.shard(column).seat;

@@ -65,7 +65,7 @@ impl PackWriter {
         geometry: Geometry,
         nodes: Vec<Option<Arc<Node>>>,
         spare: usize,
-        policy: impl Into<TimeoutPolicy>,
+        policy: TimeoutPolicy,
         compute: Workers,
     ) -> Self {
         let files = (0..).map(|column| FileName::Shard(identity.pack, column));
@@ -80,11 +80,7 @@ impl PackWriter {
             filling: Buffer::default(),
             filled: 0,
             encoding: OrderedTasks::new(),
-            shards: Writers::new(
-                targets,
-                identity.pack.session,
-                policy.into().timeouts(Wait::Shard),
-            ),
+            shards: Writers::new(targets, identity.pack.session, policy.timeouts(Wait::Shard)),
             has_failed: false,
             extent_ends: VecDeque::new(),
             extent_crc: RunningCrc::default(),

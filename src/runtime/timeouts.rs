@@ -87,24 +87,6 @@ impl TimeoutPolicy {
     }
 }
 
-impl Wait {
-    pub fn timeouts(self, io_timeout: Duration) -> Timeouts {
-        TimeoutPolicy::from(io_timeout).timeouts(self)
-    }
-}
-
-impl From<Duration> for TimeoutPolicy {
-    fn from(io_timeout: Duration) -> Self {
-        Self { io_timeout, ..Self::default() }
-    }
-}
-
-impl From<Duration> for Timeouts {
-    fn from(timeout: Duration) -> Self {
-        Self { grace: timeout.min(Duration::from_secs(5)), timeout }
-    }
-}
-
 /// How long a node may stay silent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Timeouts {

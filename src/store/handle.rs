@@ -181,6 +181,17 @@ impl Store {
         Ok(())
     }
 
+    /// Gives each node that has missed one of this handle's commits, by being slow or silent, the
+    /// [time to wake](crate::Options::wake_time), and then brings its catalog up to date. It is for a
+    /// program that is about to exit, and does no I/O if no node is behind. A drop waits only for
+    /// writes that are under way and making progress.
+    ///
+    /// # Errors
+    /// As for [`Store::commit`]. Earlier commits are durable all the same.
+    pub fn catch_up_nodes(&self) -> Result<()> {
+        self.objects.catalog.catch_up_nodes()
+    }
+
     /// The layout of puts that name none.
     pub fn layout(&self) -> Layout {
         self.objects.default_layout()

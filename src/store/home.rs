@@ -5,7 +5,6 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::options::Options;
 use super::settings::Settings;
@@ -14,7 +13,7 @@ use crate::catalog::{MAX_SEATS, Relist, cannot};
 use crate::format::StoreId;
 use crate::maintenance::Locations;
 use crate::node::{Directory, Location, Node, NodeIo, Queue, Site, ask};
-use crate::runtime::Environment;
+use crate::runtime::{Environment, Timeouts, Wait};
 use crate::{Error, Result};
 
 #[derive(Clone)]
@@ -25,7 +24,7 @@ pub(crate) struct Home {
     store: Option<StoreId>,
     environment: Arc<dyn Environment>,
     memory_map: bool,
-    timeout: Duration,
+    timeouts: Timeouts,
 }
 
 /// Without `.` segments or a last slash, so that two spellings compare equal.
@@ -50,7 +49,7 @@ impl Home {
             store: None,
             environment,
             memory_map: options.memory_map,
-            timeout: options.io_timeout,
+            timeouts: options.policy.timeouts(Wait::All),
         }
     }
 
@@ -157,7 +156,7 @@ impl Home {
 
     /// Where a node is, and how much room it has.
     pub fn site_of(&self, node: &Arc<Node>) -> Result<Site> {
-        let site = ask(node, Queue::Catalog, self.timeout, |node| node.io.site());
+        let site = ask(node, Queue::Catalog, self.timeouts, |node| node.io.site());
         site.map_err(|cause| cannot("look at", node, cause))
     }
 

@@ -9,7 +9,7 @@ use crate::maintenance::{Upkeep, UpkeepLimits};
 use crate::objects::PackSettings;
 
 use crate::node::Location;
-use crate::runtime::{Environment, System};
+use crate::runtime::{Environment, System, TimeoutPolicy};
 
 /// Longer waits than this mean "for ever", and would overflow a clock.
 const LONGEST_WAIT: Duration = Duration::from_secs(1 << 32);
@@ -28,7 +28,7 @@ pub struct Options {
     pub(crate) nodes: Vec<Location>,
     pub(crate) is_private: bool,
     pub(crate) lock_wait: Duration,
-    pub(crate) io_timeout: Duration,
+    pub(crate) policy: TimeoutPolicy,
     pub(crate) stale_ok: bool,
     pub(crate) memory_map: bool,
     pub(crate) pack_bytes: u64,
@@ -74,7 +74,7 @@ impl Default for Options {
             nodes: Vec::new(),
             is_private: false,
             lock_wait: Duration::from_secs(60),
-            io_timeout: Duration::from_secs(60),
+            policy: TimeoutPolicy::default(),
             stale_ok: false,
             memory_map: false,
             pack_bytes: 256 << 20,
@@ -116,11 +116,20 @@ impl Options {
         self
     }
 
-    /// How long to wait for a node that an operation cannot do without. The default is 60
+    /// How long a node that an operation cannot do without may make no progress. The default is 60
     /// seconds. A node that it can do without is left behind much sooner.
     #[must_use]
     pub fn io_timeout(mut self, timeout: Duration) -> Self {
-        self.io_timeout = timeout.min(LONGEST_WAIT);
+        self.policy.io_timeout = timeout.min(LONGEST_WAIT);
+        self
+    }
+
+    /// How long a silent disk may take to wake, where going on without it would leave a pack short
+    /// of a shard, or make maintenance or [`status`](crate::Store::status) call it hung. The default is
+    /// 15 seconds, and a hung disk costs a handle that much once. Reads and commits do not wait for it.
+    #[must_use]
+    pub fn wake_time(mut self, time: Duration) -> Self {
+        self.policy.wake_time = time.min(LONGEST_WAIT);
         self
     }
 
@@ -204,7 +213,7 @@ impl Options {
         Config {
             environment: self.environment.clone(),
             lock_wait: self.lock_wait,
-            io_timeout: self.io_timeout,
+            policy: self.policy,
             stale_ok: self.stale_ok,
             journal_bytes: self.tuning.journal_bytes,
             reserve_bytes: self.tuning.reserve_bytes,

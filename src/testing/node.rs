@@ -11,7 +11,7 @@ use super::disk::{Disk, Loss, Name};
 use super::port::Process;
 use super::speed::Speed;
 use crate::format::{Area, FileName};
-use crate::node::{Location, Medium};
+use crate::node::{Capabilities, Location};
 use crate::runtime::{Condvar, Instant, Mutex, MutexGuard};
 
 /// A node in memory, whose faults a test controls. Clones share the node.
@@ -20,7 +20,7 @@ pub struct SimNode(pub(super) Arc<Shared>);
 
 pub(super) struct Shared {
     pub name: String,
-    pub medium: Medium,
+    pub capabilities: Capabilities,
     pub state: Mutex<State>,
     pub resumed: Condvar,
     /// The one behind locations made with `From`.
@@ -82,7 +82,7 @@ impl SimNode {
     /// An empty, healthy node. Messages and status call it `name`, which must differ from the
     /// names of the store's other nodes.
     pub fn new(name: impl Into<String>) -> Self {
-        Self::of_medium(name.into(), Medium::Directory)
+        Self::with_capabilities(name.into(), Capabilities::DIRECTORY)
     }
 
     /// `count` empty nodes, named `disk-0` and on.
@@ -212,9 +212,9 @@ impl SimNode {
 #[cfg_attr(not(test), allow(dead_code))]
 impl SimNode {
     /// A bucket shows each write whole and durable when it is published, and none before.
-    pub(crate) fn of_medium(name: String, medium: Medium) -> Self {
+    pub(crate) fn with_capabilities(name: String, capabilities: Capabilities) -> Self {
         let (state, resumed, process) = Default::default();
-        Self(Arc::new(Shared { name, medium, state, resumed, process }))
+        Self(Arc::new(Shared { name, capabilities, state, resumed, process }))
     }
 
     pub(crate) fn cut_power_with(&self, loss: Loss) {

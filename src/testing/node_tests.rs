@@ -6,7 +6,7 @@ use std::io::ErrorKind;
 use super::SimNode;
 use super::port::{Process, Verdict};
 use crate::format::{Area, Epoch, FileName, Session};
-use crate::node::{Lock, Medium, NodeIo, contract};
+use crate::node::{Capabilities, Lock, NodeIo, contract};
 
 const OWNER: Session = Session { begun: 0, nonce: 0 };
 const RUN: FileName = FileName::Run(Epoch { round: 1, tie: 0 }, 0);
@@ -41,8 +41,8 @@ fn after_cuts(node: &SimNode, file: FileName) -> BTreeSet<Option<Vec<u8>>> {
 
 #[test]
 fn simulated_directories_and_buckets_keep_the_contract() {
-    for medium in [Medium::Directory, Medium::Bucket] {
-        contract::check(|| SimNode::of_medium("disk".into(), medium).io());
+    for capabilities in [Capabilities::DIRECTORY, Capabilities::BUCKET] {
+        contract::check(|| SimNode::with_capabilities("disk".into(), capabilities).io());
     }
 }
 

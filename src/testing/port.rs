@@ -13,7 +13,7 @@ use super::SimNode;
 use super::node::State;
 use super::sink::SimSink;
 use crate::format::{Area, FileName, Session};
-use crate::node::{Listed, Location, Lock, LockGuard, Medium, NodeIo, Sink, Site};
+use crate::node::{Capabilities, Listed, Location, Lock, LockGuard, NodeIo, Sink, Site};
 use crate::runtime::{Instant, Mutex, MutexGuard, sleep};
 
 /// One request to a node.
@@ -220,7 +220,7 @@ impl Port {
     }
 
     pub fn is_bucket(&self) -> bool {
-        self.node.0.medium == Medium::Bucket
+        self.node.0.capabilities == Capabilities::BUCKET
     }
 
     /// Whether the node would answer a read at once, and truthfully.
@@ -293,8 +293,8 @@ fn tail(bytes: &[u8], offset: u64) -> &[u8] {
 }
 
 impl NodeIo for Port {
-    fn medium(&self) -> Medium {
-        self.node.0.medium
+    fn capabilities(&self) -> Capabilities {
+        self.node.0.capabilities
     }
 
     fn site(&self) -> io::Result<Site> {

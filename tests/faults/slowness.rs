@@ -21,7 +21,8 @@ fn without_hanging(work: impl FnOnce() + Send + 'static) {
 fn a_hung_disk_holds_up_neither_reads_nor_writes_nor_closing_and_is_named() {
     without_hanging(|| {
         let (rig, _) = Rig::new("fvy");
-        let store = rig.options().io_timeout(HOUR).open_on_nodes().unwrap();
+        let store =
+            rig.options().io_timeout(HOUR).wake_time(Duration::ZERO).open_on_nodes().unwrap();
         let objects = fill(&store, 2, 100_000);
         rig.nodes[0].stall();
         assert_holds(&store, &objects);

@@ -81,6 +81,10 @@ pub enum Command {
 
 impl Command {
     pub fn run(self, console: &Console) -> Outcome {
+        if !matches!(self, Command::Get(_) | Command::Ls(_) | Command::Init(_) | Command::Attach(_))
+        {
+            console.expect_sleeping_disks();
+        }
         match self {
             Command::Init(command) => command.run(console),
             Command::Attach(command) => command.run(console),

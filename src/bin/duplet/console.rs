@@ -42,6 +42,7 @@ pub struct Console {
     flags: OutputFlags,
     bars: MultiProgress,
     is_hushed: Arc<AtomicBool>,
+    waits_for_disks: Arc<AtomicBool>,
 }
 
 impl Console {
@@ -49,7 +50,12 @@ impl Console {
         // The standard error target draws nothing unless it is a terminal.
         let target =
             if flags.quiet { ProgressDrawTarget::hidden() } else { ProgressDrawTarget::stderr() };
-        Self { flags, bars: MultiProgress::with_draw_target(target), is_hushed: Arc::default() }
+        Self {
+            flags,
+            bars: MultiProgress::with_draw_target(target),
+            is_hushed: Arc::default(),
+            waits_for_disks: Arc::default(),
+        }
     }
 
     pub fn is_json(&self) -> bool {
@@ -113,6 +119,11 @@ impl Console {
         self.is_hushed.store(true, Relaxed);
     }
 
+    /// Says that the command gives a silent disk the time to wake, and so need not warn of it before.
+    pub fn expect_sleeping_disks(&self) {
+        self.waits_for_disks.store(true, Relaxed);
+    }
+
     fn tell(&self, message: impl Display) {
         let line = format!("{}\n", printable_lines(&message.to_string()));
         // If standard error is gone, there is nowhere left to complain.
@@ -166,7 +177,9 @@ impl<S: Subscriber> Layer<S> for LibraryEvents {
         if self.console.flags.verbose {
             return self.console.warn(message + &fields);
         }
-        if self.console.is_hushed.load(Relaxed) {
+        let is_early =
+            fields.contains(" may_wake=true") && self.console.waits_for_disks.load(Relaxed);
+        if is_early || self.console.is_hushed.load(Relaxed) {
             return;
         }
         let mut seen = self.seen.lock();

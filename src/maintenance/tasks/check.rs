@@ -13,7 +13,7 @@ use crate::maintenance::executor::{Context, Footprint, Task, TaskMeter};
 use crate::maintenance::ledger::Outcome;
 use crate::maintenance::scrub_log::{Scrubbed, now_nanos};
 use crate::objects::PackSpans;
-use crate::pack::{Fault, Meter, Position, Shard};
+use crate::pack::{Fault, Meter, Position};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(in crate::maintenance) struct Check {
@@ -70,10 +70,8 @@ impl Task for Check {
             } else {
                 Vec::new()
             };
-            for column in verified.pack.columns() {
-                if let Some(fault @ (Fault::Missing | Fault::Damaged(_))) =
-                    verified.pack.shard(column).fault()
-                {
+            for (column, fault) in verified.faults.iter() {
+                if matches!(fault, Fault::Missing | Fault::Damaged(_)) {
                     context.outcomes.push(damage_of(
                         &verified.pack,
                         column,
@@ -129,18 +127,20 @@ fn conclude(
     verified: &Verified,
     begun_nanos: u64,
 ) {
-    let Verified { pack, finding, .. } = verified;
+    let Verified { pack, faults, finding, .. } = verified;
     let listed = &inventory.packs[&finding.pack];
     // The status shows a node that is away, but not a node that only keeps its shards back.
-    let is_withheld = |(shard, presence): (&Shard, &Presence)| {
-        let is_unreachable = matches!(shard.fault(), Some(Fault::Unreachable(_)));
-        shard.node.is_some() && is_unreachable && *presence != Presence::Denied
+    let of_present_nodes =
+        || faults.iter().filter(|&(column, _)| pack.shard(column).node.is_some());
+    let is_withheld = |(column, fault): (Column, &Fault)| {
+        matches!(fault, Fault::Unreachable(_))
+            && listed.presence[column.index()] != Presence::Denied
     };
-    if pack.shards.iter().zip(&listed.presence).any(is_withheld) {
+    if of_present_nodes().any(is_withheld) {
         context.outcomes.push(Outcome::Unverified);
     }
     let has_loss = !finding.unreadable.is_empty();
-    if listed.is_suspect() || has_loss || pack.shards.iter().any(Shard::is_suspect) {
+    if listed.is_suspect() || has_loss || of_present_nodes().next().is_some() {
         context.outcomes.push(Outcome::Judged(finding.clone()));
     }
     let scrubbed = (!finding.is_unavailable).then(|| Scrubbed {
@@ -150,7 +150,8 @@ fn conclude(
     });
     context.outcomes.push(Outcome::Verified { scrubbed });
     if !has_loss {
-        let good = pack.shards.iter().filter(|it| it.fault().is_none()).map(|shard| shard.file);
+        let good =
+            pack.columns().filter(|&it| faults.get(it).is_none()).map(|it| pack.shard(it).file);
         clear_notes(&context.objects.catalog, good.filter(|&file| inventory.is_noted(file)));
     }
 }

@@ -15,9 +15,9 @@ use crate::layout::Column;
 use crate::maintenance::executor::Context;
 use crate::maintenance::ledger::Outcome;
 use crate::maintenance::report::Damage;
-use crate::node::{Node, Queue, ask_all, is_local_fault, most_answered};
-use crate::pack::{Fault, Pack, Rebuilt, Target};
-use crate::runtime::{Wait, local_fault};
+use crate::node::{Node, Queue, ask_all, is_local_fault};
+use crate::pack::{Barred, Fault, Faults, Pack, Rebuilt, Target};
+use crate::runtime::{Wait, local_fault, most_answered};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Restored {
@@ -32,6 +32,7 @@ struct Rebuilding {
     whole: Vec<Column>,
     /// Whether a shard was not written because some of its blocks could not be had.
     has_holes: bool,
+    faults: Faults,
 }
 
 /// The shards to write, and the columns that must not be read for them.
@@ -39,7 +40,9 @@ struct Order<'a> {
     pack: &'a Arc<Pack>,
     record: &'a PackRecord,
     targets: Vec<Target>,
-    barred: Vec<Column>,
+    barred: Barred,
+    /// Those that an earlier reading of the pack has met.
+    faults: Faults,
 }
 
 /// Rebuilds the shards that a listing showed to be `missing`, from the fewest reads.
@@ -65,9 +68,10 @@ pub(super) fn restore(
     let barred =
         pack.columns().filter(|&it| matches!(presence(it), Presence::Missing | Presence::Denied));
     let targets = missing.iter().filter_map(target).collect();
-    let order = Order { pack: &pack, record, targets, barred: barred.collect() };
+    let barred = Barred { absent: barred.collect(), untrue: Vec::new() };
+    let order = Order { pack: &pack, record, targets, barred, faults: Faults::default() };
     let written = order.write(context, inventory)?;
-    let Rebuilding { whole, has_holes } = order.settle(context, inventory, written)?;
+    let Rebuilding { whole, has_holes, faults } = order.settle(context, inventory, written)?;
 
     // After holes all of the pack is read, and that reports the shards which are still missing.
     for &column in missing.iter().filter(|column| !has_holes || whole.contains(column)) {
@@ -79,7 +83,7 @@ pub(super) fn restore(
         context.outcomes.push(damage_of(&pack, column, how, whole.contains(&column)));
     }
     let is_damaged = |column: Column| {
-        !missing.contains(&column) && matches!(pack.shard(column).fault(), Some(Fault::Damaged(_)))
+        !missing.contains(&column) && faults.get(column).is_some_and(Fault::is_damage)
     };
     Ok(if has_holes || pack.columns().any(is_damaged) {
         Restored::MeetingDamage
@@ -94,17 +98,22 @@ pub(super) fn mend_faults(
     inventory: &Inventory,
     verified: &Verified,
 ) -> Result<Vec<Column>> {
-    let Verified { pack, untrue, finding } = verified;
-    let mut order =
-        Order { pack, record: &finding.record, targets: Vec::new(), barred: untrue.clone() };
-    for (column, shard) in pack.columns().zip(&pack.shards) {
-        let Some(fault) = shard.fault() else { continue };
-        let is_damaged = matches!(fault, Fault::Damaged(_));
+    let Verified { pack, faults, untrue, finding } = verified;
+    let barred = Barred { absent: Vec::new(), untrue: untrue.clone() };
+    let mut order = Order {
+        pack,
+        record: &finding.record,
+        targets: Vec::new(),
+        barred,
+        faults: faults.clone(),
+    };
+    for (column, fault) in faults.iter() {
+        let (shard, is_damaged) = (pack.shard(column), fault.is_damage());
         if !is_damaged {
-            order.barred.push(column);
+            order.barred.absent.push(column);
         }
         if let Some(node) = shard.node.clone()
-            && (is_damaged || fault == Fault::Missing)
+            && (is_damaged || *fault == Fault::Missing)
         {
             order.targets.push(Target { column, node, file: shard.file, copies_old: is_damaged });
         }
@@ -119,7 +128,11 @@ pub(super) fn mend_faults(
 }
 
 impl Order<'_> {
-    fn write(&self, context: &Context<'_>, inventory: &Inventory) -> Result<Vec<Rebuilt>> {
+    fn write(
+        &self,
+        context: &Context<'_>,
+        inventory: &Inventory,
+    ) -> Result<(Vec<Rebuilt>, Faults)> {
         // An old disk will be retired, or taken off the list, on the strength of these shards.
         let has_old_disk = |column: &Column| {
             let seat = self.record.shards[column.index()].seat;
@@ -146,9 +159,11 @@ impl Order<'_> {
         &self,
         context: &mut Context<'_>,
         inventory: &Inventory,
-        written: Vec<Rebuilt>,
+        (written, met): (Vec<Rebuilt>, Faults),
     ) -> Result<Rebuilding> {
         let (pack, mut rebuilding) = (self.pack, Rebuilding::default());
+        rebuilding.faults = self.faults.clone();
+        rebuilding.faults.merge(met);
         for (target, rebuilt) in self.targets.iter().zip(written) {
             let seat = self.record.shards[target.column.index()].seat;
             let failure = |cause| {
@@ -173,12 +188,15 @@ impl Order<'_> {
                 Rebuilt::Failed(cause) => context.outcomes.push(failure(cause)),
             }
         }
-        if rebuilding.has_holes && !pack.has_unreachable() {
+        if rebuilding.has_holes && !rebuilding.faults.has_unreachable() {
             context.outcomes.push(Outcome::BeyondMending(pack.identity.pack));
         }
-        let whole = rebuilding.whole.iter().map(|&column| pack.shard(column));
-        let noted = whole.filter(|shard| inventory.is_noted(shard.file) || shard.is_suspect());
-        clear_notes(&context.objects.catalog, noted.map(|shard| shard.file));
+        let may_be_noted = |column: &&Column| {
+            inventory.is_noted(pack.shard(**column).file)
+                || rebuilding.faults.get(**column).is_some()
+        };
+        let noted = rebuilding.whole.iter().filter(may_be_noted);
+        clear_notes(&context.objects.catalog, noted.map(|&column| pack.shard(column).file));
         Ok(rebuilding)
     }
 }

@@ -13,7 +13,7 @@ use crate::maintenance::executor::{Context, Footprint, Task};
 use crate::maintenance::ledger::Outcome;
 use crate::maintenance::tidy::tidy_catalog;
 use crate::objects::{node_of, remove_files};
-use crate::pack::{Rebuilt, Target};
+use crate::pack::{Barred, Rebuilt, Target};
 use crate::{Error, ErrorKind, Result};
 
 /// How often a move is tried while the disk that it goes to keeps being replaced.
@@ -142,22 +142,22 @@ impl Move {
         let pack = objects.packs.assemble(id, record, |seat| node_of(&view, seat));
         let file = FileName::Shard(to.ticket, column.0);
         let target = Target { column, node: disk.node.clone(), file, copies_old: true };
-        let rebuilt = pack
-            .rebuild(&[target], &[], to.ticket.session, &objects.stripe_workers, meter)?
-            .swap_remove(0);
+        let (owner, workers) = (to.ticket.session, &objects.stripe_workers);
+        let (mut rebuilt, faults) =
+            pack.rebuild(&[target], &Barred::default(), owner, workers, meter)?;
 
         let mut moved = record.clone();
         moved.shards[column.index()] = to;
         let moved =
             objects.packs.assemble(id, &moved, |seat| (seat == to.seat).then(|| disk.node.clone()));
-        let cause = match rebuilt {
+        let cause = match rebuilt.swap_remove(0) {
             Rebuilt::Whole if moved.reads_back(column, meter)? => return Ok(Copied::Whole),
             Rebuilt::Whole | Rebuilt::Untrue => {
                 std::io::Error::other("it does not read back as it was written")
             }
             Rebuilt::Withheld => {
                 return Ok(Copied::Unfit(
-                    pack.unreadable().within(format_args!("cannot move pack {id}")),
+                    pack.unreadable(&faults).within(format_args!("cannot move pack {id}")),
                 ));
             }
             Rebuilt::Failed(cause) => cause,

@@ -32,7 +32,7 @@ use self::failure::{explain, is_missing};
 use self::names::{ObjectName, Piece};
 #[cfg(feature = "s3")]
 pub(crate) use self::s3::open_s3;
-use super::{Listed, Lock, LockGuard, Medium, NodeIo, Sink, Site};
+use super::{Capabilities, Listed, Lock, LockGuard, NodeIo, Sink, Site};
 use crate::format::{Area, FileName, Session};
 use crate::runtime::{Heartbeat, note_progress};
 
@@ -114,8 +114,8 @@ impl BucketNode {
 }
 
 impl NodeIo for BucketNode {
-    fn medium(&self) -> Medium {
-        Medium::Bucket
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::BUCKET
     }
 
     fn site(&self) -> io::Result<Site> {

@@ -33,7 +33,7 @@ use self::sharing::{Promptness, Sharing};
 use self::sink::FileSink;
 use super::access::{self, Access};
 use super::errors::Step;
-use super::{Listed, Lock, LockGuard, Medium, NodeIo, ShardListing, Sink, Site};
+use super::{Capabilities, Listed, Lock, LockGuard, NodeIo, ShardListing, Sink, Site};
 use crate::format::{Area, FileName, Session};
 
 const UNFINISHED_SUFFIX: &str = ".tmp";
@@ -114,8 +114,8 @@ impl Directory {
 }
 
 impl NodeIo for Directory {
-    fn medium(&self) -> Medium {
-        Medium::Directory
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::DIRECTORY
     }
 
     fn locks_exclude(&self) -> bool {

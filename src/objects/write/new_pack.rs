@@ -12,7 +12,7 @@ use crate::objects::parts::Objects;
 use crate::objects::placement::{Purpose, Room, Shortage, best, too_few};
 use crate::objects::removal::remove_files;
 use crate::objects::session::LiveSession;
-use crate::pack::{Meter, Pack, Rebuilt, Target, Unmetered};
+use crate::pack::{Barred, Faults, Meter, Pack, Rebuilt, Target, Unmetered};
 use crate::{Error, Result};
 
 /// Shards that no record names. They are removed when this is dropped, unless it is kept.
@@ -79,15 +79,15 @@ impl NewPack {
         }
         self.objects.space.stage(&self.record);
         if !targets.is_empty() {
-            let outcomes = source.rebuild(
+            let (outcomes, faults) = source.rebuild(
                 &targets,
-                &[],
+                &Barred::default(),
                 self.id.session,
                 &objects.stripe_workers,
                 &Unmetered,
             )?;
             if outcomes.iter().any(|outcome| matches!(outcome, Rebuilt::Withheld)) {
-                return Err(self.unreadable(&view, &source));
+                return Err(self.unreadable(&view, &faults));
             }
             let written = self.as_written();
             for (Target { column, .. }, outcome) in targets.into_iter().zip(outcomes) {
@@ -110,16 +110,11 @@ impl NewPack {
 
     /// The refusal for a pack whose shards cannot be read back to rebuild one of them. Committing it
     /// would acknowledge an object that is known to be unreadable.
-    fn unreadable(&self, view: &ClusterView, source: &Pack) -> Error {
+    fn unreadable(&self, view: &ClusterView, faults: &Faults) -> Error {
         let mut reasons = Vec::new();
-        for (placement, shard) in self.record.shards.iter().zip(&source.shards) {
-            if shard.node.is_none() || shard.fault().is_some() {
-                reasons.push((
-                    placement.seat,
-                    "its disk is away or was replaced, and its shard cannot be read back"
-                        .to_owned(),
-                ));
-            }
+        for (column, _) in faults.iter() {
+            let why = "its disk is away or was replaced, and its shard cannot be read back";
+            reasons.push((self.record.shards[column.index()].seat, why.to_owned()));
         }
         let layout = &self.record.layout;
         let needed = layout.nodes() - self.purpose.spare(layout);

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::new_pack::NewPack;
 use crate::catalog::{Catalog, Disk, PackRecord, Placement, SeatId};
 use crate::format::{Geometry, default_cell_bytes};
+use crate::node::Node;
 use crate::objects::parts::Objects;
 use crate::objects::placement::{Places, Purpose, check_width, too_few};
 use crate::pack::{Identity, PackWriter};
@@ -29,6 +30,8 @@ pub(super) struct OpenPack {
     pub cap_bytes: u64,
     /// Where the extent that is being written starts.
     pub extent_start: u64,
+    /// Its nodes that were not slow when it began, if a later pack could do without one of them.
+    avoidable: Vec<Arc<Node>>,
 }
 
 /// The default layout, which another process may have changed while this handle was idle.
@@ -63,6 +66,11 @@ impl OpenPack {
         let geometry = Geometry::new(layout, cell_bytes, 0, purpose == Purpose::Pinned);
         let stripe_bytes = geometry.stripe_bytes() as u64;
         let shard_bytes = |user_bytes| Geometry { user_bytes, ..geometry }.shard_bytes();
+        // A pack would sooner wait for a disk to wake than lack a shard.
+        let (cluster, view) = (&catalog.cluster, catalog.view());
+        if view.holders().count() < layout.nodes() && cluster.has_a_sleeper_woken(&view) {
+            catalog.refresh_for_writing()?;
+        }
         let (mut places, room_bytes) =
             place(objects, layout, purpose, shard_bytes(first_extent_bytes))?;
         // A varying order spreads the columns that reads prefer over all the disks.
@@ -84,9 +92,14 @@ impl OpenPack {
             geometry,
             nodes,
             purpose.spare(layout),
-            catalog.config.io_timeout,
+            catalog.config.policy,
             objects.environment().compute_workers(),
         );
+        let mut avoidable = Vec::new();
+        if !geometry.is_pinned && view.holders().count() > layout.nodes() {
+            avoidable.extend(disks.iter().flatten().map(|disk| disk.node.clone()));
+            avoidable.retain(|node| !node.pace().is_avoided());
+        }
         let record = PackRecord {
             layout: layout.clone(),
             geometry,
@@ -107,7 +120,18 @@ impl OpenPack {
         };
         let cap_bytes =
             if geometry.is_pinned { u64::MAX } else { stripes.saturating_mul(stripe_bytes) };
-        Ok(Self { writer, pack, cap_bytes, extent_start: 0 })
+        Ok(Self { writer, pack, cap_bytes, extent_start: 0, avoidable })
+    }
+
+    /// Makes the pack full at the end of a stripe if one of its nodes has turned slow.
+    pub fn end_early_if_slowed(&mut self) {
+        let geometry = self.writer.geometry();
+        if geometry.user_bytes > 0
+            && geometry.user_bytes.is_multiple_of(geometry.stripe_bytes() as u64)
+            && self.avoidable.iter().any(|node| node.pace().is_avoided())
+        {
+            self.cap_bytes = geometry.user_bytes;
+        }
     }
 }
 
@@ -126,7 +150,14 @@ fn place(
     check_width(layout, roster.seats.len())?;
     let demand = purpose.demand(layout, shard_bytes);
     let mut rooms = objects.space.rooms(&view);
-    if rooms.iter().any(|room| demand.free_in(room) < shard_bytes || !room.is_writable()) {
+    // A disk that answered the probe from its cache may have slept through the measuring.
+    let is_short = rooms.len() < holders.len().min(layout.nodes());
+    if is_short {
+        objects.catalog.cluster.wait_for_sleepers();
+    }
+    if is_short
+        || rooms.iter().any(|room| demand.free_in(room) < shard_bytes || !room.is_writable())
+    {
         rooms = objects.space.fresh_rooms(&view);
     }
     fastrand::Rng::with_seed(objects.environment().random()).shuffle(&mut rooms);

@@ -61,10 +61,11 @@ impl Packer {
 
     /// Lets `fill` put some bytes straight into the open pack's stripe, and returns how many.
     pub fn fill(&mut self, fill: impl FnOnce(&mut [u8]) -> Result<usize>) -> Result<usize> {
-        let writer = &mut self.open.as_mut().expect("room was made").writer;
-        let bytes = fill(writer.room())?;
-        writer.advance(bytes)?;
-        if writer.has_failed() {
+        let open = self.open.as_mut().expect("room was made");
+        let bytes = fill(open.writer.room())?;
+        open.writer.advance(bytes)?;
+        open.end_early_if_slowed();
+        if open.writer.has_failed() {
             self.seal()?;
             self.await_sealing()?;
         }

@@ -8,7 +8,7 @@ use super::lost_syncs::Sync;
 use super::promise::Slots;
 use super::stage::Stage;
 use crate::format::{Area, FileName};
-use crate::node::Medium;
+use crate::node::Capabilities;
 use crate::testing::{SimNode, Snapshot};
 
 /// A fault that lasts for one round, and loses nothing that was synced.
@@ -137,8 +137,10 @@ impl Fleet {
     pub fn add_disk(&mut self, stage: &Stage, slot: usize) -> SimNode {
         let is_bucket = self.hardware.buckets.has(slot);
         let name = format!("disk-{slot}{}", "'".repeat(self.slots[slot].disks.len()));
-        let disk =
-            SimNode::of_medium(name, if is_bucket { Medium::Bucket } else { Medium::Directory });
+        let disk = SimNode::with_capabilities(
+            name,
+            if is_bucket { Capabilities::BUCKET } else { Capabilities::DIRECTORY },
+        );
         if self.hardware.is_lockless && (is_bucket || self.hardware.buckets == Slots::NONE) {
             disk.make_lockless();
         }

@@ -1,5 +1,6 @@
 //! The STORE argument, and the flags that say how to open it.
 
+use std::ops::Deref;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -21,9 +22,13 @@ pub struct StoreFlags {
     #[arg(long, value_name = "TIME", default_value = "60s", value_parser = parse_duration)]
     #[arg(help_heading = HEADING)]
     lock_wait: Duration,
-    /// How long a node may take over one request before it counts as hung
+    /// How long a node that is needed may make no progress before it counts as hung
     #[arg(long, value_name = "TIME", value_parser = parse_timeout, help_heading = HEADING)]
     io_timeout: Option<Duration>,
+    /// How long a silent disk may take to wake before the store is left short of it
+    #[arg(long, value_name = "TIME", default_value = "15s", value_parser = parse_duration)]
+    #[arg(help_heading = HEADING)]
+    wake_time: Duration,
 }
 
 impl StoreFlags {
@@ -32,20 +37,39 @@ impl StoreFlags {
     }
 
     pub fn options(&self) -> Options {
-        let options = Options::new().lock_wait(self.lock_wait);
+        let options = Options::new().lock_wait(self.lock_wait).wake_time(self.wake_time);
         match self.io_timeout {
             Some(timeout) => options.io_timeout(timeout),
             None => options,
         }
     }
 
-    pub fn open(&self) -> Outcome<Store> {
-        Ok(self.options().open(&self.directory)?)
+    pub fn open(&self) -> Outcome<OpenStore> {
+        Ok(OpenStore(self.options().open(&self.directory)?))
     }
 
     /// A command such as `duplet repair STORE`, made ready to paste into a shell.
     pub fn command(&self, template: &str) -> String {
         template.replacen("STORE", &shell_word(&self.directory.to_string_lossy()), 1)
+    }
+}
+
+/// A store that a command may write to. However the command ends, a disk that has missed its
+/// commits then gets the time to wake and catch up.
+pub struct OpenStore(Store);
+
+impl Deref for OpenStore {
+    type Target = Store;
+
+    fn deref(&self) -> &Store {
+        &self.0
+    }
+}
+
+impl Drop for OpenStore {
+    fn drop(&mut self) {
+        // The library warns of a node that stays behind, and the commits are durable without it.
+        let _ = self.0.catch_up_nodes();
     }
 }
 

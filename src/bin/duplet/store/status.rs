@@ -74,6 +74,7 @@ pub fn node_json(node: &NodeStatus) -> Value {
         "free_bytes": node.free_bytes,
         "missing_shards": node.missing_shards,
         "damaged_shards": node.damaged_shards,
+        "slow": node.slow,
     })
 }
 
@@ -138,6 +139,9 @@ fn node_table(nodes: &[NodeStatus]) -> String {
             if shards > 0 {
                 state += &format!(", {shards} {fault}");
             }
+        }
+        if node.slow {
+            state += ", slow";
         }
         let fill = node.free_bytes.map(|free_bytes| {
             let room_bytes = node.used_bytes.saturating_add(free_bytes).max(1);

@@ -6,6 +6,7 @@ mod findings;
 mod panics;
 mod rules;
 mod seeds;
+mod slowness;
 mod syncs;
 
 use super::action::Action;
