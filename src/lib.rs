@@ -101,6 +101,7 @@ pub use store::{Options, Store};
 pub mod _internals {
     pub use crate::codec::exposed::*;
     pub use crate::testing::fuzz::*;
+    pub use crate::testing::staging::*;
 }
 
 #[cfg(doctest)]

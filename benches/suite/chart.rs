@@ -16,7 +16,10 @@ const BAR_HEIGHT: f64 = 12.0;
 const COLOURS: [&str; MAIN_LAYOUTS] = ["#0b63b6", "#e08a1e"];
 
 pub fn draw(results: &Results) -> String {
-    let rows = results.rows.iter().filter(|(row, _)| !matches!(row.target, Target::AtMost(_)));
+    let rows = results
+        .rows
+        .iter()
+        .filter(|(row, _)| !matches!(row.target, Target::AtMost(_) | Target::AsNamed));
     let rows: Vec<_> = rows.collect();
     let first = &results.layouts[0];
     let measured = rows.iter().flat_map(|(_, all)| all.iter().take(MAIN_LAYOUTS).flatten());

@@ -6,7 +6,10 @@
 mod chart;
 pub mod coding;
 mod in_memory;
+mod many_keys;
 mod many_objects;
+mod many_packs;
+mod overwrites;
 mod probe;
 mod report;
 mod row;
@@ -78,7 +81,15 @@ pub fn main(host: Host) -> ExitCode {
 
 fn run(mut arguments: Arguments, host: Host) -> io::Result<()> {
     let mut rows = in_memory::rows(&host.peers);
-    for more in [streams::rows, simulated::rows, small_objects::rows, many_objects::rows] {
+    for more in [
+        streams::rows,
+        simulated::rows,
+        small_objects::rows,
+        many_objects::rows,
+        overwrites::rows,
+        many_packs::rows,
+        many_keys::rows,
+    ] {
         rows.extend(more());
     }
     if arguments.list {

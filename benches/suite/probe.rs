@@ -6,11 +6,11 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::{env, fs, io};
 
-use duplet::{Options, Store};
+use duplet::{Maintenance, Options, Report, Store};
 use serde::{Deserialize, Serialize};
 
 use super::many_objects::fill_and_list;
-use super::workloads::{Rig, Watch, check_stream, put_stream};
+use super::workloads::{Rig, Watch, check_stream, put_stream, small_key};
 
 /// Followed by a [`Request`], this makes the program a probe.
 const FLAG: &str = "--probe";
@@ -21,6 +21,11 @@ pub enum Probe {
     Stream,
     /// Puts that many objects, and lists them.
     Objects,
+    /// Gets the object of that number.
+    Get,
+    Scrub,
+    Repair,
+    Compact,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -56,6 +61,10 @@ fn run(Request { probe, amount, nodes }: Request) -> io::Result<()> {
             check_stream(&store, amount, &Watch::default())?;
         }
         Probe::Objects => fill_and_list(&store, amount as usize)?,
+        Probe::Get => drop(store.get(&small_key(amount as usize))?),
+        Probe::Scrub => check(store.scrub(&Maintenance::new())?)?,
+        Probe::Repair => check(store.repair(&Maintenance::new())?)?,
+        Probe::Compact => check(store.compact(&Maintenance::new())?)?,
     }
     let status = fs::read_to_string("/proc/self/status")?;
     let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
@@ -65,4 +74,12 @@ fn run(Request { probe, amount, nodes }: Request) -> io::Result<()> {
         1024 * kib.ok_or_else(|| io::Error::other("the system reports no peak memory"))?
     );
     Ok(())
+}
+
+/// A job that had nothing to do, or did not do it, would say nothing of its memory.
+fn check(report: Report) -> io::Result<()> {
+    if report.healthy && report.bytes_read > 0 {
+        return Ok(());
+    }
+    Err(io::Error::other(format!("the job did not do its work: {report:?}")))
 }

@@ -46,12 +46,14 @@ pub enum Target {
     AtLeastPerNode(f64),
     /// For times and sizes.
     AtMost(f64),
+    /// A time whose bound is in the row's description, and is no ratio.
+    AsNamed,
 }
 
 impl Target {
     pub fn ratio(self, layout: &Layout) -> Option<f64> {
         match self {
-            Self::None => None,
+            Self::None | Self::AsNamed => None,
             Self::AtLeast(ratio) | Self::AtMost(ratio) => Some(ratio),
             Self::AtLeastPerWay(share) => Some(share * layout.availability() as f64),
             Self::AtLeastPerNode(share) => Some(share * layout.nodes() as f64),
@@ -59,6 +61,9 @@ impl Target {
     }
 
     pub fn is_met(self, layout: &Layout, measured: &Measured) -> Option<bool> {
+        if matches!(self, Self::AsNamed) {
+            return Some(measured.side_condition_holds);
+        }
         let (bound, ratio) = (self.ratio(layout)?, measured.ratio());
         let within = if matches!(self, Self::AtMost(_)) { ratio <= bound } else { ratio >= bound };
         Some(within && measured.side_condition_holds)
@@ -69,6 +74,7 @@ impl Display for Target {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::None => Ok(()),
+            Self::AsNamed => f.write_str("as named"),
             Self::AtLeast(ratio) => write!(f, "≥ {ratio}x"),
             Self::AtLeastPerWay(share) => write!(f, "≥ {share}k x"),
             Self::AtLeastPerNode(share) => write!(f, "≥ {share}m x"),

@@ -4,10 +4,11 @@ use std::path::PathBuf;
 use std::{env, io};
 
 use clap::value_parser;
-use duplet::Layout;
+use duplet::{Layout, Maintenance, Report, Store};
 use tempfile::TempDir;
 
 use super::many_objects::Crowd;
+use super::overwrites::Overwrites;
 use super::streams::LargeObject;
 use super::workloads::{Rig, Watch, scratch_in};
 
@@ -38,11 +39,12 @@ pub struct Trial {
     pub settings: Settings,
     pub large_object: Option<LargeObject>,
     pub crowd: Option<Crowd>,
+    pub overwrites: Option<Overwrites>,
 }
 
 impl Trial {
     pub fn new(layout: Layout, settings: Settings) -> Self {
-        Self { layout, settings, large_object: None, crowd: None }
+        Self { layout, settings, large_object: None, crowd: None, overwrites: None }
     }
 
     /// An empty store.
@@ -58,5 +60,17 @@ impl Trial {
     /// Lets earlier writes and deletions reach the disk, so that the next side does not pay for them.
     pub fn settle(&self) {
         rustix::fs::sync();
+    }
+}
+
+/// Does all the upkeep that is due, so that none is left for what is measured next.
+pub fn run_upkeep(store: &Store) -> io::Result<()> {
+    finished(store.run_upkeep(&Maintenance::new())?)
+}
+
+pub fn finished(report: Report) -> io::Result<()> {
+    match report.failures.into_iter().next() {
+        Some(failure) => Err(failure.into()),
+        None => Ok(()),
     }
 }

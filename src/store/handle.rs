@@ -31,7 +31,7 @@ const GET_ATTEMPTS: usize = 16;
 /// ```
 #[derive(Clone)]
 pub struct Store {
-    objects: Arc<Objects>,
+    pub(crate) objects: Arc<Objects>,
     pub(crate) upkeeper: Arc<Upkeeper>,
     home: Arc<Home>,
 }

@@ -36,5 +36,7 @@ mod port;
 mod simulation;
 mod sink;
 mod speed;
+#[cfg(feature = "_internals")]
+pub(crate) mod staging;
 
 pub use node::{IoCounts, SimNode, Snapshot};

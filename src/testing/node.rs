@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::disk::{Disk, Loss, Name};
 use super::port::Process;
-use super::speed::Speed;
+use super::speed::{Flushes, Speed};
 use crate::format::{Area, FileName};
 use crate::node::{Capabilities, Location};
 use crate::runtime::{Condvar, Instant, Mutex, MutexGuard};
@@ -34,6 +34,7 @@ pub(super) struct State {
     pub generation: u64,
     pub faults: Faults,
     pub speed: Option<Speed>,
+    pub flushes: Option<Flushes>,
     pub counts: IoCounts,
     pub is_uncached: bool,
     pub is_lockless: bool,

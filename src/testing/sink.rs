@@ -121,7 +121,7 @@ impl Sink for SimSink {
                 file.sync();
             }
         }
-        self.port.take_time(state, 0);
+        self.port.take_time_to_sync(state);
         if fails { Err(device_error()) } else { Ok(()) }
     }
 

@@ -37,6 +37,30 @@ impl Speed {
     }
 }
 
+/// The syncs of a journalling file system: one flush runs at a time, and covers all that were asked
+/// for before it began.
+pub(super) struct Flushes {
+    time: Duration,
+    /// The end of the last flush that has been asked for.
+    last_end: Instant,
+}
+
+impl Flushes {
+    #[cfg(feature = "_internals")]
+    pub fn new(time: Duration) -> Self {
+        Self { time, last_end: Instant::now() }
+    }
+
+    /// When a sync that is asked for at `now` is done.
+    pub fn book(&mut self, now: Instant) -> Instant {
+        let has_begun = now + self.time >= self.last_end;
+        if has_begun {
+            self.last_end = self.last_end.max(now) + self.time;
+        }
+        self.last_end
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -51,6 +75,14 @@ mod tests {
         assert_eq!(speed.book(start, 0) - start, 516 * MILLISECOND);
         let later = start + 2000 * MILLISECOND;
         assert_eq!(speed.book(later, 0) - later, 8 * MILLISECOND);
+    }
+
+    #[test]
+    fn syncs_share_the_next_flush_and_never_the_one_under_way() {
+        let start = Instant::now();
+        let mut flushes = Flushes { time: 8 * MILLISECOND, last_end: start };
+        let ends = [0, 1, 7, 9, 100].map(|at| flushes.book(start + at * MILLISECOND) - start);
+        assert_eq!(ends, [8, 16, 16, 24, 108].map(|at| at * MILLISECOND));
     }
 
     #[test]
