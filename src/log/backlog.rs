@@ -12,7 +12,7 @@ use super::append::{append, copy_of, install, under_claim};
 use crate::cluster::reserve::Spend;
 use crate::format::{Epoch, FileName};
 use crate::node::{Held, Node, Queue};
-use crate::runtime::{Condvar, Mutex, MutexGuard, Round, note_progress};
+use crate::runtime::{Condvar, Mutex, MutexGuard, Round, while_blocked};
 
 /// A slow disk takes about as long over one sync as over writing this much.
 const BYTES_PER_SYNC: usize = 256 << 10;
@@ -40,7 +40,7 @@ enum Write {
 #[derive(Default)]
 pub(super) struct Backlog {
     state: Mutex<State>,
-    changed: Condvar,
+    emptied: Condvar,
 }
 
 #[derive(Default)]
@@ -103,12 +103,13 @@ impl Backlog {
 
     /// Waits until all that is queued has been written. Runs on the node's queue.
     pub fn wait(&self) -> io::Result<()> {
-        let mut state = self.state.lock();
-        while state.is_busy {
-            self.changed.wait(&mut state);
-            note_progress();
-        }
-        state.check()
+        while_blocked(|| {
+            let mut state = self.state.lock();
+            while state.is_busy {
+                self.emptied.wait(&mut state);
+            }
+            state.check()
+        })
     }
 }
 
@@ -128,8 +129,6 @@ impl Runner {
                 state.failure = Some(copy_of(&error));
                 return Err(error);
             }
-            note_progress();
-            self.backlog.changed.notify_all();
         }
         // In the same step as finding the queue empty, or a record could be left without a runner.
         (state.is_busy, self.is_done) = (false, true);
@@ -149,7 +148,7 @@ impl Drop for Runner {
             let lock = state.lock.take();
             drop((state, lock));
         }
-        self.backlog.changed.notify_all();
+        self.backlog.emptied.notify_all();
     }
 }
 

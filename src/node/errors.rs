@@ -3,6 +3,8 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use crate::runtime::note_progress;
+
 #[derive(Debug, thiserror::Error)]
 #[error("cannot {action} {path:?}: {cause}")]
 struct FailedStep {
@@ -12,14 +14,16 @@ struct FailedStep {
     cause: io::Error,
 }
 
-/// Adds to an error what was being done, and to which file.
+/// Ends one call to a file system. That is progress, and an error gets what was being done, and to
+/// which file.
 pub(super) trait Step {
-    /// `action` completes "cannot ... PATH". The error keeps its kind, and success costs nothing.
+    /// `action` completes "cannot ... PATH". The error keeps its kind.
     fn step(self, action: &'static str, path: &Path) -> Self;
 }
 
 impl<T> Step for io::Result<T> {
     fn step(self, action: &'static str, path: &Path) -> Self {
+        note_progress();
         self.map_err(|cause| {
             io::Error::new(cause.kind(), FailedStep { action, path: path.to_owned(), cause })
         })

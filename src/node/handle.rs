@@ -128,7 +128,6 @@ impl Node {
         let mut files = self.io.list(Area::Catalog)?;
         files.sort_unstable();
         self.slow_note.learn(&files);
-        note_progress();
         Ok(files)
     }
 
@@ -206,7 +205,6 @@ impl Node {
     pub fn finish(&self, file: FileName, mut sink: Box<dyn Sink>) -> io::Result<()> {
         // The bytes go first, or a crash could leave the name on a file with holes in it.
         sink.sync()?;
-        note_progress();
         sink.publish()?;
         self.io.forget(file);
         match file.area() {

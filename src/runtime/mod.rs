@@ -21,7 +21,9 @@ pub(crate) use environment::{Environment, System};
 pub(crate) use fanout::{Answers, fan_out, most_answered, successes};
 pub(crate) use ordered_tasks::OrderedTasks;
 pub(crate) use per_process::PerProcess;
-pub(crate) use progress::{Heartbeat, Round, WatchedQueue, find_hung, note_progress};
+pub(crate) use progress::{
+    Heartbeat, Round, WatchedQueue, find_hung, note_progress, while_blocked,
+};
 pub(crate) use sync::{Condvar, Mutex, MutexGuard, RwLock};
 pub(crate) use thread::{catch_panic, cores, run_together};
 pub(crate) use timeouts::{

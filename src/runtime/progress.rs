@@ -33,6 +33,8 @@ struct Activity {
     silence: Stopwatch,
     /// The number of each running job, and its own silence.
     running: Vec<(u64, Stopwatch)>,
+    /// The jobs that have begun, but only wait for the running ones.
+    blocked: Vec<u64>,
 }
 
 /// One job's signs of life.
@@ -49,7 +51,13 @@ impl WatchedQueue {
     /// With no threads, a job runs on the thread that submits it.
     pub fn new(name: &'static str, max_threads: usize) -> Self {
         let silence = Stopwatch::start(Instant::now());
-        let activity = Activity { submitted: 0, unfinished: 0, silence, running: Vec::new() };
+        let activity = Activity {
+            submitted: 0,
+            unfinished: 0,
+            silence,
+            running: Vec::new(),
+            blocked: Vec::new(),
+        };
         Self {
             workers: Workers::new(name, max_threads),
             is_inline: max_threads == 0,
@@ -83,8 +91,7 @@ impl WatchedQueue {
 
     /// The silence of the running job that has been silent longest, even if others get on.
     pub fn longest_silence(&self) -> Duration {
-        let (mut activity, now) = (self.activity.lock(), Instant::now());
-        activity.running.iter_mut().map(|(_, silence)| silence.read(now)).max().unwrap_or_default()
+        self.activity.lock().longest_silence(Instant::now())
     }
 
     /// How its writes compare with those of its peers.
@@ -152,6 +159,10 @@ impl Activity {
         if self.unfinished == 0 { Duration::ZERO } else { self.silence.read(now) }
     }
 
+    fn longest_silence(&mut self, now: Instant) -> Duration {
+        self.running.iter_mut().map(|(_, silence)| silence.read(now)).max().unwrap_or_default()
+    }
+
     fn silence_of(&mut self, job: u64) -> Option<&mut Stopwatch> {
         self.running.iter_mut().find(|(number, _)| *number == job).map(|(_, silence)| silence)
     }
@@ -201,11 +212,13 @@ impl Heartbeat {
     pub fn silence(&self, waited: Duration) -> Silence {
         let (mut activity, now) = (self.activity.lock(), Instant::now());
         let of_node = activity.stalled_for(now);
-        let is_idle = activity.unfinished == 0;
+        let (is_idle, is_blocked) =
+            (activity.unfinished == 0, activity.blocked.contains(&self.job));
         let of_job = match activity.silence_of(self.job) {
             Some(silence) => silence.read(now),
             // The job is over. If the caller has no answer, none will come.
             None if is_idle => waited,
+            None if is_blocked => activity.longest_silence(now),
             None => of_node,
         };
         Silence { of_request: of_job.min(waited), of_node: of_node.max(of_job) }
@@ -218,6 +231,24 @@ pub(crate) fn note_progress() {
     if let Some(heartbeat) = CURRENT.with_borrow(Clone::clone) {
         heartbeat.beat();
     }
+}
+
+/// Runs `wait`, in which this thread's job waits for another job of its queue. Meanwhile it counts as
+/// silent for as long as any running job is.
+pub(crate) fn while_blocked<T>(wait: impl FnOnce() -> T) -> T {
+    let Some(Heartbeat { activity, job }) = CURRENT.with_borrow(Clone::clone) else {
+        return wait();
+    };
+    {
+        let mut activity = activity.lock();
+        activity.running.retain(|(other, _)| *other != job);
+        activity.blocked.push(job);
+    }
+    let outcome = wait();
+    let mut activity = activity.lock();
+    activity.blocked.retain(|other| *other != job);
+    activity.running.push((job, Stopwatch::start(Instant::now())));
+    outcome
 }
 
 #[cfg(test)]

@@ -195,6 +195,7 @@ impl Port {
             return Err(io::Error::new(ErrorKind::NotConnected, "the node is disconnected"));
         }
         state.counts.requests += 1;
+        crate::runtime::note_progress();
         if state.faults.is_read_only && needs_write_access {
             return Err(ErrorKind::ReadOnlyFilesystem.into());
         }
@@ -217,6 +218,14 @@ impl Port {
         if let Some(speed) = &mut self.node.state().speed {
             speed.woke(due, Instant::now());
         }
+    }
+
+    /// Like `take_time`, for a sync.
+    pub fn take_time_to_sync(&self, mut state: MutexGuard<'_, State>) {
+        let Some(flushes) = &mut state.flushes else { return self.take_time(state, 0) };
+        let due = flushes.book(Instant::now());
+        drop(state);
+        sleep(due - Instant::now());
     }
 
     pub fn is_bucket(&self) -> bool {
@@ -389,7 +398,7 @@ impl NodeIo for Port {
         if !matches!(verdict, Verdict::Ignore) {
             state.disk.sync_area(area);
         }
-        self.take_time(state, 0);
+        self.take_time_to_sync(state);
         Ok(())
     }
 

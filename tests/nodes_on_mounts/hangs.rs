@@ -26,7 +26,7 @@ fn a_killed_writer_with_a_thread_stuck_on_one_disk_leaves_the_others_free() {
 #[ignore = "needs root"]
 fn a_command_closes_its_pipes_although_a_stuck_thread_keeps_it_from_ending() {
     let output = Machine::new().run(&format!(
-        "{FROZEN}mkfifo pipe; duplet put v k /etc/passwd --io-timeout 1s >pipe 2>&1 &
+        "{FROZEN}mkfifo pipe; duplet put v k /etc/passwd --wake-time 1s >pipe 2>&1 &
          timeout 60 cat pipe"
     ));
     assert!(output.contains("stored"), "{output}");

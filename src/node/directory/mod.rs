@@ -24,7 +24,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use parking_lot::Mutex;
+use crate::runtime::{Mutex, note_progress};
 
 use self::folders::Wanted;
 pub(crate) use self::folders::create_dir_durably;
@@ -303,9 +303,12 @@ fn for_each_file(
     let Some(entries) = unless_missing(fs::read_dir(folder)).step("list", folder)? else {
         return Ok(());
     };
-    for entry in entries {
-        let entry = entry.step("list", folder)?;
-        crate::runtime::note_progress();
+    for (number, entry) in entries.enumerate() {
+        // A large folder has millions of entries, and noting each would show in the time of a listing.
+        if number % 16 == 0 {
+            note_progress();
+        }
+        let entry = entry.or_else(|error| Err(error).step("list", folder))?;
         let name = entry.file_name();
         let Some((file, unfinished)) = name.to_str().and_then(|name| parse(area, name)) else {
             continue;

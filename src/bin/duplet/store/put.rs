@@ -59,7 +59,15 @@ impl Put {
         if self.recursive {
             let (prefix, flags, pinned) = (Prefix::new(&self.key), self.tree, self.pinned);
             let (root, has_layout) = (self.file, self.layout.is_some());
-            let save = tree::Save { store, prefix, root, options, has_layout, pinned, flags };
+            let save = tree::Save {
+                store: store.clone(),
+                prefix,
+                root,
+                options,
+                has_layout,
+                pinned,
+                flags,
+            };
             return save.run(console);
         }
         // A stream cannot be read twice, so a bad key is refused before the first byte.

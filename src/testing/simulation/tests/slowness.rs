@@ -178,8 +178,9 @@ fn packs_avoid_a_slow_disk_and_status_names_it_until_it_keeps_up_again() {
     assert_eq!((rig.shards_on_slow_disk(), slow_nodes()), (1, 1));
 
     rig.delay(is_shard_write, Duration::ZERO);
+    let store = rig.open();
     sleep(3600 * SECOND);
-    put_some(rig.open(), "later");
+    put_some(store, "later");
     assert!(rig.shards_on_slow_disk() > 10 && slow_nodes() == 0);
 }
 
