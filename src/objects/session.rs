@@ -51,10 +51,7 @@ impl Sessions {
     pub fn current(&self) -> Arc<LiveSession> {
         let mut current = self.current.lock();
         let is_fit = |session: &Arc<LiveSession>| {
-            let state = self.catalog.state();
-            let is_void =
-                state.voided.contains(&session.id) || session.id.begun < state.summary.void_before;
-            session.ids_issued.load(Relaxed) < IDS_PER_SESSION && !is_void
+            session.ids_issued.load(Relaxed) < IDS_PER_SESSION && !self.is_void(session.id)
         };
         if let Some(session) = current.upgrade().filter(is_fit) {
             return session;
@@ -78,6 +75,12 @@ impl Sessions {
             Arc::new(LiveSession { id, ids_issued: AtomicU32::new(0), locks: locks.collect() });
         *current = Arc::downgrade(&session);
         session
+    }
+
+    /// Whether a commit that this handle has seen bars the session's shards from being named.
+    pub fn is_void(&self, session: Session) -> bool {
+        let state = self.catalog.state();
+        state.voided.contains(&session) || session.begun < state.summary.void_before
     }
 
     /// Whether no node that answers has the session's lock held.

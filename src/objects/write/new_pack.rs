@@ -62,6 +62,10 @@ impl NewPack {
         }
         objects.catalog.refresh_for_writing()?;
 
+        // The shards of a void session may have been swept, and no commit could name new ones.
+        if objects.sessions.is_void(self.id.session) {
+            return Ok(false);
+        }
         let (view, source) = (objects.catalog.view(), self.as_written());
         let mut rooms = objects.space.fresh_rooms(&view);
         rooms.retain(|room| objects.catalog.is_seated(room.seat, Some(&room.disk)));
