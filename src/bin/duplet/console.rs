@@ -107,6 +107,11 @@ impl Console {
         Bar::new(&self.bars, label, total_bytes)
     }
 
+    /// A spinner for work of unknown length, which appears only if that turns out to be long.
+    pub fn spinner(&self, label: &str) -> Bar {
+        Bar::spinner(&self.bars, label)
+    }
+
     /// Shows the library's warnings from now on, and under `--verbose` its other events too.
     pub fn show_library_events(&self) {
         let events = LibraryEvents { console: self.clone(), seen: Mutex::default() };

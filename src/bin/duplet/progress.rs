@@ -9,6 +9,8 @@ const WITH_TOTAL: &str =
     "{prefix} [{wide_bar}] {bytes}/{total_bytes}  {bytes_per_sec}  {eta} left{msg}";
 const WITHOUT_TOTAL: &str = "{prefix} {spinner} {bytes}  {bytes_per_sec}  {elapsed}{msg}";
 
+const SPINNER: &str = "{msg} {spinner} {elapsed}";
+const SPINNER_DELAY: Duration = Duration::from_millis(500);
 const TICK: Duration = Duration::from_millis(200);
 
 /// Counts bytes. Clones share one bar, which is erased when the last is dropped.
@@ -23,17 +25,30 @@ impl Bar {
         if let Some(total_bytes) = total_bytes {
             bar.set_total(total_bytes);
         }
-        if !bar.0.is_hidden() {
-            bar.keep_ticking();
-        }
+        bar.keep_ticking(Duration::ZERO);
+        bar
+    }
+
+    /// Nothing is drawn until the first tick.
+    pub fn spinner(bars: &MultiProgress, label: &str) -> Self {
+        let spinner = ProgressBar::hidden()
+            .with_message(label.to_owned())
+            .with_finish(ProgressFinish::AndClear);
+        let bar = Self(bars.add(spinner));
+        bar.restyle(SPINNER);
+        bar.keep_ticking(SPINNER_DELAY);
         bar
     }
 
     /// A stalled disk should look stalled, not frozen. With no thread to be had, the bar moves only
     /// with the work; `enable_steady_tick` would panic.
-    fn keep_ticking(&self) {
+    fn keep_ticking(&self, delay: Duration) {
+        if self.0.is_hidden() {
+            return;
+        }
         let bar = self.0.downgrade();
         let _ = thread::Builder::new().spawn(move || {
+            thread::sleep(delay);
             while let Some(bar) = bar.upgrade().filter(|bar| !bar.is_finished()) {
                 bar.tick();
                 drop(bar);

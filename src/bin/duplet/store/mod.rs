@@ -14,6 +14,7 @@ mod source;
 mod status;
 pub mod target;
 mod tree;
+mod upkeep;
 
 pub use get::Get;
 pub use list::Ls;

@@ -14,6 +14,7 @@ use super::prefix::Prefix;
 use super::privacy::{Audience, Privacy};
 use super::source::Stager;
 use super::tree::{self, SaveFlags};
+use super::upkeep::finish_upkeep;
 use crate::console::Console;
 use crate::failure::{Exit, Failure, Outcome};
 use crate::process::catch_interrupts;
@@ -68,7 +69,7 @@ impl Put {
                 pinned,
                 flags,
             };
-            return save.run(console);
+            return save.run(console).inspect(|_| finish_upkeep(&store, console));
         }
         // A stream cannot be read twice, so a bad key is refused before the first byte.
         Store::check_key(&self.key)?;

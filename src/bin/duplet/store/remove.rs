@@ -7,6 +7,7 @@ use serde_json::json;
 
 use super::open::StoreFlags;
 use super::prefix::Prefix;
+use super::upkeep::finish_upkeep;
 use crate::console::Console;
 use crate::failure::{Exit, Failure, Outcome};
 use crate::text::{count, printable};
@@ -56,8 +57,10 @@ impl Rm {
         let mut removed = Removed::default();
         if self.recursive {
             let prefix = self.prefix()?;
-            let outcome = self.remove_under(&prefix, &mut removed);
+            let store = self.store.open()?;
+            let outcome = self.remove_under(&store, &prefix, &mut removed);
             outcome.map_err(|failure| failure.after_deleting(removed.objects))?;
+            finish_upkeep(&store, console);
         } else {
             let store = self.store.open()?;
             self.remove(&store, &self.look_up(&store)?, &mut removed)?;
@@ -109,15 +112,14 @@ impl Rm {
         Ok(infos)
     }
 
-    fn remove_under(&self, prefix: &Prefix, removed: &mut Removed) -> Outcome<()> {
-        let store = self.store.open()?;
-        let mut objects = prefix.objects(&store).peekable();
+    fn remove_under(&self, store: &Store, prefix: &Prefix, removed: &mut Removed) -> Outcome<()> {
+        let mut objects = prefix.objects(store).peekable();
         if objects.peek().is_none() && !self.force && !prefix.is_everything() {
             return Err(prefix.matches_nothing());
         }
         while objects.peek().is_some() {
             let infos: duplet::Result<Vec<_>> = objects.by_ref().take(DELETES_A_COMMIT).collect();
-            self.remove(&store, &infos?, removed)?;
+            self.remove(store, &infos?, removed)?;
         }
         Ok(())
     }

@@ -28,7 +28,13 @@ impl Status {
         // The report says all that the library would warn of on the way.
         console.hush_library_warnings();
         let store = self.read.open(console)?;
-        let status = store.status()?;
+        let spinner = console.spinner(&format!(
+            "status: checking the shards on {}",
+            count(store.counters().len(), "node")
+        ));
+        let status = store.status();
+        spinner.finish();
+        let status = status?;
         let mut json = to_json(&status, &self.read.store);
         json["current"] = store.is_current().into();
         console.report(&json, to_text(&status, &self.read.store))?;
