@@ -30,6 +30,8 @@ mod scrub;
 mod scrub_log;
 mod sweep;
 mod tasks;
+#[cfg(test)]
+mod tests;
 mod tidy;
 mod upkeep;
 

@@ -18,6 +18,8 @@ mod read;
 mod removal;
 mod session;
 mod space;
+#[cfg(test)]
+mod tests;
 mod write;
 
 pub use self::info::Info;

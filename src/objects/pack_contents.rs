@@ -73,7 +73,7 @@ impl PackSpans {
 }
 
 /// The spans of as many of the first `packs` as have `most_spans` together, and of at least one.
-fn spans_of_first(
+pub(super) fn spans_of_first(
     catalog: &Catalog,
     packs: &[PackId],
     most_spans: usize,

@@ -206,7 +206,15 @@ impl Options {
 
     pub(super) fn upkeep_limits(&self) -> UpkeepLimits {
         let Tuning { garbage_bytes, small_packs, inline_bytes, .. } = self.tuning;
-        UpkeepLimits { garbage_bytes, small_packs, least_packed_bytes: 2 * inline_bytes as u64 }
+        // A larger step would keep the disks from the syncs of writers for longer, and a smaller one
+        // would make more packs.
+        let step_bytes = 2 * garbage_bytes;
+        UpkeepLimits {
+            garbage_bytes,
+            small_packs,
+            step_bytes,
+            least_packed_bytes: 2 * inline_bytes as u64,
+        }
     }
 
     pub(super) fn catalog_config(&self) -> Config {

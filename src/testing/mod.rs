@@ -33,7 +33,7 @@ mod node;
 mod node_tests;
 mod port;
 #[cfg(any(test, feature = "_internals"))]
-mod simulation;
+pub(crate) mod simulation;
 mod sink;
 mod speed;
 #[cfg(feature = "_internals")]

@@ -48,7 +48,6 @@ struct State {
     failure: Option<Error>,
     /// The pressure above one that writers need not wait for, as when a handle inherits a debt.
     forgiven: f64,
-    steps: u64,
 }
 
 /// The right to take a lane's steps, until it is dropped.
@@ -113,12 +112,6 @@ impl Lanes {
     pub fn failure(&self) -> Option<Error> {
         self.states.lock().iter().find_map(|state| state.failure.clone())
     }
-
-    /// How many steps have been taken.
-    #[cfg(feature = "_internals")]
-    pub fn steps(&self) -> u64 {
-        self.states.lock().iter().map(|state| state.steps).sum()
-    }
 }
 
 impl Claim {
@@ -135,7 +128,7 @@ impl Claim {
         }
         state.failure = failure;
         state.forgiven = state.forgiven.min(pressure);
-        state.steps += 1;
+
         self.lanes.released.notify_all();
     }
 }

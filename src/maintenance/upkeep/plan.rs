@@ -5,10 +5,6 @@ use crate::maintenance::plan::rewrites::{
     Candidate, how_many_fit, how_many_within, mergeable_layouts,
 };
 
-/// One step moves about this much, or one pack if that holds more. A larger step would keep the
-/// disks from the syncs of writers for longer, and a smaller one would make more packs.
-const STEP_BYTES: u64 = 32 << 20;
-
 /// A step that scans every key may move this much more for each, which pays for the scan.
 const SCAN_BYTES_PER_OBJECT: u64 = 256;
 
@@ -36,25 +32,24 @@ pub(super) enum Step {
 }
 
 /// The step for whatever is nearest its limit, among the kinds of debt that a step can bring down.
-pub(super) fn next_step(debt: &Debt, choices: Choices) -> Option<Step> {
+pub(super) fn next_step(debt: &Debt, choices: Choices, step_bytes: u64) -> Option<Step> {
     let Choices { mut emptiest, mut small, free_bytes, has_pack_index } = choices;
-    let scan_step_bytes = STEP_BYTES.max(debt.objects.saturating_mul(SCAN_BYTES_PER_OBJECT));
-    let step_bytes = if has_pack_index { STEP_BYTES } else { scan_step_bytes };
-    let cut_to_size = |mut packs: Vec<Candidate>| {
-        packs.truncate(how_many_within(&packs, step_bytes, |it| it.live_bytes));
-        packs.truncate(how_many_fit(&packs, free_bytes.clone()));
+    let scan_step_bytes = step_bytes.max(debt.objects.saturating_mul(SCAN_BYTES_PER_OBJECT));
+    let step_bytes = if has_pack_index { step_bytes } else { scan_step_bytes };
+    let cut_to_size = |mut packs: Vec<Candidate>, least: usize| {
+        packs.truncate(how_many_within(&packs, step_bytes, |it| it.live_bytes).max(least));
+        packs.truncate(how_many_fit(&packs, free_bytes.clone()).max(least));
         packs
     };
 
     let mut steps: Vec<(Gauge, Step)> = Vec::new();
     emptiest.retain(|pack| pack.has_garbage_over_one_in(LEAST_GARBAGE_SHARE));
     if !emptiest.is_empty() {
-        steps.push((debt.garbage, Step::CollectGarbage(cut_to_size(emptiest))));
+        steps.push((debt.garbage, Step::CollectGarbage(cut_to_size(emptiest, 1))));
     }
-    let layouts = mergeable_layouts(&small);
-    small.retain(|pack| pack.is_mergeable && layouts.contains(&pack.layout));
-    if !small.is_empty() {
-        steps.push((debt.small_packs, Step::MergeSmallPacks(cut_to_size(small))));
+    if let Some(layout) = mergeable_layouts(&small).first() {
+        small.retain(|pack| pack.is_mergeable && pack.layout == *layout);
+        steps.push((debt.small_packs, Step::MergeSmallPacks(cut_to_size(small, 2))));
     }
     steps.push((debt.inline, Step::PackInline { most_bytes: scan_step_bytes }));
 
@@ -67,6 +62,10 @@ mod tests {
     use super::*;
 
     const MIB: u64 = 1 << 20;
+
+    fn next_step(debt: &Debt, choices: Choices) -> Option<Step> {
+        super::next_step(debt, choices, 32 * MIB)
+    }
 
     /// Packs with these user and live mebibytes.
     fn packs(sizes: &[(u64, u64)]) -> Vec<Candidate> {

@@ -115,18 +115,19 @@ impl Steps {
     fn rewrite(&self, operation: &mut Operation<'_>, on_sweep_due: &dyn Fn()) -> Result<()> {
         let (objects, catalog) = (operation.objects, &operation.objects.catalog);
         let debt = self.debt(catalog);
-        let (packs, inline, is_merge) = match next_step(&debt, self.choices(objects, &debt)?) {
-            Some(Step::CollectGarbage(packs)) => (packs, Inline::None, false),
-            Some(Step::MergeSmallPacks(packs)) => (packs, Inline::None, true),
-            Some(Step::PackInline { most_bytes }) => {
-                (Vec::new(), Inline::Scanned { most_bytes }, false)
-            }
-            None if debt.pack_pressure() == 0.0 => return Ok(()),
-            None => {
-                self.stuck.lock().clear();
-                return Err(Error::invalid("the packs that are due cannot be rewritten"));
-            }
-        };
+        let (packs, inline, is_merge) =
+            match next_step(&debt, self.choices(objects, &debt)?, self.limits.step_bytes) {
+                Some(Step::CollectGarbage(packs)) => (packs, Inline::None, false),
+                Some(Step::MergeSmallPacks(packs)) => (packs, Inline::None, true),
+                Some(Step::PackInline { most_bytes }) => {
+                    (Vec::new(), Inline::Scanned { most_bytes }, false)
+                }
+                None if debt.pack_pressure() == 0.0 => return Ok(()),
+                None => {
+                    self.stuck.lock().clear();
+                    return Err(Error::invalid("the packs that are due cannot be rewritten"));
+                }
+            };
         let bytes = match inline {
             Inline::Scanned { most_bytes } => debt.inline.level.min(most_bytes),
             _ => packs.iter().map(|it| it.live_bytes).sum(),

@@ -56,9 +56,10 @@ struct Shared {
     steps: Steps,
     lanes: Arc<Lanes>,
     threads: Workers,
-    background_steps: AtomicU64,
+
     /// Set when the store is dropped.
     is_closed: Arc<AtomicBool>,
+    background_steps: AtomicU64,
 }
 
 /// How far a caller goes with the rewriting of packs.
@@ -79,8 +80,9 @@ impl Upkeeper {
             steps,
             lanes: Lanes::new(objects.catalog.config.environment.clone(), debt.pack_pressure()),
             threads: Workers::new("duplet-upkeep", Lane::ALL.len()),
-            background_steps: AtomicU64::new(0),
+
             is_closed: Arc::default(),
+            background_steps: AtomicU64::new(0),
         });
         Self { mode, has_committed: AtomicBool::new(false), baseline: Mutex::new(debt), shared }
     }
@@ -161,12 +163,6 @@ impl Upkeeper {
         self.shared.background_steps.load(Relaxed)
     }
 
-    /// How many steps this handle has taken.
-    #[cfg(feature = "_internals")]
-    pub fn steps_taken(&self) -> u64 {
-        self.shared.lanes.steps()
-    }
-
     /// Does this handle's share as part of a commit, leaving out the lanes that are busy or resting.
     fn do_share_in_passing(&self, objects: &Arc<Objects>) {
         let (shared, options) = (&self.shared, Maintenance::new());
@@ -196,10 +192,8 @@ impl Upkeeper {
             claims.extend(shared.claim(lane, &operation)?);
         }
         // The rewrites lengthen the journal, so a checkpoint may be due again after them.
-        let journal = claims.iter().filter(|claim| claim.lane == Lane::Journal);
-        let (long, others): (Vec<_>, Vec<_>) =
-            claims.iter().partition(|claim| claim.lane == Lane::Long);
-        for claim in others.into_iter().chain(journal).chain(long) {
+        for lane in [Lane::Journal, Lane::Packs, Lane::Journal, Lane::Long] {
+            let Some(claim) = claims.iter().find(|claim| claim.lane == lane) else { continue };
             match shared.take_steps(claim, &mut operation, goal) {
                 Err(error) if error.kind() == ErrorKind::Cancelled => return Err(error),
                 Err(error) => operation.ledger.pass_over(error),

@@ -24,7 +24,7 @@ mod stage;
 mod tally;
 #[cfg(test)]
 mod tests;
-mod threads;
+pub(crate) mod threads;
 mod witness;
 
 use std::collections::BTreeMap;

@@ -67,7 +67,7 @@ fn world<T>(work: impl FnOnce(&mut World) -> T) -> T {
 }
 
 /// While there is one, this real thread's clock and threads are simulated.
-pub(super) struct Threads(PhantomData<*const ()>);
+pub(crate) struct Threads(PhantomData<*const ()>);
 
 impl Threads {
     pub fn new() -> Self {

@@ -1,0 +1,66 @@
+//! Maintenance on simulated nodes, threads and time, so that every wait is exact and costs nothing.
+
+mod executor;
+mod rewrites;
+mod upkeep;
+
+use std::io::Write;
+
+use crate::store::Tuning;
+use crate::testing::SimNode;
+use crate::testing::simulation::threads::Threads;
+use crate::{Batch, Condition, Options, PutOptions, Store};
+
+/// The usual thresholds, at about a 256th of their size.
+const TUNING: Tuning = Tuning {
+    inline_bytes: 2000,
+    staged_bytes: 1 << 20,
+    journal_bytes: 32 << 10,
+    reserve_bytes: 64,
+    garbage_bytes: 64 << 10,
+    small_packs: 16,
+};
+
+struct Rig {
+    nodes: Vec<SimNode>,
+    threads: Threads,
+}
+
+impl Rig {
+    fn new(layout: &str) -> Self {
+        let (threads, layout) = (Threads::new(), layout.parse::<crate::Layout>().unwrap());
+        let rig = Self { nodes: SimNode::many(layout.nodes()), threads };
+        rig.options().create_on_nodes(&layout).unwrap();
+        rig
+    }
+
+    fn options(&self) -> Options {
+        Options::new().nodes(&self.nodes).cell_bytes(4096).tuning(TUNING)
+    }
+
+    fn open(&self) -> Store {
+        self.options().open_on_nodes().unwrap()
+    }
+
+    /// The bytes of the catalog that the first node has been given since the last call.
+    fn take_catalog_bytes_written(&self, shard_bytes: u64) -> u64 {
+        self.nodes[0].take_counts().bytes_written - shard_bytes
+    }
+}
+
+fn noise(seed: u64, bytes: usize) -> Vec<u8> {
+    let mut out = vec![0; bytes];
+    fastrand::Rng::with_seed(seed).fill(&mut out);
+    out
+}
+
+/// Puts objects of these keys and sizes into one pack.
+fn put_together(store: &Store, objects: &[(&str, usize)]) {
+    let mut batch = Batch::new();
+    for &(key, size) in objects {
+        let mut writer = store.writer(PutOptions::new().layout(store.layout())).unwrap();
+        writer.write_all(&noise(size as u64, size)).unwrap();
+        batch.put(key, writer.finish().unwrap(), Condition::Always);
+    }
+    store.commit(batch).unwrap();
+}
