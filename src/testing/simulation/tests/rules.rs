@@ -9,7 +9,7 @@ use crate::testing::simulation::fleet::{Fault, Hardware, Harm};
 use crate::testing::simulation::model::Verb;
 use crate::testing::simulation::promise::Slots;
 use crate::testing::simulation::round::Round;
-use crate::testing::simulation::stage::{Event, Watch};
+use crate::testing::simulation::stage::{Event, Jobs, Trap, Watch};
 use crate::testing::simulation::{Checked, Simulation};
 
 /// Two processes each put, make a checkpoint and put again, in many interleavings.
@@ -133,4 +133,40 @@ fn writers_race_on_directories_and_need_their_locks() -> Checked {
 #[test]
 fn the_only_node_of_an_epoch_returns() -> Checked {
     syncs::the_only_node_of_an_epoch_returns(Simulation::on("simplex:2", 3)?)
+}
+
+/// A store in which every put ends in a checkpoint, and every other one in a merge of runs.
+fn merging() -> Checked<Simulation> {
+    let mut simulation = Simulation::on("simplex:2", 3)?;
+    simulation.options.tuning.journal_bytes = 1;
+    let mut simulation = simulation.fork();
+    (0..2).try_for_each(|key| simulation.put(key, 0, &[])).map(|()| simulation)
+}
+
+#[test]
+fn a_merge_stands_still_while_another_writer_commits() -> Checked {
+    let simulation = merging()?;
+    (0..60).try_for_each(|seed| {
+        let mut fork = simulation.fork();
+        let merger = Round::of(0, [fork.puts(&[(2, 0)]), fork.puts(&[(3, 0)])]);
+        let mut other = Round::of(1, [fork.puts(&[(4, 0)])]);
+        if seed % 2 == 0 {
+            other.parts[0].actions.push(fork.puts(&[(5, 0)]));
+        }
+        let pause = Trap { watch: Watch::NameSync, after: seed as usize % 30, event: Event::Pause };
+        let parts = [merger.parts, other.parts].concat();
+        fork.play(&Round { parts, traps: vec![pause], seed, ..Round::default() })?;
+        fork.probe(Loss::Total, Slots::NONE)
+    })
+}
+
+#[test]
+fn a_merge_runs_beside_the_checkpoints_of_its_own_handle() -> Checked {
+    let simulation = merging()?;
+    (0..30).try_for_each(|seed| {
+        let mut fork = simulation.fork_with(Jobs::OnThreads);
+        let puts: Vec<_> = (0..6).map(|key| fork.puts(&[(key, 0)])).collect();
+        fork.play(&Round { seed, ..Round::of(0, puts) })?;
+        fork.probe(Loss::Total, Slots::NONE)
+    })
 }
