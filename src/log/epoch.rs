@@ -57,8 +57,8 @@ pub(super) fn open_epoch(
         return Ok(Opening::Outranked);
     }
     let sound = candidate.confirm_members(&view)?;
-    let mut journal = follower.lock_journal();
-    match follower.adopt(&mut journal, &view) {
+    let adopted = follower.adopt(&mut follower.lock_journal(), &view);
+    match adopted {
         Err(error)
             if error.kind() == ErrorKind::Unavailable
                 && candidate.replicator.locks.has_leases() =>
@@ -68,7 +68,13 @@ pub(super) fn open_epoch(
         outcome => outcome?,
     }
 
-    match candidate.commit_first_record(&view, &mut journal, sound) {
+    // Judging a replacement reads the index, which may refresh, so the journal is not locked meanwhile.
+    let roster = Arc::new(candidate.seat_replacements(&view));
+    let mut journal = follower.lock_journal();
+    if view.best.as_ref().is_some_and(|best| best.tip != journal.tip()) {
+        return Ok(Opening::Outranked);
+    }
+    match candidate.commit_first_record(&view, roster, &mut journal, sound) {
         Err(_) if candidate.failures.is_outranked => return Ok(Opening::Outranked),
         outcome => outcome?,
     }
@@ -155,15 +161,16 @@ impl Candidate<'_, '_> {
     }
 
     /// Brings every member up to date, and commits a record that settles whatever the last writer
-    /// left unfinished. It also seats the replacements that may take their seats.
+    /// left unfinished. If `roster` is not that of `view`, the record seats replacements too.
     fn commit_first_record(
         &mut self,
         view: &ClusterView,
+        roster: Arc<Roster>,
         journal: &mut Journal,
         mut sound: Vec<Member>,
     ) -> Result<()> {
         let (follower, epoch) = (self.replicator.follower, self.epoch);
-        let roster = Arc::new(self.seat_replacements(view));
+
         let change = (roster != view.roster).then(|| roster.clone());
         let record =
             Arc::new(seal_record(journal.tip(), epoch, change, &follower.machine.empty_payload()));

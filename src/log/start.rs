@@ -3,7 +3,7 @@
 use crate::cluster::{ClusterView, ProbedNode};
 
 /// Says whether a replacement has all that it needs to take its seat from a disk that still answers. It
-/// runs under the write locks and on the latest state, so it must neither commit nor refresh.
+/// runs under the write locks and on the latest state, so it must not commit.
 pub(crate) type IsWhole<'a> = &'a dyn Fn(&ClusterView, &ProbedNode) -> bool;
 
 /// How to come by an epoch.
