@@ -32,6 +32,8 @@ enum Kind {
     Rebalance,
     Convert,
     Compact,
+    /// Only some rounds have one, so that a store stays in format 1 for a while.
+    Upgrade,
 }
 
 const KINDS: [Kind; 9] = [
@@ -86,6 +88,9 @@ impl Agenda {
             let (one, another) = (rng.choice(KINDS).unwrap(), rng.choice(KINDS).unwrap());
             kinds.extend([one, one, another, another, Kind::ReplaceHealthy]);
         }
+        if rng.u32(..4) == 0 {
+            kinds.push(Kind::Upgrade);
+        }
         rng.shuffle(&mut kinds);
         Self { kinds: kinds.into(), unfinished: Mutex::default(), changes: Mutex::default() }
     }
@@ -134,6 +139,7 @@ impl Trial<'_> {
             Kind::Repair => Job::plain("repair vault"),
             Kind::Rebalance => Job::plain("rebalance vault"),
             Kind::Compact => Job::plain("compact vault"),
+            Kind::Upgrade => Job::plain("upgrade vault"),
             Kind::Convert => self.convert(rng),
             Kind::ReplaceHealthy => self.replace_healthy(&Status::ask(&self.runner)?, rng),
             Kind::ReplaceWiped => self.replace_wiped(&Status::ask(&self.runner)?, rng),
@@ -196,7 +202,8 @@ impl Trial<'_> {
     }
 
     fn attempt(&self, job: Job, agenda: &Agenda, rng: &mut Rng) -> Checked {
-        let limits = if job.line.starts_with("add") { String::new() } else { limits(rng) };
+        let has_limits = !job.line.starts_with("add") && !job.line.starts_with("upgrade");
+        let limits = if has_limits { limits(rng) } else { String::new() };
         let line = format!("{}{limits} {}", job.line, lock_wait(rng));
         let untouched: Vec<_> = job.new_disks.iter().filter(|it| self.is_untouched(it)).collect();
         let ended = match untouched.first() {
@@ -243,7 +250,13 @@ impl Trial<'_> {
         let gave_way = |failure: &Value| {
             failure["message"].as_str().is_some_and(|it| it.contains("has not taken the seat"))
         };
-        let failures = ended.items("failures").iter().filter(|failure| !gave_way(failure));
+        let of_wiped_seat = self
+            .wiped_seat
+            .lock()
+            .as_ref()
+            .map(|seat| format!("cannot move a shard to {seat}, which is away"));
+        let met_wipe = |failure: &Value| failure["message"].as_str() == of_wiped_seat.as_deref();
+        let failures = ended.items("failures").iter().filter(|it| !gave_way(it) && !met_wipe(it));
         let failures = failures.map(|failure| failure["kind"].as_str());
         for kind in failures.chain([ended.error_kind()]).flatten() {
             if !["busy", "no_quorum", "outcome_unknown", "invalid_input"].contains(&kind) {

@@ -47,6 +47,8 @@ pub struct Trial<'a> {
     pub model: Mutex<Model>,
     pub mirror: Mutex<Mirror>,
     pub disks: Mutex<Disks>,
+    /// The seat whose disk is wiped while this round's jobs run, if one is.
+    pub wiped_seat: Mutex<Option<String>>,
 }
 
 impl<'a> Trial<'a> {
@@ -57,6 +59,7 @@ impl<'a> Trial<'a> {
             runner: Runner::new(binary, directory.path(), length, totals),
             model: Mutex::new(Model::new(all_keys())),
             mirror: Mutex::default(),
+            wiped_seat: Mutex::default(),
             disks: Mutex::new(Disks::new(directory.path())),
             directory,
         }
@@ -103,7 +106,19 @@ impl<'a> Trial<'a> {
     fn create_store(&self, rng: &mut Rng) -> Checked<Status> {
         let Family { layouts, nodes, .. } = self.family;
         let disks: Vec<_> = (0..nodes + rng.usize(..2)).map(|_| self.disks.lock().buy()).collect();
-        self.runner.succeed(&format!("init vault {} --layout {}", disks.join(" "), layouts[0]))?;
+        if rng.bool() {
+            self.runner.succeed(&format!(
+                "init vault {} --layout {}",
+                disks.join(" "),
+                layouts[0]
+            ))?;
+            self.runner.totals.count("stores", "begun in format 2");
+        } else {
+            let options = duplet::_internals::in_format_1(duplet::Options::new());
+            let options = options.nodes(disks.iter().map(|disk| self.path(disk)));
+            options.create(self.path("vault"), &layouts[0].parse().unwrap()).unwrap();
+            self.runner.totals.count("stores", "begun in format 1");
+        }
         self.fill(rng)?;
         Status::ask(&self.runner)
     }
@@ -122,6 +137,7 @@ impl<'a> Trial<'a> {
             1 if self.family.survives >= 2 => late_wipe = rng.choice(before.seats()),
             _ => {}
         }
+        *self.wiped_seat.lock() = None;
         let agenda = Agenda::draw(self.runner.length, rng);
         self.work_at_once(&agenda, late_wipe, rng);
         if self.runner.log.is_halted() {
@@ -158,6 +174,7 @@ impl<'a> Trial<'a> {
                 .map(|mut rng| scope.spawn(move || self.maintain(agenda, &mut rng)));
             if let Some(seat) = late_wipe {
                 thread::sleep(Duration::from_millis(rng.u64(..2000)));
+                *self.wiped_seat.lock() = Some(seat.name.clone());
                 self.wipe(&seat, "wiped during a round");
             }
             let ends = maintainers.map(|maintainer| maintainer.join());
