@@ -7,10 +7,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::Result;
 use crate::format::{Delta, Format, Layouts, Row, RowKey, RunBuilder, RunRef};
 use crate::index::{Index, Merge, Run, State, policy, write_pack_rows};
 use crate::log::{CommitGuard, RunWriter, Start, Writer, WrittenRun};
+use crate::{ErrorKind, Result};
 
 /// A run goes to the nodes in pieces of about this size.
 const CHUNK_BYTES: usize = 1 << 20;
@@ -142,7 +142,14 @@ impl Checkpointer<'_> {
         let mut upgraded = State::clone(&index.state);
         (upgraded.format, upgraded.usage) = (Format::Two, usage);
         let written = output.finish(builder)?.map_or(Written::Empty, Written::Run);
-        commit(guard, &upgraded, memtable_of(&upgraded), 0..0, written).map(|()| true)
+        match commit(guard, &upgraded, memtable_of(&upgraded), 0..0, written) {
+            // Any other checkpoint changes nothing that a user sees, whether or not it is adopted later.
+            Err(error) if guard.is_broken() && error.kind() == ErrorKind::NoQuorum => {
+                let context = "the upgrade reached too few nodes, and may or may not take effect; run it again";
+                Err(error.of_one_step().within(context).with_kind(ErrorKind::OutcomeUnknown))
+            }
+            outcome => outcome.map(|()| true),
+        }
     }
 
     /// Writes `rows` and the newest `count` runs of `state` as one run.

@@ -7,6 +7,8 @@ mod draft;
 mod handle;
 mod lookup;
 mod scan;
+#[cfg(test)]
+mod tests;
 mod workspace;
 
 pub(crate) use commit::Needs;

@@ -112,6 +112,7 @@ fn status(
     let oldest_scrub = scrub_times().min().flatten().map(Duration::from_nanos);
     let state = objects.catalog.state();
     Status {
+        format: state.format as u32,
         layout,
         objects: state.summary.objects,
         bytes: state.summary.bytes,

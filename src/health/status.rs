@@ -10,6 +10,8 @@ use crate::catalog::NodeState;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Status {
+    /// The version of the stored format: 1 until a store of release 1 is [upgraded](crate::Store::upgrade), and otherwise 2.
+    pub format: u32,
     /// The layout of puts that name none.
     pub layout: Layout,
     /// How many objects there are.

@@ -33,7 +33,7 @@ pub(crate) struct State {
     /// Newest first.
     pub runs: Arc<[Arc<Run>]>,
     /// Format 1 only, where packs are not rows.
-    pub packs: OrdMap<PackId, Arc<PackRecord>>,
+    pub(super) packs: OrdMap<PackId, Arc<PackRecord>>,
     /// Format 1 only: the pack of each id under which a moved shard is filed.
     pub(super) moved_shards: OrdMap<PackId, PackId>,
 }

@@ -363,6 +363,20 @@ impl Store {
         })
     }
 
+    /// Takes a store from format 1 to format 2, and says whether there was that to do. Format 2 opens
+    /// as quickly with a million packs as with a few, and its upkeep reads only the part of the catalog
+    /// that it changes. There is no way back, and release 1 refuses the store afterwards.
+    ///
+    /// It rewrites no shard, and is one commit: it takes effect whole or not at all. It reads the whole
+    /// catalog, and other writers wait until it ends.
+    ///
+    /// # Errors
+    /// As for [`Store::commit`]. After [`OutcomeUnknown`](ErrorKind::OutcomeUnknown) the store may be in
+    /// either format, with the same objects, and a rerun finishes.
+    pub fn upgrade(&self) -> Result<bool> {
+        self.catalog().upgrade()
+    }
+
     /// Does all the [upkeep](crate::Upkeep) that is due, on this thread. Unlike [`Store::compact`], it
     /// stops once the store is well within its bounds, and does nothing if it is there already.
     ///

@@ -145,7 +145,7 @@ impl Options {
             founding = plan()?;
         }
         let id = founding.store;
-        founding.write(&config, &nodes, layout, crate::format::Format::One)?;
+        founding.write(&config, &nodes, layout, self.format)?;
         drop(locks);
         home.list_founded(id, &nodes)?;
         let store = self.start(home, nodes, Some(id))?;

@@ -8,6 +8,7 @@ use crate::catalog::Config;
 use crate::maintenance::{Upkeep, UpkeepLimits};
 use crate::objects::PackSettings;
 
+use crate::format::Format;
 use crate::node::Location;
 use crate::runtime::{Environment, System, TimeoutPolicy};
 
@@ -27,6 +28,8 @@ const LONGEST_WAIT: Duration = Duration::from_secs(1 << 32);
 pub struct Options {
     pub(crate) nodes: Vec<Location>,
     pub(crate) is_private: bool,
+    /// The format of a store that is created.
+    pub(crate) format: Format,
     pub(crate) lock_wait: Duration,
     pub(crate) policy: TimeoutPolicy,
     pub(crate) stale_ok: bool,
@@ -73,6 +76,7 @@ impl Default for Options {
         Self {
             nodes: Vec::new(),
             is_private: false,
+            format: Format::Two,
             lock_wait: Duration::from_secs(60),
             policy: TimeoutPolicy::default(),
             stale_ok: false,
@@ -189,6 +193,12 @@ impl Options {
     }
 
     #[cfg(any(test, feature = "_internals"))]
+    pub(crate) fn format(mut self, format: Format) -> Self {
+        self.format = format;
+        self
+    }
+
+    #[cfg(any(test, feature = "_internals"))]
     pub(crate) fn tuning(mut self, tuning: Tuning) -> Self {
         self.tuning = tuning;
         self
@@ -217,7 +227,7 @@ impl Options {
         }
     }
 
-    pub(super) fn catalog_config(&self) -> Config {
+    pub(crate) fn catalog_config(&self) -> Config {
         Config {
             environment: self.environment.clone(),
             lock_wait: self.lock_wait,

@@ -6,8 +6,10 @@ const OBJECTS: usize = 6;
 
 #[test]
 fn the_unedited_catalog_bears_every_action() {
-    for action in 0..10 {
-        assert_eq!(catalog(&[0, action]).unwrap(), OBJECTS, "action {action}");
+    for action in 0..11 {
+        for format in [0, 1 << 5] {
+            assert_eq!(catalog(&[format, action]).unwrap(), OBJECTS, "action {action}");
+        }
     }
 }
 

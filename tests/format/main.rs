@@ -6,6 +6,7 @@ mod contents;
 #[cfg(feature = "pir")]
 mod published;
 mod reader;
+mod upgrade;
 
 use std::fs;
 use std::path::Path;

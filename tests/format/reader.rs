@@ -1,15 +1,16 @@
-//! A reader of format 1 that follows `docs/format.md` and uses none of duplet's code, so that the
+//! A reader of both formats that follows `docs/format.md` and uses none of duplet's code, so that the
 //! page cannot drift from the stores. It panics at anything that the page does not allow.
 
 mod catalog;
 mod encoding;
 mod shards;
+mod tables;
 
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use self::catalog::{Content, Entry, Journal, Layout, Marker, Ticket};
+use self::catalog::{Content, Entry, Journal, Layout, Marker, PackId};
 use self::encoding::crc;
 use super::contents::{STORES, Sample, bytes_of};
 
@@ -23,14 +24,28 @@ fn directory_of(sample: &Sample) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format/1").join(sample.name)
 }
 
-fn nodes_of(sample: &Sample) -> Vec<Node> {
-    let children = fs::read_dir(directory_of(sample)).unwrap().map(|child| child.unwrap().path());
-    let node = |directory: PathBuf| Node {
-        marker: Marker::read(&directory),
-        journal: Journal::read(&directory),
-        directory,
+fn nodes_in(store: &Path) -> Vec<Node> {
+    let children = fs::read_dir(store).unwrap().map(|child| child.unwrap().path());
+    let node = |directory: PathBuf| {
+        let mut journal = Journal::read(&directory);
+        if journal.format == 2 {
+            tables::read_tables(&mut journal);
+        }
+        Node { marker: Marker::read(&directory), journal, directory }
     };
     children.filter(|child| child.is_dir()).map(node).collect()
+}
+
+fn nodes_of(sample: &Sample) -> Vec<Node> {
+    nodes_in(&directory_of(sample))
+}
+
+/// The format and the objects of a store whose nodes lie in its own directory.
+pub fn read_store(store: &Path) -> (u8, BTreeMap<String, Vec<u8>>) {
+    let nodes = nodes_in(store);
+    let (state, packs) = (state_of(&nodes), packs_of(&nodes));
+    let objects = state.entries.iter().map(|(key, entry)| (key.clone(), object_of(entry, &packs)));
+    (state.format, objects.collect())
 }
 
 fn state_of(nodes: &[Node]) -> &Journal {
@@ -38,24 +53,24 @@ fn state_of(nodes: &[Node]) -> &Journal {
 }
 
 /// The user bytes of every pack, each checked against all of its shards.
-fn packs_of(nodes: &[Node]) -> BTreeMap<Ticket, Vec<u8>> {
+fn packs_of(nodes: &[Node]) -> BTreeMap<PackId, Vec<u8>> {
     let state = state_of(nodes);
     let mut packs = BTreeMap::new();
-    for (&ticket, pack) in &state.packs {
+    for (&id, pack) in &state.packs {
         let mut files = Vec::new();
-        for (column, &(seat, own_ticket)) in pack.shards.iter().enumerate() {
+        for (column, &(seat, own_id)) in pack.shards.iter().enumerate() {
             let node = nodes.iter().find(|node| node.marker.seat == seat).unwrap();
-            let Ticket { begun, nonce, serial } = own_ticket.unwrap_or(ticket);
+            let PackId { begun, nonce, serial } = own_id.unwrap_or(id);
             let name = format!("shards/shard-{begun:08x}-{nonce:016x}-{serial:x}-{column:x}");
             files.push(fs::read(node.directory.join(name)).unwrap());
         }
         let layout = &state.layouts[&pack.layout];
-        packs.insert(ticket, shards::decode(state.store, ticket, pack, layout, &files));
+        packs.insert(id, shards::decode(state.store, id, pack, layout, &files));
     }
     packs
 }
 
-fn object_of(entry: &Entry, packs: &BTreeMap<Ticket, Vec<u8>>) -> Vec<u8> {
+fn object_of(entry: &Entry, packs: &BTreeMap<PackId, Vec<u8>>) -> Vec<u8> {
     let extents = match &entry.content {
         Content::Inline(bytes) => return bytes.clone(),
         Content::Extents(extents) => extents,
@@ -107,7 +122,7 @@ fn the_stores_hold_each_thing_that_the_page_describes() {
     for sample in &STORES {
         let nodes = nodes_of(sample);
         let state = state_of(&nodes);
-        assert!(nodes.iter().any(|node| node.marker.heir_of.is_some()), "no heir");
+        assert!(nodes.iter().any(|node| node.marker.replaces.is_some()), "no replacement");
         assert!(nodes.iter().any(|node| node.journal.records > 0), "no record");
         assert!(state.packs.values().flat_map(|pack| &pack.shards).any(|(_, own)| own.is_some()));
 

@@ -73,7 +73,8 @@ impl Build {
         Run::of(command.spawn().unwrap())
     }
 
-    /// Makes the store `v` on `d0` to `d4`. It survives two losses, and has a node to spare.
+    /// Makes the store `v` on `d0` to `d4`. It survives two losses, and has a node to spare. It is in
+    /// format 1 only if release 1 makes it.
     pub fn create_store(self) -> Vault {
         let vault = Vault::empty();
         self.run(&vault, "init v d0 d1 d2 d3 d4 --layout fvy").exits(0);

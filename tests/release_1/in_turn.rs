@@ -18,8 +18,9 @@ struct Shared {
 }
 
 impl Shared {
-    fn created_by(build: Build) -> Self {
-        let mut shared = Self { vault: build.create_store(), objects: BTreeMap::new(), writes: 0 };
+    fn begun_by(build: Build) -> Self {
+        let vault = Build::Release1.create_store();
+        let mut shared = Self { vault, objects: BTreeMap::new(), writes: 0 };
         let vault = &shared.vault;
         for number in 0..6 {
             vault.write(format!("source/kept/{number}"), noise(number, 50_000));
@@ -88,7 +89,7 @@ impl Shared {
 }
 
 fn each_kind_of_maintenance_by(build: Build) {
-    let mut shared = Shared::created_by(build.other());
+    let mut shared = Shared::begun_by(build.other());
     for line in [
         "scrub v",
         "compact v",
@@ -140,7 +141,7 @@ fn this_build_carries_on_after_each_kind_of_maintenance_by_release_1() {
 #[ignore = "builds release 1"]
 fn either_build_finishes_a_job_that_the_other_began() {
     for build in BOTH {
-        let mut shared = Shared::created_by(build);
+        let mut shared = Shared::begun_by(build);
         for line in ["replace v node-1 --with d5", "drain v node-0", "convert v --layout simplex:2"]
         {
             let begun =
@@ -154,4 +155,31 @@ fn either_build_finishes_a_job_that_the_other_began() {
         shared.vault.wipe(&[0, 1]);
         shared.run(build, "scrub v", 0);
     }
+}
+
+#[test]
+#[ignore = "builds release 1"]
+fn release_1_refuses_format_2_by_name_and_changes_nothing() {
+    let mut shared = Shared::begun_by(Build::Release1);
+    // The nodes that miss the upgrade are too few to show release 1 the old state.
+    shared.vault.unplug(&[0, 1]);
+    shared.run(Build::Current, "upgrade v", 0);
+    shared.vault.plug_in(&[0, 1]);
+    for vault in [&shared.vault, &Build::Current.create_store()] {
+        let before = vault.snapshot("");
+        for line in [
+            "ls v",
+            "ls v --stale-ok",
+            "rm -r v --all",
+            "repair v",
+            "compact v",
+            "attach v d0 d1 d2",
+        ] {
+            let run = Build::Release1.run(vault, line);
+            assert!(run.code() != Some(0) && run.to_string().contains("format version 2"), "{run}");
+        }
+        assert!(vault.snapshot("") == before);
+    }
+    shared.write(Build::Current);
+    shared.check(Build::Current);
 }

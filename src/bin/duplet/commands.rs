@@ -63,6 +63,8 @@ pub enum Command {
     Convert(store::Convert),
     /// Give back the space of deleted and overwritten objects
     Compact(store::Compact),
+    /// Take a store from format 1 to format 2
+    Upgrade(store::Upgrade),
     /// Rank the layouts for a number of disks, or for given directories
     Plan(codes::Plan),
     /// Draw a layout, with its recovery sets and its costs
@@ -93,6 +95,7 @@ impl Command {
             Command::Ls(command) => command.run(console),
             Command::Rm(command) => command.run(console),
             Command::Settle(command) => command.run(console),
+            Command::Upgrade(command) => command.run(console),
             Command::Status(command) => command.run(console),
             Command::Scrub(command) => command.run(console),
             Command::Repair(command) => command.run(console),

@@ -10,7 +10,7 @@ use std::sync::{Arc, LazyLock};
 use super::edit::{Edit, stored_form};
 use super::sample::{LONG_JOURNAL, contents, options, put, restored};
 use crate::format::frame::{self, Kind};
-use crate::format::{Area, FileName};
+use crate::format::{Area, FileName, Format};
 use crate::testing::{SimNode, Snapshot};
 use crate::{Batch, Condition, Maintenance, PutOptions, Replacement, Result, Store};
 
@@ -19,13 +19,17 @@ const REACH_BYTES: usize = 1500;
 /// Maintenance takes as long as the catalog says the packs are large, so it is cut off here.
 const MAX_STRIPES: u32 = 100;
 
-static SAMPLE: LazyLock<Vec<Snapshot>> = LazyLock::new(|| sample().expect("nothing is wrong yet"));
+static SAMPLES: LazyLock<[Vec<Snapshot>; 2]> = LazyLock::new(|| {
+    [Format::One, Format::Two].map(|format| sample(format).expect("nothing is wrong yet"))
+});
 
 /// Has two runs, records of every kind, and packs of three layouts.
-fn sample() -> Result<Vec<Snapshot>> {
+fn sample(format: Format) -> Result<Vec<Snapshot>> {
     let nodes = SimNode::many(5);
     let packed = |spec: &str| Ok::<_, crate::Error>(PutOptions::new().layout(spec.parse()?));
-    let store = options(&nodes[..4], 1, LONG_JOURNAL).create_on_nodes(&"simplex:2".parse()?)?;
+    let store = options(&nodes[..4], 1, LONG_JOURNAL)
+        .format(format)
+        .create_on_nodes(&"simplex:2".parse()?)?;
     put(&store, "a", &contents(20_000), packed("simplex:2")?.attribute("name", "value"))?;
     put(&store, "b", &contents(10), packed("rs:2+1")?)?;
     store.put("c", b"inline")?;
@@ -47,11 +51,12 @@ fn sample() -> Result<Vec<Snapshot>> {
     Ok(nodes.iter().map(SimNode::snapshot).collect())
 }
 
-/// The first byte chooses the nodes to spare, the second what to do, and the rest are edits.
+/// The first byte chooses the format and the nodes to spare, the second what to do, and the rest are
+/// edits.
 /// Returns how many objects could be read.
 pub fn catalog(input: &[u8]) -> Result<usize> {
     let &[spared, action, ref edits @ ..] = input else { return Ok(0) };
-    let nodes = restored(&SAMPLE);
+    let nodes = restored(&SAMPLES[usize::from(spared >> 5 & 1)]);
     // Most inputs edit all nodes alike, since one good copy would hide the edit.
     let is_spared = |at: usize| spared >= 0xC0 && spared >> at & 1 == 1;
     for (_, node) in nodes.iter().enumerate().filter(|&(at, _)| !is_spared(at)) {
@@ -79,7 +84,7 @@ fn act(store: &Store, nodes: &[SimNode], action: u8) -> Result<()> {
     let bounded = Maintenance::new()
         .cancel_when(stop.clone())
         .on_progress(move |_| stop.store(stripes.fetch_add(1, Relaxed) >= MAX_STRIPES, Relaxed));
-    match action % 10 {
+    match action % 11 {
         0 => store.status().map(drop),
         1 => put(store, "b", &contents(50), PutOptions::new().layout(store.layout())),
         2 => ["a", "d", "h"].into_iter().try_for_each(|key| store.delete(key)),
@@ -89,6 +94,7 @@ fn act(store: &Store, nodes: &[SimNode], action: u8) -> Result<()> {
         6 => store.drain("node-1", &bounded).map(drop),
         7 => store.rebalance(&bounded).map(drop),
         8 => store.add([&SimNode::new("added")]).map(drop),
+        9 => store.upgrade().map(drop),
         _ => {
             nodes[0].wipe();
             store.replace(&[Replacement::new("node-0")], &bounded).map(drop)
@@ -118,7 +124,8 @@ fn forge(node: &SimNode, edits: &[u8]) {
             for edit in edits.clone().filter(|edit| edit.is_sealed) {
                 edit.apply(&mut body, REACH_BYTES);
             }
-            let mut new_frame = frame::seal(kind, new.len() as u64, &body);
+            let format = if old_frame[4] == Format::Two as u8 { Format::Two } else { Format::One };
+            let mut new_frame = frame::seal_as(format, kind, new.len() as u64, &[&body]);
             let names = (name(kind, offset, old_frame), name(kind, new.len(), &new_frame));
             renamings.extend(Some(names).filter(|(old, new)| old != new));
             for edit in edits.filter(|edit| !edit.is_sealed) {

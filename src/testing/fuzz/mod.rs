@@ -11,6 +11,6 @@ mod text;
 
 pub use super::simulation::simulate;
 pub use catalog::catalog;
-pub use sample::{LONG_JOURNAL, options as clockwork_options};
+pub use sample::{LONG_JOURNAL, in_format_1, options as clockwork_options};
 pub use shard::shard;
 pub use text::{layout, settings};

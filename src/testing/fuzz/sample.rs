@@ -56,6 +56,11 @@ pub fn options(nodes: &[SimNode], handle: u64, journal_bytes: u64) -> Options {
         .tuning(Tuning { journal_bytes, reserve_bytes: 64, ..Tuning::default() })
 }
 
+/// Makes `options` create a store in format 1, as release 1 does.
+pub fn in_format_1(options: Options) -> Options {
+    options.format(crate::format::Format::One)
+}
+
 pub(super) fn put(store: &Store, key: &str, bytes: &[u8], options: PutOptions) -> Result<()> {
     let mut writer = store.writer(options)?;
     writer.write_all(bytes)?;

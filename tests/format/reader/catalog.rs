@@ -10,7 +10,7 @@ pub struct Marker {
     pub store: [u8; 16],
     pub seat: u64,
     pub disk: u64,
-    pub heir_of: Option<u64>,
+    pub replaces: Option<u64>,
 }
 
 impl Marker {
@@ -20,20 +20,20 @@ impl Marker {
             store: body.id(),
             seat: body.int(),
             disk: body.int(),
-            heir_of: body.optional(Body::int),
+            replaces: body.optional(Body::int),
         })
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Ticket {
+pub struct PackId {
     pub begun: u64,
     pub nonce: u64,
     pub serial: u64,
 }
 
-fn ticket(body: &mut Body) -> Ticket {
-    Ticket { begun: body.int(), nonce: body.int(), serial: body.int() }
+pub fn pack_id(body: &mut Body) -> PackId {
+    PackId { begun: body.int(), nonce: body.int(), serial: body.int() }
 }
 
 pub enum Layout {
@@ -58,17 +58,18 @@ pub struct Pack {
     pub cell_bytes: usize,
     pub user_bytes: usize,
     pub pinned: bool,
-    /// The seat of each column, and the shard's own ticket.
-    pub shards: Vec<(u64, Option<Ticket>)>,
+    pub live_bytes: usize,
+    /// The seat of each column, and the shard's own pack_id.
+    pub shards: Vec<(u64, Option<PackId>)>,
 }
 
-fn pack(body: &mut Body) -> Pack {
+pub fn pack(body: &mut Body) -> Pack {
     let (layout, cell_bytes, user_bytes) = (body.int(), body.size(), body.size());
-    let (pinned, _live_bytes) = (body.bool(), body.int());
-    let shards = body.list(|body| (body.int(), body.optional(ticket)));
+    let (pinned, live_bytes) = (body.bool(), body.size());
+    let shards = body.list(|body| (body.int(), body.optional(pack_id)));
     let _verified_nanos = body.optional(Body::int);
     let _lost = body.list(|body| (body.int(), body.int()));
-    Pack { layout, cell_bytes, user_bytes, pinned, shards }
+    Pack { layout, cell_bytes, user_bytes, pinned, live_bytes, shards }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -88,14 +89,14 @@ pub enum Content {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Extent {
-    pub pack: Ticket,
+    pub pack: PackId,
     pub offset: usize,
     pub length: usize,
     pub crc: u64,
 }
 
 fn extent(body: &mut Body) -> Extent {
-    Extent { pack: ticket(body), offset: body.size(), length: body.size(), crc: body.int() }
+    Extent { pack: pack_id(body), offset: body.size(), length: body.size(), crc: body.int() }
 }
 
 fn entry(body: &mut Body) -> Entry {
@@ -112,8 +113,8 @@ fn entry(body: &mut Body) -> Entry {
     }
 }
 
-fn keyed(body: &mut Body) -> (String, Option<Entry>) {
-    (body.text(), body.optional(|body| whole(&body.bytes(), entry)))
+fn keyed(body: &mut Body) -> (String, Option<Vec<u8>>) {
+    (body.text(), body.optional(Body::bytes))
 }
 
 /// The disk of each seat.
@@ -129,7 +130,7 @@ fn roster(body: &mut Body) -> BTreeMap<u64, u64> {
 }
 
 /// Reads a `RunRef`, and then the run that it names.
-fn run(body: &mut Body, node: &Path) -> Vec<(String, Option<Entry>)> {
+fn run(body: &mut Body, node: &Path) -> Vec<(String, Option<Vec<u8>>)> {
     let (round, tie, n) = (body.int(), body.int(), body.int());
     let file = fs::read(node.join(format!("catalog/run-{round:08x}-{tie:08x}-{n:x}"))).unwrap();
     let (count, index_offset, index_bytes) = (body.size(), body.size(), body.size());
@@ -159,6 +160,22 @@ fn set<K: Ord, V>(map: &mut BTreeMap<K, V>, changes: impl IntoIterator<Item = (K
     }
 }
 
+/// The part of format 2's `Usage` that can be checked without a layout's arithmetic.
+#[derive(Default)]
+pub struct Usage {
+    pub small_packs: usize,
+    pub index_rows: usize,
+    pub packs_by_layout: BTreeMap<u64, usize>,
+}
+
+fn usage(body: &mut Body) -> Usage {
+    let [_stored, _garbage, small_packs, _largest, index_rows, _moves] =
+        [(); 6].map(|()| body.size());
+    let _seats = body.list(|body| (body.int(), body.int()));
+    let packs_by_layout = body.list(|body| (body.int(), body.size())).into_iter().collect();
+    Usage { small_packs, index_rows, packs_by_layout }
+}
+
 /// The state after the last frame of a node's current journal.
 #[derive(Default)]
 pub struct Journal {
@@ -167,9 +184,13 @@ pub struct Journal {
     pub records: usize,
     pub disks: BTreeMap<u64, u64>,
     pub layouts: BTreeMap<u64, Layout>,
-    pub packs: BTreeMap<Ticket, Pack>,
-    pub in_runs: BTreeMap<String, Option<Entry>>,
+    pub packs: BTreeMap<PackId, Pack>,
+    pub in_runs: BTreeMap<String, Option<Vec<u8>>>,
+    pub rows: BTreeMap<String, Vec<u8>>,
+    /// The rows that are objects.
     pub entries: BTreeMap<String, Entry>,
+    pub format: u8,
+    pub usage: Usage,
 }
 
 impl Journal {
@@ -185,11 +206,16 @@ impl Journal {
 
         let mut journal = Self::default();
         let mut frame = Frame::at(&file, 0, b"DupC");
+        journal.format = frame.format;
         whole(frame.body, |body| journal.apply_checkpoint(body, node));
         while frame.end < file.len() {
             let previous_crc = frame.crc;
             frame = Frame::at(&file, frame.end, b"DupR");
+            assert_eq!(frame.format, journal.format);
             whole(frame.body, |body| journal.apply_record(body, previous_crc));
+        }
+        for (key, value) in journal.rows.iter().filter(|(key, _)| !key.starts_with('\0')) {
+            journal.entries.insert(key.clone(), whole(value, entry));
         }
         journal
     }
@@ -199,7 +225,7 @@ impl Journal {
         self.rank = (body.int(), body.int(), body.int());
         self.disks = roster(body);
         self.in_runs = body.list(|body| run(body, node)).into_iter().rev().flatten().collect();
-        set(&mut self.entries, self.in_runs.clone());
+        set(&mut self.rows, self.in_runs.clone());
         self.apply_delta(body);
     }
 
@@ -218,9 +244,14 @@ impl Journal {
         let [_default_layout, objects, _bytes, _inline_bytes, _clock_nanos, _void_before] =
             [(); 6].map(|()| body.size());
         self.layouts.extend(body.list(|body| (body.int(), layout(body))));
-        set(&mut self.packs, body.list(|body| (ticket(body), body.optional(pack))));
+        set(&mut self.packs, body.list(|body| (pack_id(body), body.optional(pack))));
         let _voided = body.list(|body| (body.int(), body.int()));
-        set(&mut self.entries, body.list(keyed));
-        assert_eq!(objects, self.entries.len());
+        set(&mut self.rows, body.list(keyed));
+        assert_eq!(objects, self.rows.range("\u{1}".to_owned()..).count());
+        if self.format == 2
+            && let Some(usage) = body.optional(usage)
+        {
+            self.usage = usage;
+        }
     }
 }

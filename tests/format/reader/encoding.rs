@@ -10,6 +10,7 @@ pub fn u32_at(bytes: &[u8], offset: usize) -> u32 {
 }
 
 pub struct Frame<'a> {
+    pub format: u8,
     pub body: &'a [u8],
     pub crc: u64,
     /// The offset in the file of the byte after it.
@@ -20,11 +21,15 @@ impl<'a> Frame<'a> {
     pub fn at(file: &'a [u8], offset: usize, magic: &[u8; 4]) -> Self {
         let head = &file[offset..][..20];
         assert_eq!(&head[..4], magic);
-        assert_eq!(head[4..8], [1, 0, 0, 0], "the version and the features");
+        let newest = if matches!(magic, b"DupC" | b"DupR") { 2 } else { 1 };
+        assert!(
+            (1..=newest).contains(&head[4]) && head[5..8] == [0; 3],
+            "the version and the features"
+        );
         assert_eq!(u32_at(head, 16), crc(&head[..16]) ^ offset as u32);
         let body = &file[offset + 20..][..u32_at(head, 8) as usize];
         assert_eq!(u32_at(head, 12), crc(body));
-        Self { body, crc: u32_at(head, 12).into(), end: offset + 20 + body.len() }
+        Self { format: head[4], body, crc: u32_at(head, 12).into(), end: offset + 20 + body.len() }
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! Both kinds of layout become rows of factors over GF(2^8), in which XOR is the sum.
 
-use super::catalog::{Layout, Pack, Ticket};
+use super::catalog::{Layout, Pack, PackId};
 use super::encoding::{Frame, crc, u32_at};
 
 const BLOCK_BYTES: usize = 4096;
@@ -67,7 +67,7 @@ struct Shard<'a> {
 }
 
 impl<'a> Shard<'a> {
-    fn open(file: &'a [u8], store: [u8; 16], pack: Ticket, column: u16) -> Self {
+    fn open(file: &'a [u8], store: [u8; 16], pack: PackId, column: u16) -> Self {
         let header = Frame::at(file, 0, b"DupS").body;
         let fields: [&[u8]; 6] = [
             &store,
@@ -95,7 +95,7 @@ impl<'a> Shard<'a> {
 /// `files` holds the shard of each column.
 pub fn decode(
     store: [u8; 16],
-    ticket: Ticket,
+    id: PackId,
     pack: &Pack,
     layout: &Layout,
     files: &[Vec<u8>],
@@ -103,11 +103,8 @@ pub fn decode(
     let factors = factors_of(layout);
     let inverse = left_inverse(&factors);
     let (p, t) = (inverse.len(), factors.len() / files.len());
-    let mut shards: Vec<_> = files
-        .iter()
-        .zip(0..)
-        .map(|(file, column)| Shard::open(file, store, ticket, column))
-        .collect();
+    let mut shards: Vec<_> =
+        files.iter().zip(0..).map(|(file, column)| Shard::open(file, store, id, column)).collect();
 
     let mut bytes = Vec::new();
     while bytes.len() < pack.user_bytes {
@@ -118,7 +115,7 @@ pub fn decode(
             .collect();
         let parts: Vec<_> = inverse.iter().map(|row| combine(row, &cells)).collect();
         for (index, row) in factors.iter().enumerate() {
-            assert!(combine(row, &parts) == cells[index], "cell {index} of {ticket:?}");
+            assert!(combine(row, &parts) == cells[index], "cell {index} of {id:?}");
         }
         bytes.extend(parts.concat());
     }

@@ -14,6 +14,7 @@ mod source;
 mod status;
 pub mod target;
 mod tree;
+mod upgrade;
 mod upkeep;
 
 pub use get::Get;
@@ -24,3 +25,4 @@ pub use remove::Rm;
 pub use settle::Settle;
 pub use setup::{Attach, Init};
 pub use status::Status;
+pub use upgrade::Upgrade;

@@ -52,6 +52,7 @@ fn to_json(status: &duplet::Status, flags: &StoreFlags) -> Value {
         json!({ "what": problem.what, "remedy": remedy })
     });
     json!({
+        "format": status.format,
         "layout": status.layout.to_string(),
         "objects": status.objects,
         "bytes": status.bytes,
