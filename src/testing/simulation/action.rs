@@ -36,6 +36,8 @@ pub(super) enum Action {
     },
     Compact,
     Rebalance,
+    /// Takes the store to the latest format, which it may have already.
+    Upgrade,
     Convert(Layout, Option<&'static str>),
     Add(usize),
     Drain(usize),

@@ -199,6 +199,7 @@ impl Actor {
                 Reply::Report(store.repair(&maintenance.known_only(*is_known_only))?)
             }
             Action::Compact => Reply::Report(store.compact(&maintenance)?),
+            Action::Upgrade => store.upgrade().map(|_| Reply::Nothing)?,
             Action::Rebalance => Reply::Report(store.rebalance(&maintenance)?),
             Action::Convert(layout, prefix) => {
                 Reply::Report(store.convert(layout, *prefix, &maintenance)?)

@@ -43,7 +43,7 @@ use self::stage::{Jobs, Stage};
 use self::tally::{Count, Tally};
 use self::threads::Threads;
 use super::disk::Loss;
-use crate::format::Area;
+use crate::format::{Area, Format};
 use crate::runtime::Environment;
 use crate::store::Tuning;
 use crate::{Layout, Options, Version};
@@ -69,6 +69,8 @@ struct Setup {
     layout: Layout,
     slots: usize,
     hardware: Hardware,
+    /// That of the new store. A simulation may upgrade it later.
+    format: Format,
     jobs: Jobs,
     journal_bytes: u64,
     seed: u64,
@@ -130,6 +132,7 @@ impl Simulation {
         stage.log(|| format!("{setup:?}"));
         let tuning = Tuning { journal_bytes: setup.journal_bytes, ..TUNING };
         let options = Options::new().cell_bytes(4096).pack_bytes(20_000).tuning(tuning);
+        let options = options.format(setup.format);
         Self {
             options: options.lock_wait(Duration::from_secs(600)).environment(stage.clone()),
             fleet: Fleet::new(&stage, setup.hardware, setup.slots),

@@ -116,7 +116,7 @@ impl Simulation {
         let weather = self.weather(round, &events);
         self.judge(&outcomes, &sightings, &weather)?;
         self.tally.add_round(&outcomes, &events, weather.is_race);
-        self.tally.add_shared_commits(&outcomes, &sightings);
+        self.tally.add_sightings(&outcomes, &sightings);
         self.actors.iter_mut().for_each(|actor| actor.report_counts(&mut self.tally));
         let is_calm = self.promise.faulty == Slots::NONE && events.is_empty() && !weather.is_race;
         outcomes.iter().for_each(|outcome| self.take_note(outcome, is_calm));

@@ -25,6 +25,7 @@ pub(super) enum Count {
     Probes,
     StatusChecks,
     RemediesRun,
+    Upgrades,
     /// Reads that were so late that other nodes were asked too.
     Hedges,
     /// Requests that a handle gave up waiting for.
@@ -72,8 +73,9 @@ impl Tally {
         }
     }
 
-    pub fn add_shared_commits(&mut self, outcomes: &[Outcome], sightings: &[Sighting]) {
+    pub fn add_sightings(&mut self, outcomes: &[Outcome], sightings: &[Sighting]) {
         for Sighting { actor, before, after, .. } in sightings {
+            self.add(Count::Upgrades, before.format < after.format);
             let is_new = |change: &Change| match change.verb {
                 Verb::Put(content) => {
                     after.contents.contains(&Some(content))

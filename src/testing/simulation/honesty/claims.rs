@@ -1,6 +1,7 @@
 //! Checks the words of one operation: "nothing was changed", "finished", "healthy" and "lost".
 
 use crate::catalog::Role;
+use crate::format::Format;
 use crate::testing::simulation::action::{Action, Outcome, Reply, Stop};
 use crate::testing::simulation::promise::Slots;
 use crate::testing::simulation::round::Weather;
@@ -29,6 +30,7 @@ fn progress(action: &Action, Sighting { before, after, .. }: &Sighting) -> isize
             let converted = facts.extent_layouts.iter().filter(|(_, used)| used == layout);
             converted.count() + usize::from(prefix.is_none() && facts.default_layout == *layout)
         }),
+        Action::Upgrade => rise(&|facts| (facts.format == Format::Two).into()),
         &Action::Add(slot) => rise(&|facts| facts.seating(slot).is_some().into()),
         &Action::Drain(slot) => rise(&|facts| match facts.seating(slot) {
             Some(seating) => (seating.seat.role == Role::Draining).into(),
@@ -65,6 +67,11 @@ impl Simulation {
             }
         }
         self.check_loss(outcome, weather)?;
+        if let (Action::Upgrade, Ok(_)) = (&outcome.action, &outcome.reply)
+            && self.stage.witness().facts().is_some_and(|facts| facts.format != Format::Two)
+        {
+            return Err("an upgrade has succeeded, and readers find the old format".to_owned());
+        }
         let Some(report) = outcome.report() else { return Ok(()) };
         if !report.finished && !matches!(outcome.stop, Stop::OutOfTime(_)) {
             return Err("a job without a time limit is not finished".to_owned());

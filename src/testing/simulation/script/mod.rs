@@ -23,6 +23,7 @@ use super::stage::Jobs;
 use super::{ACTORS, Checked, Setup, Simulation, TUNING};
 use crate::Layout;
 use crate::codec::BLOCK_BYTES;
+use crate::format::Format;
 use crate::format::max_cell_bytes;
 use crate::store::Tuning;
 
@@ -83,6 +84,8 @@ pub(super) struct Script {
     choices: Choices,
     temper: Temper,
     concurrency: Concurrency,
+    /// One in how many rounds has an upgrade, if any does.
+    pub upgrade: Option<usize>,
     /// The faults of the last round, which tend to go on.
     faults: Vec<(usize, Fault)>,
     /// The last job that did not finish, which tends to be run again.
@@ -107,9 +110,14 @@ impl Script {
         choices.swap_streams();
         let jobs = choices.pick(&[Jobs::Inline, Jobs::OnThreads]);
         let concurrency = Concurrency::new(&mut choices);
+        let format = choices.pick(&[Format::Two, Format::One]);
+        let upgrade = (format == Format::One && choices.one_in(2)).then(|| choices.pick(&[3, 10]));
         choices.swap_streams();
-        let setup = Setup { layout, slots, hardware, jobs, journal_bytes, seed };
-        (Self { choices, temper, concurrency, faults: Vec::new(), unfinished: None }, setup)
+        let setup = Setup { layout, slots, hardware, format, jobs, journal_bytes, seed };
+        (
+            Self { choices, temper, concurrency, upgrade, faults: Vec::new(), unfinished: None },
+            setup,
+        )
     }
 
     pub fn run(mut self, simulation: &mut Simulation) -> Checked {

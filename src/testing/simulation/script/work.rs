@@ -3,6 +3,7 @@
 use super::{LAYOUTS, MOST_SLOTS, Script};
 use crate::Layout;
 use crate::codec::BLOCK_BYTES;
+use crate::format::Format;
 use crate::testing::simulation::action::{Action, Part, Stop, Style};
 use crate::testing::simulation::fleet::Tenancy;
 use crate::testing::simulation::model::{Change, Content, Guard, KEYS, Verb};
@@ -41,7 +42,24 @@ impl Script {
         }
         self.add_trouble(simulation, &mut round);
         self.add_concurrency(simulation, &mut round);
+        self.add_upgrade(simulation, &mut round);
         round
+    }
+
+    /// Puts an upgrade among a process's actions, where the round's faults and traps may meet it.
+    fn add_upgrade(&mut self, simulation: &Simulation, round: &mut Round) {
+        let is_done = simulation.stage.witness().facts().is_some_and(|it| it.format == Format::Two);
+        let Some(odds) = self.upgrade.filter(|_| !is_done) else { return };
+        self.choices.swap_streams();
+        if self.choices.one_in(odds) {
+            for part in 0..=self.choices.below(round.parts.len()) {
+                let at = self.choices.below(round.parts[part].actions.len() + 1);
+                self.try_adding(simulation, round, |round| {
+                    round.parts[part].actions.insert(at, Action::Upgrade)
+                });
+            }
+        }
+        self.choices.swap_streams();
     }
 
     fn stop(&mut self) -> Stop {

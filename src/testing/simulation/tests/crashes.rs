@@ -2,7 +2,7 @@
 //! before any other step leaves the same disks as one before the next that does.
 
 use super::{INLINE, LARGE, SHARED};
-use crate::format::Area;
+use crate::format::{Area, Format};
 use crate::testing::disk::Loss;
 use crate::testing::simulation::action::Action;
 use crate::testing::simulation::fleet::{Hardware, Harm};
@@ -12,8 +12,8 @@ use crate::testing::simulation::stage::{Event, Watch};
 use crate::testing::simulation::{Checked, Simulation};
 
 /// A store with an object of each kind, a run, and some garbage.
-fn stocked(slots: usize) -> Checked<Simulation> {
-    let mut simulation = Simulation::on("simplex:2", slots)?;
+fn stocked(format: Format, slots: usize) -> Checked<Simulation> {
+    let mut simulation = Simulation::of_format(format, "simplex:2", slots)?;
     let batch = simulation.puts(&[(0, SHARED), (1, SHARED), (2, 9000)]);
     simulation.act(batch, &[])?;
     simulation.act(Action::Compact, &[])?;
@@ -47,9 +47,14 @@ fn finish(simulation: &mut Simulation, action: &Action, turn: usize) -> Checked 
     simulation.probe(Loss::Total, Slots::of([turn % simulation.fleet.slots.len()]))
 }
 
+/// With `DUPLET_CRASH_PAIRS` set, format 1 too is crashed at every step, and not at every fourth.
+fn crash_everywhere(prepare: impl Fn(Format) -> Checked<(Simulation, Action)>) {
+    crash_at_steps(prepare(Format::Two).unwrap(), 1);
+    crash_at_steps(prepare(Format::One).unwrap(), 4);
+}
+
 /// With `DUPLET_CRASH_PAIRS` set, the rerun is crashed at each of its steps too, and not at one.
-fn crash_everywhere(prepare: impl FnOnce() -> Checked<(Simulation, Action)>) {
-    let (simulation, action) = prepare().unwrap();
+fn crash_at_steps((simulation, action): (Simulation, Action), stride: usize) {
     let (is_exhaustive, mut pairs) = (std::env::var_os("DUPLET_CRASH_PAIRS").is_some(), 0);
     let has_store = !matches!(action, Action::Init(_));
     let recover = |wreck: &mut Simulation, turn: usize| {
@@ -57,10 +62,14 @@ fn crash_everywhere(prepare: impl FnOnce() -> Checked<(Simulation, Action)>) {
         finish(wreck, &action, turn)
     };
     let steps = simulation.at_each(&action, Watch::Change, Event::Kill, |wreck, step| {
-        if has_store {
-            check_wreck(wreck, step)?;
+        if !is_exhaustive && step % stride > 0 {
+            return Ok(());
         }
-        lose_caches_or_not(wreck, step);
+        let turn = if is_exhaustive { step } else { step / stride };
+        if has_store {
+            check_wreck(wreck, turn)?;
+        }
+        lose_caches_or_not(wreck, turn);
         if is_exhaustive {
             pairs += wreck.at_each(&action, Watch::Change, Event::Kill, |again, second| {
                 recover(again, step / 4 + second)
@@ -69,17 +78,17 @@ fn crash_everywhere(prepare: impl FnOnce() -> Checked<(Simulation, Action)>) {
         }
         pairs +=
             usize::from(wreck.interrupt(&action, Watch::Change, step * 7 % 61, Event::Kill)?);
-        recover(wreck, step / 4)
+        recover(wreck, turn / 4)
     });
     let steps = steps.unwrap_or_else(|what| panic!("{what}"));
     println!("{steps} steps, {pairs} pairs");
-    assert!(steps > 20 && pairs > 10, "the operation did next to nothing");
+    assert!(steps > 20 && pairs * stride > 10, "the operation did next to nothing");
 }
 
 #[test]
 fn init() {
-    crash_everywhere(|| {
-        let simulation = Simulation::blank("simplex:2", 3, Hardware::default());
+    crash_everywhere(|format| {
+        let simulation = Simulation::blank(format, "simplex:2", 3, Hardware::default());
         let action = Action::Init(simulation.layout.clone());
         Ok((simulation, action))
     });
@@ -87,8 +96,8 @@ fn init() {
 
 #[test]
 fn put() {
-    crash_everywhere(|| {
-        let mut simulation = stocked(3)?;
+    crash_everywhere(|format| {
+        let mut simulation = stocked(format, 3)?;
         let action = simulation.puts(&[(2, LARGE)]);
         Ok((simulation, action))
     });
@@ -96,8 +105,8 @@ fn put() {
 
 #[test]
 fn batch() {
-    crash_everywhere(|| {
-        let mut simulation = stocked(3)?;
+    crash_everywhere(|format| {
+        let mut simulation = stocked(format, 3)?;
         let (shared, inline) = (simulation.content(SHARED), simulation.content(INLINE));
         let verbs = [
             (Verb::Put(shared), 3),
@@ -112,8 +121,8 @@ fn batch() {
 
 #[test]
 fn checkpoint() {
-    crash_everywhere(|| {
-        let mut simulation = stocked(3)?;
+    crash_everywhere(|format| {
+        let mut simulation = stocked(format, 3)?;
         simulation.options.tuning.journal_bytes = 1;
         let action = simulation.puts(&[(3, INLINE), (4, INLINE)]);
         let journals = |it: &Simulation| it.fleet.newest_disk(0).files_in(Area::Catalog);
@@ -126,8 +135,8 @@ fn checkpoint() {
 
 #[test]
 fn repair() {
-    crash_everywhere(|| {
-        let mut simulation = stocked(3)?;
+    crash_everywhere(|format| {
+        let mut simulation = stocked(format, 3)?;
         simulation.put(3, 9000, &[1])?;
         simulation.harm(1, Harm::Rot(Area::Shards, 0));
         simulation.fleet.newest_disk(1).corrupt_shards();
@@ -137,8 +146,8 @@ fn repair() {
 
 #[test]
 fn replace_a_lost_disk() {
-    crash_everywhere(|| {
-        let mut simulation = stocked(3)?;
+    crash_everywhere(|format| {
+        let mut simulation = stocked(format, 3)?;
         simulation.harm(0, Harm::Wipe);
         Ok((simulation, Action::Replace(Slots::of([0]))))
     });
@@ -146,8 +155,8 @@ fn replace_a_lost_disk() {
 
 #[test]
 fn replace_a_disk_that_is_still_there() {
-    crash_everywhere(|| {
-        let mut simulation = stocked(3)?;
+    crash_everywhere(|format| {
+        let mut simulation = stocked(format, 3)?;
         simulation.bring_new_disk(1);
         Ok((simulation, Action::Replace(Slots::of([1]))))
     });
@@ -155,8 +164,8 @@ fn replace_a_disk_that_is_still_there() {
 
 #[test]
 fn add() {
-    crash_everywhere(|| {
-        let mut simulation = stocked(3)?;
+    crash_everywhere(|format| {
+        let mut simulation = stocked(format, 3)?;
         let slot = simulation.bring_new_slot();
         Ok((simulation, Action::Add(slot)))
     });
@@ -164,8 +173,8 @@ fn add() {
 
 #[test]
 fn drain() {
-    crash_everywhere(|| {
-        let simulation = stocked(4)?;
+    crash_everywhere(|format| {
+        let simulation = stocked(format, 4)?;
         let fullest = (0..4)
             .max_by_key(|&slot| simulation.fleet.newest_disk(slot).files_in(Area::Shards).len());
         Ok((simulation, Action::Drain(fullest.unwrap())))
@@ -174,8 +183,8 @@ fn drain() {
 
 #[test]
 fn rebalance() {
-    crash_everywhere(|| {
-        let mut simulation = stocked(3)?;
+    crash_everywhere(|format| {
+        let mut simulation = stocked(format, 3)?;
         simulation.put(3, LARGE, &[])?;
         let slot = simulation.bring_new_slot();
         simulation.act(Action::Add(slot), &[])?;
@@ -185,15 +194,22 @@ fn rebalance() {
 
 #[test]
 fn convert() {
-    crash_everywhere(|| Ok((stocked(3)?, Action::Convert("copies:3".parse().unwrap(), None))));
+    crash_everywhere(|format| {
+        Ok((stocked(format, 3)?, Action::Convert("copies:3".parse().unwrap(), None)))
+    });
 }
 
 #[test]
 fn compact() {
-    crash_everywhere(|| {
-        let mut simulation = stocked(3)?;
+    crash_everywhere(|format| {
+        let mut simulation = stocked(format, 3)?;
         let content = simulation.content(9000);
         simulation.act(Action::Stage(content), &[])?;
         Ok((simulation, Action::Compact))
     });
+}
+
+#[test]
+fn upgrade() {
+    crash_at_steps((stocked(Format::One, 3).unwrap(), Action::Upgrade), 1);
 }

@@ -16,6 +16,7 @@ use super::promise::{Promise, Slots};
 use super::round::Round;
 use super::stage::{Event, Jobs, Trap, Watch};
 use super::{Checked, Setup, Simulation};
+use crate::format::Format;
 use crate::testing::disk::Loss;
 
 /// Sizes that ride in the catalog, share a pack, and take several packs.
@@ -25,17 +26,29 @@ const LARGE: usize = 30_000;
 
 impl Simulation {
     /// Blank disks. No checkpoint is made unasked.
-    fn blank(layout: &str, slots: usize, hardware: Hardware) -> Self {
+    fn blank(format: Format, layout: &str, slots: usize, hardware: Hardware) -> Self {
         let layout = layout.parse().unwrap();
         Self::new(
-            Setup { layout, slots, hardware, jobs: Jobs::Inline, journal_bytes: 1 << 20, seed: 1 },
+            Setup {
+                layout,
+                slots,
+                hardware,
+                format,
+                jobs: Jobs::Inline,
+                journal_bytes: 1 << 20,
+                seed: 1,
+            },
             false,
         )
     }
 
     /// An empty store on directories.
     fn on(layout: &str, slots: usize) -> Checked<Self> {
-        let mut simulation = Self::blank(layout, slots, Hardware::default());
+        Self::of_format(Format::Two, layout, slots)
+    }
+
+    fn of_format(format: Format, layout: &str, slots: usize) -> Checked<Self> {
+        let mut simulation = Self::blank(format, layout, slots, Hardware::default());
         simulation.init().map(|()| simulation)
     }
 

@@ -3,6 +3,7 @@
 //! `tests/removals` has a patch that takes each rule away, and names the story that then fails.
 
 use super::{INLINE, LARGE, SHARED, syncs};
+use crate::format::Format;
 use crate::testing::disk::Loss;
 use crate::testing::simulation::action::{Action, Style};
 use crate::testing::simulation::fleet::{Fault, Hardware, Harm};
@@ -29,7 +30,7 @@ fn race(simulation: &Simulation, seeds: u64) -> Checked {
 
 fn lockless_buckets() -> Checked<Simulation> {
     let hardware = Hardware { buckets: Slots::of(0..3), is_lockless: true, ..Hardware::default() };
-    let mut simulation = Simulation::blank("simplex:2", 3, hardware);
+    let mut simulation = Simulation::blank(Format::Two, "simplex:2", 3, hardware);
     simulation.init().map(|()| simulation)
 }
 
@@ -124,7 +125,7 @@ fn init_is_run_on_a_store_in_use() -> Checked {
 #[test]
 fn writers_race_on_directories_and_need_their_locks() -> Checked {
     let hardware = Hardware { is_lockless: true, ..Hardware::default() };
-    let mut lockless = Simulation::blank("simplex:2", 3, hardware);
+    let mut lockless = Simulation::blank(Format::Two, "simplex:2", 3, hardware);
     lockless.init()?;
     assert!(race(&lockless, 20).is_err());
     race(&Simulation::on("simplex:2", 3)?, 20)

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::panic::catch_unwind;
 
+use crate::format::Format;
 use crate::testing::simulation::choices::Choices;
 use crate::testing::simulation::script::Script;
 use crate::testing::simulation::stage::Jobs;
@@ -45,9 +46,13 @@ fn every_seed_keeps_the_promises() {
     println!("{all}{steps:>12} I/O steps\n{checks:>12} of them changed what a reader finds");
     assert!(failed.is_empty(), "{} seeds failed: {failed:?}", failed.len());
     if seeds.count() >= 200 {
-        for count in
-            [Count::Hedges, Count::Timeouts, Count::SharedCommits, Count::BackgroundUpkeepSteps]
-        {
+        for count in [
+            Count::Upgrades,
+            Count::Hedges,
+            Count::Timeouts,
+            Count::SharedCommits,
+            Count::BackgroundUpkeepSteps,
+        ] {
             assert!(all.of(count) > 0, "no seed had any {count:?}");
         }
     }
@@ -58,8 +63,9 @@ fn every_seed_keeps_the_promises() {
 fn seeds_that_found_rare_faults_keep_the_promises() {
     for seed in [8891, 17593, 29818, 37788, 50723, 51115, 54465, 54939, 58251, 62486, 77290, 85559]
     {
-        let (script, setup) = Script::new(Choices::seeded(seed));
-        let as_found = Setup { jobs: Jobs::Inline, ..setup };
+        let (mut script, setup) = Script::new(Choices::seeded(seed));
+        script.upgrade = None;
+        let as_found = Setup { format: Format::One, jobs: Jobs::Inline, ..setup };
         assert_eq!(run_on(as_found, script, false).1, Ok(()), "seed {seed}");
     }
 }

@@ -5,6 +5,7 @@
 //! of a store's I/O. They assert nothing themselves: the same judge as for seeds finds the fault.
 
 use super::{INLINE, LARGE, SHARED};
+use crate::format::Format;
 use crate::testing::disk::Loss;
 use crate::testing::simulation::action::Action;
 use crate::testing::simulation::fleet::{Hardware, Harm};
@@ -40,9 +41,9 @@ const STORIES: &[(Story, &[Sync])] = &[
     (the_only_node_of_an_epoch_returns, &[Sync::Name(Kind::Claim)]),
 ];
 
-fn tell(story: Story, lost_sync: Option<Sync>) -> Checked {
+fn tell(story: Story, format: Format, lost_sync: Option<Sync>) -> Checked {
     let mut simulation =
-        Simulation::blank("simplex:2", 3, Hardware { lost_sync, ..Hardware::default() });
+        Simulation::blank(format, "simplex:2", 3, Hardware { lost_sync, ..Hardware::default() });
     simulation.init().expect("no power has been cut yet");
     story(simulation)
 }
@@ -50,9 +51,9 @@ fn tell(story: Story, lost_sync: Option<Sync>) -> Checked {
 #[test]
 fn each_story_passes_with_every_sync() {
     for &(story, syncs) in STORIES {
-        // No story needs this sync. To lose it shows that merely watching for one fails none.
-        for lost in [None, Some(Sync::Bytes(Kind::Hint))] {
-            assert_eq!(tell(story, lost), Ok(()), "the story of {syncs:?}");
+        // No story needs the sync of a hint. To lose it shows that merely watching for one fails none.
+        for (format, lost) in [(Format::One, None), (Format::Two, Some(Sync::Bytes(Kind::Hint)))] {
+            assert_eq!(tell(story, format, lost), Ok(()), "the story of {syncs:?}, on {format:?}");
         }
     }
 }
@@ -62,9 +63,11 @@ fn each_story_fails_without_its_sync() {
     let mut unnoticed = Vec::new();
     for &(story, syncs) in STORIES {
         for &sync in syncs {
-            match tell(story, Some(sync)) {
-                Ok(()) => unnoticed.push(sync),
-                Err(what) => println!("without {sync:?}: {what}"),
+            for format in [Format::One, Format::Two] {
+                match tell(story, format, Some(sync)) {
+                    Ok(()) => unnoticed.push((sync, format)),
+                    Err(what) => println!("without {sync:?}, on {format:?}: {what}"),
+                }
             }
         }
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::catalog::{Catalog, PackRecord, Role, Seat};
-use crate::format::FileName;
+use crate::format::{FileName, Format};
 use crate::testing::SimNode;
 use crate::testing::simulation::model::{Content, Contents, KEYS};
 use crate::testing::simulation::promise::Slots;
@@ -11,6 +11,7 @@ use crate::{Layout, Result};
 
 pub(in crate::testing::simulation) struct Facts {
     pub contents: Contents,
+    pub format: Format,
     pub default_layout: Layout,
     /// The layout of each extent that a convert would move, with its object's key.
     pub extent_layouts: Vec<(&'static str, Layout)>,
@@ -69,6 +70,7 @@ impl Facts {
         let layout_of = |(key, pack)| Some((key, packs.get(&pack)?.layout.clone()));
         Ok(Self {
             contents,
+            format: state.format,
             default_layout: state.default_layout().clone(),
             extent_layouts: extents.into_iter().filter_map(layout_of).collect(),
             packs: packs.values().map(|record| pack(record)).collect(),
