@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use crate::Result;
 use crate::catalog::Config;
-use crate::format::{Area, FileName};
+use crate::format::{Area, FileName, PackId};
 use crate::node::{Listed, Node, Queue, ShardListing, ask_all, is_local_fault};
 use crate::runtime::{Wait, local_fault, most_answered};
 
 /// What one node has.
 pub(crate) struct Listing {
     pub node: Arc<Node>,
-    /// Its shards and notes, sorted.
+    /// Its shards and notes, in the order of [`sort_key`].
     pub files: Vec<Listed>,
     /// The shards that this process may not open, sorted.
     denied: Vec<FileName>,
@@ -21,9 +21,10 @@ pub(crate) struct Listing {
 impl Listing {
     /// The length of a finished file, if it is there.
     pub fn length_of(&self, file: FileName) -> Option<u64> {
-        let from_here = &self.files[self.files.partition_point(|it| it.file < file)..];
-        let mut named = from_here.iter().take_while(|it| it.file == file);
-        named.find(|listed| listed.unfinished.is_none()).map(|listed| listed.bytes)
+        let key = sort_key(file);
+        let from_here = &self.files[self.files.partition_point(|it| sort_key(it.file) < key)..];
+        let mut alike = from_here.iter().take_while(|it| sort_key(it.file) == key);
+        alike.find(|it| it.file == file && it.unfinished.is_none()).map(|listed| listed.bytes)
     }
 
     pub fn is_denied(&self, file: FileName) -> bool {
@@ -38,12 +39,21 @@ impl Listing {
     }
 }
 
+/// Puts a shard next to its note. Comparing whole names took a tenth of the time of a status.
+#[inline]
+fn sort_key(file: FileName) -> Option<(PackId, u16)> {
+    match file {
+        FileName::Shard(id, column) | FileName::Note(id, column) => Some((id, column)),
+        _ => None,
+    }
+}
+
 /// Lists the nodes side by side, and gives `None` for a node that does not answer.
 pub(crate) fn list_shards(config: &Config, nodes: &[Arc<Node>]) -> Result<Vec<Option<Listing>>> {
     let list = |_, node: &Node| -> io::Result<ShardListing> {
         let mut listing = node.io.list_shards()?;
         listing.files.extend(node.io.list(Area::Notes)?);
-        listing.files.sort_unstable();
+        listing.files.sort_unstable_by_key(|listed| sort_key(listed.file));
         listing.denied.sort_unstable();
         Ok(listing)
     };

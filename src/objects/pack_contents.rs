@@ -10,7 +10,7 @@ use crate::runtime::Mutex;
 
 /// The packs that are looked up together where the catalog has a pack index. Without one, every
 /// lookup is a scan of all keys, and so takes in as many packs as [`MAX_WINDOW_SPANS`] allows.
-const INDEXED_WINDOW_PACKS: usize = 32;
+const INDEXED_WINDOW_PACKS: usize = 8;
 
 /// A window holds no more spans than this, unless its first pack alone does.
 const MAX_WINDOW_SPANS: usize = 1 << 20;
