@@ -107,3 +107,24 @@ fn progress_is_reported_on_the_thread_of_the_operation_and_never_falls() {
     });
     assert_eq!(repair_of_many_packs(&options).unwrap().shards_rebuilt, 40);
 }
+
+#[test]
+fn a_replace_waits_for_the_syncs_of_many_small_shards_together() {
+    const SHARDS: u32 = 400;
+    const SYNC: Duration = Duration::from_millis(8);
+    let rig = Rig::new("simplex:2");
+    let store = rig.options().upkeep(crate::Upkeep::Manual).open_on_nodes().unwrap();
+    for key in 0..SHARDS {
+        super::put_together(&store, &[(&key.to_string(), 100)]);
+    }
+    drop(store);
+    rig.nodes[0].wipe();
+    for node in &rig.nodes {
+        crate::testing::staging::slow_down_syncs(node, SYNC);
+    }
+    let (store, start) = (rig.open(), Instant::now());
+    let report = store.replace(&[crate::Replacement::new("node-0")], &Maintenance::new()).unwrap();
+    assert!(report.healthy && report.shards_rebuilt == SHARDS.into(), "{report:?}");
+    let one_at_a_time = 2 * SYNC * SHARDS;
+    assert!(start.elapsed() * 8 <= one_at_a_time, "{:?}", start.elapsed());
+}

@@ -6,6 +6,7 @@ mod upkeep;
 
 use std::io::Write;
 
+use crate::format::Format;
 use crate::store::Tuning;
 use crate::testing::SimNode;
 use crate::testing::simulation::threads::Threads;
@@ -28,9 +29,13 @@ struct Rig {
 
 impl Rig {
     fn new(layout: &str) -> Self {
+        Self::in_format(layout, Format::Two)
+    }
+
+    fn in_format(layout: &str, format: Format) -> Self {
         let (threads, layout) = (Threads::new(), layout.parse::<crate::Layout>().unwrap());
         let rig = Self { nodes: SimNode::many(layout.nodes()), threads };
-        rig.options().create_on_nodes(&layout).unwrap();
+        rig.options().format(format).create_on_nodes(&layout).unwrap();
         rig
     }
 
@@ -40,11 +45,6 @@ impl Rig {
 
     fn open(&self) -> Store {
         self.options().open_on_nodes().unwrap()
-    }
-
-    /// The bytes of the catalog that the first node has been given since the last call.
-    fn take_catalog_bytes_written(&self, shard_bytes: u64) -> u64 {
-        self.nodes[0].take_counts().bytes_written - shard_bytes
     }
 }
 

@@ -141,18 +141,26 @@ fn a_short_program_pays_for_its_own_deletes_but_for_only_one_step_of_an_older_de
     assert!(store.run_upkeep(&Maintenance::new()).unwrap().healthy);
     drop(store);
 
-    let store = open_for_garbage(&rig, Upkeep::Background);
-    for round in 0..40 {
-        put_together(
-            &store,
-            &[(&format!("deleted/{round}"), 90_000), (&format!("also kept/{round}"), 20_000)],
-        );
+    for is_first_commit in [true, false] {
+        let (filler, mut deletes) = (open_for_garbage(&rig, Upkeep::Manual), Batch::new());
+        for round in 0..40 {
+            let keys = ["deleted", "kept"].map(|it| format!("{it}/{is_first_commit}/{round}"));
+            put_together(&filler, &[(&keys[0], 90_000), (&keys[1], 20_000)]);
+            deletes.delete(&keys[0], Condition::Always);
+        }
+        drop(filler);
+        let store = open_for_garbage(&rig, Upkeep::Background);
+        if is_first_commit {
+            store.commit(deletes).unwrap();
+        } else {
+            store.put("first", b"").unwrap();
+            rig.nodes[0].limit_speed(Duration::ZERO, 100_000);
+            store.commit(deletes).unwrap();
+            assert!(garbage_share(&store) > 1.0, "the delete did not wait for all of its upkeep");
+            assert!(store.finish_upkeep(&Maintenance::new()).unwrap().finished);
+        }
+        assert!(garbage_share(&store) <= 0.75);
     }
-    let mut batch = Batch::new();
-    (0..40).for_each(|round| batch.delete(format!("deleted/{round}"), Condition::Always));
-    store.commit(batch).unwrap();
-    assert!(store.finish_upkeep(&Maintenance::new()).unwrap().finished);
-    assert!(garbage_share(&store) <= 0.75);
 }
 
 #[test]
