@@ -97,7 +97,8 @@ fn catalog_read(trial: &Trial, keys: u64) -> io::Result<u64> {
 /// pack half dead.
 fn peaks(trial: &Trial, objects: u64) -> io::Result<[u64; 3]> {
     const BATCH_DELETES: usize = 10_000;
-    let (rig, objects) = (trial.rig()?, trial.settings.shrunk(objects) as usize);
+    // Fewer would stay in the catalog, and leave the jobs no pack to work on.
+    let (rig, objects) = (trial.rig()?, trial.settings.shrunk(objects).max(5000) as usize);
     let open = || rig.options().upkeep(Upkeep::Manual).open_on_nodes();
     fill(&open()?, objects)?;
     let scrub = probe::peak_bytes(Probe::Scrub, 0, &rig)?;
