@@ -6,8 +6,8 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Release;
+use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use super::config::Config;
 use super::marker::{Marker, Marking};
@@ -46,6 +46,9 @@ pub(crate) struct Cluster {
     relist: Option<Relist>,
     /// The nodes that did not wake the last time that they were waited for.
     given_up_on: Mutex<Vec<NodeId>>,
+    /// Cleared by the first probe for a write or for maintenance. Those work from the latest view, so
+    /// no hasty probe in between may then take a slow node out of it.
+    only_reads: AtomicBool,
 }
 
 impl Cluster {
@@ -64,6 +67,7 @@ impl Cluster {
             nodes: Mutex::new(nodes),
             relist,
             given_up_on: Mutex::default(),
+            only_reads: AtomicBool::new(true),
         }
     }
 
@@ -212,7 +216,10 @@ impl Cluster {
             })
         };
         let is_remote = nodes.iter().any(|node| node.capabilities().has_costly_requests);
-        let is_reader = matches!(depth, Depth::NewRecords | Depth::ToRead);
+        if matches!(depth, Depth::ToWrite | Depth::Thorough) {
+            self.only_reads.store(false, Relaxed);
+        }
+        let is_reader = self.only_reads.load(Relaxed);
         let wait = if is_reader && !is_remote { Wait::ReadProbe } else { Wait::WriteProbe };
         let probe_node = move |index: usize, node: &Node| {
             let earlier = earlier[index].as_ref();

@@ -29,4 +29,6 @@ pub(crate) use thread::{catch_panic, cores, run_together};
 pub(crate) use timeouts::{
     Pace, Stopwatch, TICK, TimeoutPolicy, Timeouts, Urgency, Wait, hedge_after,
 };
-pub(crate) use workers::{Workers, hung, local_fault, no_thread};
+#[cfg(feature = "_buckets")]
+pub(crate) use workers::no_thread;
+pub(crate) use workers::{Workers, hung, local_fault};

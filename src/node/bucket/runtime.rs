@@ -50,7 +50,9 @@ fn check_room_for_threads(count: usize) -> io::Result<()> {
         let started: io::Result<Vec<_>> = (0..count).map(start).collect();
         drop(closed);
         // Unlike the end of the scope, a join waits until the system has ended the thread.
-        started?.into_iter().for_each(|thread| drop(thread.join()));
+        for thread in started? {
+            let _ = thread.join();
+        }
         Ok(())
     })
 }
