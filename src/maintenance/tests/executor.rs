@@ -124,7 +124,7 @@ fn a_replace_waits_for_the_syncs_of_many_small_shards_together() {
     }
     let (store, start) = (rig.open(), Instant::now());
     let report = store.replace(&[crate::Replacement::new("node-0")], &Maintenance::new()).unwrap();
-    assert!(report.healthy && report.shards_rebuilt == SHARDS.into(), "{report:?}");
+    assert!(report.healthy && report.shards_rebuilt == u64::from(SHARDS), "{report:?}");
     let one_at_a_time = 2 * SYNC * SHARDS;
     assert!(start.elapsed() * 8 <= one_at_a_time, "{:?}", start.elapsed());
 }
