@@ -1,5 +1,9 @@
-//! The clock, threads and locks. The engine takes them from here and nowhere else, so that the
-//! simulation can replace them.
+//! The clock, threads, locks and channels, one job queue, one cache, and one policy for slow nodes.
+//!
+//! Invariant: the engine takes these from here and nowhere else, so that the simulation can take the
+//! place of the operating system behind them (`scheduler.rs`). Simulated threads share one real one,
+//! so the engine also keeps no thread-local but that in `progress.rs`, and never waits inside a
+//! `OnceLock`.
 
 mod cache;
 mod clock;
@@ -25,7 +29,7 @@ pub(crate) use progress::{
     Heartbeat, Round, WatchedQueue, find_hung, note_progress, while_blocked,
 };
 pub(crate) use sync::{Condvar, Mutex, MutexGuard, RwLock};
-pub(crate) use thread::{catch_panic, cores, run_together};
+pub(crate) use thread::{catch_panic, cores};
 pub(crate) use timeouts::{
     Pace, Stopwatch, TICK, TimeoutPolicy, Timeouts, Urgency, Wait, hedge_after,
 };

@@ -14,9 +14,6 @@ pub(crate) trait Scheduler {
 
     fn spawn(&self, name: &'static str, job: Box<dyn FnOnce()>);
 
-    /// Runs each job on a thread of its own, and returns when all have ended.
-    fn run_together(&self, jobs: Vec<Box<dyn FnOnce() + '_>>);
-
     /// Stops the calling thread until `queue` is woken or `timeout` has passed.
     fn park(&self, queue: QueueId, timeout: Option<Duration>) -> Woken;
 

@@ -6,7 +6,6 @@ use std::sync::LazyLock;
 use std::thread::Builder;
 
 use super::scheduler;
-use super::sync::Mutex;
 
 const STACK_BYTES: usize = 512 << 10;
 
@@ -25,29 +24,6 @@ pub(super) fn spawn(name: &'static str, job: impl FnOnce() + Send + 'static) -> 
         Some(scheduler) => scheduler.spawn(name, Box::new(job)),
     }
     Ok(())
-}
-
-/// Runs jobs that borrow, each on a thread, and returns their results in the same order. A job for
-/// which no thread can be started runs on the caller's.
-pub(crate) fn run_together<T: Send>(jobs: Vec<impl FnOnce() -> T + Send>) -> Vec<T> {
-    let slots: Vec<_> = jobs.into_iter().map(|job| Mutex::new((Some(job), None))).collect();
-    let runs = slots.iter().map(|slot| {
-        move || {
-            let (job, result) = &mut *slot.lock();
-            *result = job.take().map(|job| job());
-        }
-    });
-    match scheduler::current() {
-        Some(scheduler) => scheduler.run_together(runs.map(|run| Box::new(run) as _).collect()),
-        None => std::thread::scope(|scope| {
-            for run in runs {
-                if Builder::new().name("duplet-task".to_owned()).spawn_scoped(scope, run).is_err() {
-                    run();
-                }
-            }
-        }),
-    }
-    slots.into_iter().map(|slot| slot.into_inner().1.expect("every job has run")).collect()
 }
 
 /// Runs `job`, and turns a panic into an error that has the panic's message.

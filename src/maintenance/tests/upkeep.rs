@@ -3,8 +3,9 @@ use std::time::Duration;
 
 use super::{Rig, TUNING, noise, put_together};
 use crate::format::Area;
-use crate::runtime::{Instant, run_together, sleep};
+use crate::runtime::{Instant, sleep};
 use crate::store::Tuning;
+use crate::testing::simulation::threads::run_together;
 use crate::{Batch, Condition, Maintenance, Store, Upkeep};
 
 /// The garbage as a share of its bound.

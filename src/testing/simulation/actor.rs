@@ -11,7 +11,8 @@ use super::model::{Change, Content, Contents, Guard, KEYS, Verb};
 use super::promise::Slots;
 use super::stage::Stage;
 use super::tally::{Count, Tally};
-use crate::runtime::{Mutex, run_together};
+use super::threads::run_together;
+use crate::runtime::Mutex;
 use crate::store::Tuning;
 use crate::testing::port::Process;
 use crate::{

@@ -69,7 +69,7 @@ impl Script {
         let hang = Duration::from_millis(self.choices.pick(&[400, 1800, 3000, 20_000, 100_000]));
         let fault = match self.choices.below(5) {
             0 | 1 => Fault::Slow(HEALTHY_DELAY),
-            2 => Fault::Slow(Duration::from_millis(self.choices.pick(&[100, 700]))),
+            2 => Fault::Slow(Duration::from_millis(self.choices.pick(&[100, 700, 1800]))),
             3 => Fault::Hung(hang),
             _ => {
                 let (watch, after) = self.moment();

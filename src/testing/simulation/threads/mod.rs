@@ -148,6 +148,17 @@ impl Drop for Threads {
     }
 }
 
+/// Runs each job on a new thread of the calling process, and returns their results in the same order.
+pub(crate) fn run_together<T>(jobs: Vec<impl FnOnce() -> T>) -> Vec<T> {
+    let process = world(|world| world.current.process);
+    let mut results: Vec<_> = jobs.iter().map(|_| None).collect();
+    let jobs = jobs.into_iter().zip(&mut results);
+    run_and_join(
+        jobs.map(|(job, result)| (process, Box::new(move || *result = Some(job())) as _)).collect(),
+    );
+    results.into_iter().map(|result| result.expect("a simulated thread panicked")).collect()
+}
+
 /// The time on the simulated clock.
 pub(super) fn now() -> Duration {
     world(|world| world.queue.now)
@@ -197,11 +208,6 @@ impl Scheduler for Coroutines {
 
     fn spawn(&self, name: &'static str, job: Box<dyn FnOnce()>) {
         world(|world| world.spawn(name, world.current.process, job));
-    }
-
-    fn run_together(&self, jobs: Vec<Box<dyn FnOnce() + '_>>) {
-        let process = world(|world| world.current.process);
-        run_and_join(jobs.into_iter().map(|job| (process, job)).collect());
     }
 
     fn park(&self, queue: QueueId, timeout: Option<Duration>) -> Woken {

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Threads, step};
-use crate::runtime::{Instant, Mutex, RwLock, Workers, mpsc, run_together, sleep};
+use super::{Threads, run_together, step};
+use crate::runtime::{Instant, Mutex, RwLock, Workers, mpsc, sleep};
 
 const HOUR: Duration = Duration::from_secs(3600);
 
