@@ -43,11 +43,19 @@ fn has_forked(found: &[ProbedNode], ours: &Roster, other: &Replica) -> bool {
     }
     let ousted: Vec<_> = roster.retired.iter().filter(|&&disk| ours.seats_disk(disk)).collect();
     let has_seating = |it: &Replica| ousted.iter().any(|disk| it.roster.retired.contains(disk));
+    // Two halves never share a claim. A disk that shares ours has taken part in our epoch, so its
+    // seating is that of a writer which held a lease too, and was outranked.
+    let claim = |it: &ProbedNode| it.probe.as_ref()?.claim;
+    let has_ours = |it: &&ProbedNode| it.whole().is_some_and(|whole| *whole.roster == *ours);
+    let our_claims: Vec<_> = found.iter().filter(has_ours).filter_map(claim).collect();
     let (mut took_it, mut may_have_taken_it) = (Vec::new(), Vec::new());
     for seat in &roster.seats {
         let copies = found.iter().filter(|it| it.marker.is_some_and(|it| it.disk == seat.disk));
-        let lacks_it =
-            |it: &ProbedNode| it.has_no_journal() || it.whole().is_some_and(|it| !has_seating(it));
+        let lacks_it = |it: &ProbedNode| {
+            it.has_no_journal()
+                || claim(it).is_some_and(|claim| our_claims.contains(&claim))
+                || it.whole().is_some_and(|it| !has_seating(it))
+        };
         if !copies.clone().any(lacks_it) {
             may_have_taken_it.push(seat.id);
             if copies.filter_map(ProbedNode::whole).any(has_seating) {
