@@ -65,7 +65,12 @@ mod tests {
         let (folder, syncs) = (&FolderSync::default(), &AtomicU32::new(0));
         let ((begin, begun), (end, ended)) = (channel(), channel::<()>());
         std::thread::scope(|scope| {
-            scope.spawn(move || folder.run(|| Ok(_ = (begin.send(()), ended.recv()))));
+            scope.spawn(move || {
+                folder.run(|| {
+                    let _ = (begin.send(()), ended.recv());
+                    Ok(())
+                })
+            });
             begun.recv().unwrap();
             let sync = move || {
                 syncs.fetch_add(1, SeqCst);

@@ -305,7 +305,7 @@ fn for_each_file(
     };
     for (number, entry) in entries.enumerate() {
         // A large folder has millions of entries, and noting each would show in the time of a listing.
-        if number % 16 == 0 {
+        if number.is_multiple_of(16) {
             note_progress();
         }
         let entry = entry.or_else(|error| Err(error).step("list", folder))?;
