@@ -136,7 +136,7 @@ fn the_only_node_of_an_epoch_returns() -> Checked {
     syncs::the_only_node_of_an_epoch_returns(Simulation::on("simplex:2", 3)?)
 }
 
-/// A store in which every put ends in a checkpoint, and every other one in a merge of runs.
+/// A store that makes checkpoints as often as it can, and merges runs only outside the commit lock.
 fn merging() -> Checked<Simulation> {
     let mut simulation = Simulation::on("simplex:2", 3)?;
     simulation.options.tuning.journal_bytes = 1;
@@ -164,10 +164,14 @@ fn a_merge_stands_still_while_another_writer_commits() -> Checked {
 #[test]
 fn a_merge_runs_beside_the_checkpoints_of_its_own_handle() -> Checked {
     let simulation = merging()?;
-    (0..30).try_for_each(|seed| {
-        let mut fork = simulation.fork_with(Jobs::OnThreads);
-        let puts: Vec<_> = (0..6).map(|key| fork.puts(&[(key, 0)])).collect();
-        fork.play(&Round { seed, ..Round::of(0, puts) })?;
-        fork.probe(Loss::Total, Slots::NONE)
+    let mut simulation = simulation.fork_with(Jobs::OnThreads);
+    (0..40).try_for_each(|seed| {
+        let mut puts = |first| {
+            (first..first + 3).map(|key| simulation.puts(&[(key, INLINE)])).collect::<Vec<_>>()
+        };
+        let mut round = Round { seed, ..Round::of(0, puts(0)) };
+        round.parts[0].other_threads.push(puts(3));
+        simulation.play(&round)?;
+        simulation.probe(Loss::Total, Slots::NONE)
     })
 }
