@@ -13,7 +13,7 @@ use crate::objects::placement::{Purpose, Room, Shortage, best, too_few};
 use crate::objects::removal::remove_files;
 use crate::objects::session::LiveSession;
 use crate::pack::{Barred, Faults, Meter, Pack, Rebuilt, Target, Unmetered};
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 /// Shards that no record names. They are removed when this is dropped, unless it is kept.
 pub(crate) struct NewPack {
@@ -44,6 +44,13 @@ impl NewPack {
         let pack = self.as_written();
         for (column, shard) in pack.columns().zip(&self.record.shards) {
             if self.disks[column.index()].is_some() && !pack.reads_back(column, meter)? {
+                // If a sweep has removed the shard, its node is not to blame.
+                let Objects { catalog, sessions, .. } = &*self.objects;
+                if catalog.refresh().is_ok() && sessions.is_void(self.id.session) {
+                    let message = "write aborted: its uncommitted shards were garbage-collected, as \
+                                   if its process had died; try again";
+                    return Err(Error::new(ErrorKind::Busy, message));
+                }
                 return Ok(Some(shard.seat));
             }
         }
