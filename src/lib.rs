@@ -86,8 +86,9 @@ mod text;
 
 #[cfg(feature = "object-store")]
 pub use adapter::DupletStore;
-pub use catalog::{NodeState, Version};
+pub use cluster::NodeState;
 pub use error::{Error, ErrorKind, Result};
+pub use format::Version;
 pub use health::{NodeCounters, NodeStatus, Problem, Status};
 pub use layout::{Advice, Bounds, Choice, Fraction, Layout, RebuildCost};
 pub use maintenance::{Damage, Maintenance, Progress, Replacement, Report, Upkeep};

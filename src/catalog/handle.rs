@@ -11,11 +11,11 @@ use super::draft::Draft;
 use super::lookup::{HasIndex, HolderScan, Lookup, VerifiedRuns, paged};
 use super::scan::Scan;
 use super::workspace::{Kept, Workspace};
-use crate::cluster::{self, Cluster, ClusterView, Config, Disk, Marker, Relist};
+use crate::cluster::{self, Cluster, ClusterView, Config, Marker, Relist};
 use crate::format::{
-    Delta, DiskId, Entry, FileName, Format, PackId, PackRecord, Roster, Seat, SeatId, StoreId, rows,
+    DiskId, Entry, Format, PackId, PackRecord, Roster, Seat, SeatId, StoreId, rows,
 };
-use crate::index::{Changes, Index, Packs, State, policy};
+use crate::index::{Index, Packs, State, policy};
 use crate::log::{self, Follower, Freshness, Group, GroupQueue, IsWhole, Start, Writer};
 use crate::node::Node;
 use crate::runtime::Mutex;
@@ -67,45 +67,14 @@ impl Catalog {
         })
     }
 
-    // COMPAT
-    pub fn refresh(&self) -> Result<()> {
-        self.follower.refresh(Freshness::Nodes).map(drop)
+    /// Brings this handle up to date, and returns what it then knows of the nodes.
+    pub fn refresh(&self, freshness: Freshness) -> Result<Arc<ClusterView>> {
+        if matches!(freshness, Freshness::Damage) {
+            // A journal that only waits for this handle's own records is not behind.
+            self.writer.drain_backlogs();
+        }
+        self.follower.refresh(freshness)
     }
-    pub fn refresh_for_writing(&self) -> Result<()> {
-        self.follower.refresh(Freshness::NodesForWriting).map(drop)
-    }
-    pub fn inspect(&self) -> Result<Arc<ClusterView>> {
-        self.writer.drain_backlogs();
-        self.follower.refresh(Freshness::Damage)
-    }
-    pub fn catch_up(&self) -> Result<()> {
-        self.follower.refresh(Freshness::Commits).map(drop)
-    }
-    pub fn is_seated(&self, seat: SeatId, disk: Option<&Disk>) -> bool {
-        self.cluster.is_seated(seat, disk)
-    }
-    pub fn counts_on(&self, marker: &Marker) -> bool {
-        self.cluster.counts_on(marker)
-    }
-    pub fn nodes(&self) -> Vec<Arc<Node>> {
-        self.cluster.nodes()
-    }
-    pub fn edit_nodes(&self, edit: impl FnOnce(&mut Vec<Arc<Node>>)) {
-        self.cluster.edit_nodes(edit)
-    }
-    pub fn marker_of(&self, node: &Arc<Node>) -> Result<Option<Marker>> {
-        cluster::marker_of(&self.config, node)
-    }
-    pub fn keep_workspace(&self) {
-        self.workspace().keep()
-    }
-    pub fn trim_workspace(&self) {
-        self.workspace().trim()
-    }
-    pub fn with_workspace<T>(&self, work: impl FnOnce() -> T) -> T {
-        self.workspace().lend(work)
-    }
-    // END COMPAT
 
     /// The nodes, as they were last seen.
     pub fn view(&self) -> Arc<ClusterView> {
@@ -170,11 +139,6 @@ impl Catalog {
             }
             Ok(None)
         })
-    }
-
-    /// Whether some pack has its shard in this file on this seat.
-    pub fn names_shard(&self, seat: SeatId, file: FileName) -> Result<bool> {
-        self.lookup().read(|index| Changes::new(index, &Delta::default()).names_shard(seat, file))
     }
 
     /// The inline objects that are in the memtable, and so cost no reading.

@@ -13,6 +13,9 @@ use crate::{Error, ErrorKind, Result};
 /// A page of holders has at most this many rows.
 const PAGE_ROWS: usize = 256;
 
+/// The objects that have bytes in one pack, with their keys.
+type Holders = Vec<(String, Entry)>;
+
 #[derive(Clone, Copy)]
 pub(crate) struct Lookup<'a> {
     pub(super) index: &'a Index,
@@ -139,8 +142,8 @@ impl HolderScan {
         &self,
         index: &IndexReader<'_>,
         pack: PackId,
-    ) -> Result<(Vec<(String, Entry)>, Option<RowKey>)> {
-        let (prefix, mut page) = (Table::Extents.key(pack), Vec::<(String, Entry)>::new());
+    ) -> Result<(Holders, Option<RowKey>)> {
+        let (prefix, mut page) = (Table::Extents.key(pack), Holders::new());
         let mut table = index.rows(&prefix, &self.start)?;
         while let Some((row, value)) = table.next()? {
             if page.len() == PAGE_ROWS {

@@ -15,16 +15,3 @@ pub(crate) use commit::Needs;
 pub(crate) use draft::Draft;
 pub(crate) use handle::Catalog;
 pub(crate) use scan::Scan;
-
-pub use crate::cluster::NodeState;
-pub(crate) use crate::cluster::{
-    ClusterView, Config, Disk, Founding, Marker, ProbedNode, Relist, Vacancy, cannot, vacancy,
-};
-pub use crate::format::Version;
-#[allow(unused_imports)]
-pub(crate) use crate::format::{
-    Body, DiskId, Entry, Extent, MAX_SEATS, PackRecord, Placement, Role, Roster, SMALL_PACK_BYTES,
-    Seat, SeatId,
-};
-#[allow(unused_imports)]
-pub(crate) use crate::index::State;

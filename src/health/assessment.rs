@@ -14,7 +14,9 @@ use super::survival::survival;
 use super::verification::{Finding, settle_doubts};
 use super::writability::{site_of, writability};
 use crate::Result;
-use crate::catalog::{ClusterView, NodeState, ProbedNode, Role, Seat, SeatId};
+use crate::cluster::{ClusterView, NodeState, ProbedNode};
+use crate::format::{Role, Seat, SeatId};
+use crate::log::Freshness;
 use crate::node::{NodeId, Queue, find_hung};
 use crate::objects::{Objects, Room};
 use crate::runtime::Wait;
@@ -30,7 +32,7 @@ pub(crate) fn assess(
     budget_bytes: u64,
 ) -> Result<(Status, Losses)> {
     let catalog = &objects.catalog;
-    let inventory = Inventory::take(objects, catalog.inspect()?, &[])?;
+    let inventory = Inventory::take(objects, catalog.refresh(Freshness::Damage)?, &[])?;
     let mut holes = Holes::of(&inventory);
     for finding in findings {
         if finding.still_holds(catalog)? {

@@ -3,7 +3,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::catalog::{ClusterView, Seat};
+use crate::cluster::ClusterView;
+use crate::format::Seat;
 
 /// One node's counters, since the handle was opened.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -5,9 +5,9 @@ use std::ops::Range;
 
 use super::inventory::{Inventory, Presence};
 use crate::Result;
-use crate::catalog::{Catalog, Extent};
+use crate::catalog::Catalog;
 use crate::codec::BLOCK_BYTES;
-use crate::format::{Geometry, PackId, Slab};
+use crate::format::{Extent, Geometry, PackId, Slab};
 use crate::layout::{Cell, Column, Layout, Part, Symbol};
 use crate::objects::entries_in;
 

@@ -7,9 +7,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use crate::Result;
-use crate::catalog::{ClusterView, PackRecord, SeatId};
-use crate::format::{FileName, PackId};
+use crate::cluster::ClusterView;
+use crate::format::{FileName, PackId, PackRecord, SeatId};
 use crate::layout::{Cell, Column, Part, Symbol};
+use crate::log::Freshness;
 use crate::node::{Listed, Node};
 use crate::objects::{Listing, Objects, list_shards};
 
@@ -111,7 +112,7 @@ impl Inventory {
         let rank_before = catalog.state().rank;
         let mut records: BTreeMap<_, _> = catalog.packs(None).collect::<Result<_>>()?;
         let mut inventory = Self::list(objects, view, replacements)?;
-        catalog.catch_up()?;
+        catalog.refresh(Freshness::Commits)?;
         if catalog.state().rank != rank_before {
             let before = std::mem::take(&mut records);
             for pack in catalog.packs(None) {
@@ -263,7 +264,7 @@ impl ListedPack {
         let record = PackRecord {
             geometry: crate::format::Geometry::new(&layout, 4096, user_bytes, false),
             live_bytes: user_bytes,
-            shards: seats.map(|seat| crate::catalog::Placement { seat, ticket: id }).collect(),
+            shards: seats.map(|seat| crate::format::Placement { seat, ticket: id }).collect(),
             verified_nanos: None,
             lost: Vec::new(),
             layout,

@@ -9,7 +9,8 @@ use super::holes::Losses;
 use super::inventory::Inventory;
 use super::status::{NodeStatus, Problem};
 use crate::Layout;
-use crate::catalog::{ClusterView, NodeState, ProbedNode, SeatId};
+use crate::cluster::{ClusterView, NodeState, ProbedNode};
+use crate::format::SeatId;
 use crate::node::Site;
 use crate::objects::Room;
 

@@ -4,7 +4,7 @@ use std::fmt;
 use std::time::SystemTime;
 
 use crate::Layout;
-use crate::catalog::NodeState;
+use crate::cluster::NodeState;
 
 /// How a store stands.
 #[derive(Clone, Debug)]

@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::inventory::{Inventory, Presence};
 use crate::Layout;
-use crate::catalog::{NodeState, SeatId};
+use crate::cluster::NodeState;
+use crate::format::SeatId;
 use crate::objects::Room;
 
 /// Something that is kept on `seats`, and bears the loss of any `margin` of them.

@@ -10,12 +10,14 @@ use std::sync::Arc;
 use super::holes::Holes;
 use super::inventory::Inventory;
 use crate::Result;
-use crate::catalog::{Catalog, ClusterView, PackRecord, SeatId};
-use crate::format::PackId;
+use crate::catalog::Catalog;
+use crate::cluster::ClusterView;
+use crate::format::{PackId, PackRecord, SeatId, Span};
 use crate::layout::Column;
+use crate::log::Freshness;
 use crate::node::Node;
 use crate::objects::{Objects, PackSpans, node_of};
-use crate::pack::{Faults, Meter, Pack, Position, Span, Unmetered};
+use crate::pack::{Faults, Meter, Pack, Position, Unmetered};
 
 /// What a reading of all of a pack has shown.
 pub(crate) struct Verified {
@@ -69,7 +71,7 @@ pub(crate) fn verify_pack(
         let has_loss = !finding.unreadable.is_empty();
         let is_faulty = verdict.faults.iter().any(|(column, _)| pack.shard(column).node.is_some());
         if is_faulty || has_loss {
-            let _ = catalog.refresh();
+            let _ = catalog.refresh(Freshness::Nodes);
             let known_names = packs.former_names(id, &finding.record).len();
             if has_loss {
                 packs.search_for_former_names(id)?;

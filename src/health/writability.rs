@@ -1,8 +1,8 @@
 //! Whether a put would work, judged by the rules that a put follows.
 
 use super::status::Problem;
-use crate::catalog::{ClusterView, NodeState, ProbedNode, SeatId};
-use crate::format::{Geometry, default_cell_bytes};
+use crate::cluster::{ClusterView, NodeState, ProbedNode};
+use crate::format::{Geometry, SeatId, default_cell_bytes};
 use crate::node::{Queue, Site, ask};
 use crate::objects::{Objects, Purpose, Room};
 use crate::runtime::Wait;

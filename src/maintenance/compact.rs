@@ -27,7 +27,7 @@ pub(crate) fn compact(operation: &mut Operation<'_>) -> Result<()> {
         }
         Ok(())
     })?;
-    catalog.trim_workspace();
+    catalog.workspace().trim();
     Ok(())
 }
 
@@ -115,7 +115,7 @@ pub(super) fn with_room_to_work<T>(objects: &Objects, work: impl FnOnce() -> T) 
     if !objects.space.fresh_rooms(&objects.catalog.view()).iter().any(is_tight) {
         return work();
     }
-    let value = objects.catalog.with_workspace(|| {
+    let value = objects.catalog.workspace().lend(|| {
         objects.space.forget();
         work()
     });

@@ -5,8 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::report::{Damage, Report};
 use super::scrub_log::Scrubbed;
 use crate::Error;
-use crate::catalog::SeatId;
-use crate::format::{PackId, ScrubCursor};
+use crate::format::{PackId, ScrubCursor, SeatId};
 use crate::health::Finding;
 
 /// One thing that a task did or found. A task that ends early still hands over those so far.

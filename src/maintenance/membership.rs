@@ -7,9 +7,11 @@ use super::operation::Operation;
 use super::plan::moves;
 use super::tasks::Move;
 use super::tidy::tidy_catalog;
-use crate::catalog::{
-    Catalog, ClusterView, MAX_SEATS, Marker, Role, Roster, SeatId, State, Vacancy, vacancy,
-};
+use crate::catalog::Catalog;
+use crate::cluster::{ClusterView, Marker, Vacancy, marker_of, vacancy};
+use crate::format::{MAX_SEATS, Role, Roster, SeatId};
+use crate::index::State;
+use crate::log::Freshness;
 use crate::node::{Location, Node};
 use crate::runtime::Wait;
 use crate::{Error, ErrorKind, Result};
@@ -45,7 +47,7 @@ pub(crate) fn add(
         markers.push(if is_new(&node) {
             vacant_marker(catalog, node)?
         } else {
-            catalog.marker_of(node)?
+            marker_of(&catalog.config, node)?
         });
     }
     // With too few nodes to commit, not even the list of nodes is touched.
@@ -80,14 +82,14 @@ fn vacant_marker(catalog: &Catalog, node: &Arc<Node>) -> Result<Option<Marker>> 
     let vacancy = vacancy(node, catalog.config.timeouts(Wait::All))?;
     // Each of these looks is after the last, so what another command has done to the location
     // meanwhile shows in all that follow.
-    let marker = catalog.marker_of(node)?;
-    catalog.refresh()?;
+    let marker = marker_of(&catalog.config, node)?;
+    catalog.refresh(Freshness::Nodes)?;
     let (store, view) = (catalog.state().store, catalog.view());
     let is_holder = view.holders().any(|(_, found)| found.node.id == node.id);
     let why = match vacancy {
         _ if is_holder => return Ok(marker),
         _ if marker.is_some_and(|it| it.store != store) => FOREIGN,
-        _ if marker.is_some_and(|it| catalog.counts_on(&it)) => {
+        _ if marker.is_some_and(|it| catalog.cluster.counts_on(&it)) => {
             "a node that has a seat in this store already, or is about to; use `duplet attach`"
         }
         Vacancy::Empty => return Ok(marker),

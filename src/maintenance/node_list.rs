@@ -6,9 +6,11 @@
 
 use std::sync::Arc;
 
-use crate::catalog::{Catalog, ClusterView, NodeState, ProbedNode, Seat, SeatId};
+use crate::catalog::Catalog;
+use crate::cluster::{ClusterView, NodeState, ProbedNode, marker_of};
+use crate::format::{Seat, SeatId};
+use crate::log::Freshness;
 use crate::node::{Location, Node, Site};
-
 use crate::{Error, Result};
 
 /// Where a store's list of locations is kept between runs, and what a location means.
@@ -69,7 +71,7 @@ impl NodeList<'_> {
             node.location.text == new.location.text
                 && (location.io.is_none() || Arc::ptr_eq(&node.io, &new.io))
         };
-        Ok(self.catalog.nodes().into_iter().find(is_same).unwrap_or(new))
+        Ok(self.catalog.cluster.nodes().into_iter().find(is_same).unwrap_or(new))
     }
 
     pub(super) fn list(&self, nodes: &[Arc<Node>]) -> Result<()> {
@@ -79,10 +81,13 @@ impl NodeList<'_> {
                     && (node.location.io.is_none() || other.id == node.id)
             })
         };
-        let new: Vec<_> =
-            nodes.iter().filter(|node| !is_listed(&self.catalog.nodes(), node)).cloned().collect();
+        let new: Vec<_> = nodes
+            .iter()
+            .filter(|node| !is_listed(&self.catalog.cluster.nodes(), node))
+            .cloned()
+            .collect();
         // Memory first, so that a probe which rereads the file finds these very nodes.
-        self.catalog.edit_nodes(|listed| listed.extend(new.iter().cloned()));
+        self.catalog.cluster.edit_nodes(|listed| listed.extend(new.iter().cloned()));
         self.locations.edit(nodes, &[]).inspect_err(|_| self.forget(&new))
     }
 
@@ -98,12 +103,12 @@ impl NodeList<'_> {
                 |node: &Arc<Node>| view.at(node).is_none_or(|it| it.state != NodeState::Hung);
             let markers: Vec<_> = nodes
                 .iter()
-                .map(|it| is_there(it).then(|| catalog.marker_of(it).ok()?).flatten())
+                .map(|it| is_there(it).then(|| marker_of(&catalog.config, it).ok()?).flatten())
                 .collect();
-            catalog.refresh()?;
+            catalog.refresh(Freshness::Nodes)?;
             let (mut counted, mut idle) = (Vec::new(), Vec::new());
             for (node, marker) in nodes.iter().zip(markers) {
-                let is_counted = marker.is_some_and(|marker| catalog.counts_on(&marker));
+                let is_counted = marker.is_some_and(|marker| catalog.cluster.counts_on(&marker));
                 if is_counted { counted.push(node.clone()) } else { idle.push(node.clone()) }
             }
             Ok((counted, idle))
@@ -117,6 +122,7 @@ impl NodeList<'_> {
 
     fn forget(&self, nodes: &[Arc<Node>]) {
         self.catalog
+            .cluster
             .edit_nodes(|listed| listed.retain(|node| nodes.iter().all(|gone| gone.id != node.id)));
     }
 }

@@ -10,8 +10,9 @@ use super::options::Maintenance;
 use super::report::Report;
 use super::scrub_log::ScrubLog;
 use super::tidy::tidy_catalog;
-use crate::catalog::ClusterView;
+use crate::cluster::ClusterView;
 use crate::health::{DOUBT_BUDGET_BYTES, assess};
+use crate::log::Freshness;
 use crate::objects::Objects;
 use crate::{ErrorKind, Result};
 
@@ -43,7 +44,7 @@ impl<'a> Operation<'a> {
         }
         if has_changed {
             tidy_catalog(&self.objects.catalog, &self.budget);
-            self.objects.catalog.keep_workspace();
+            self.objects.catalog.workspace().keep();
         }
         let report = self.assess().map_err(|error| {
             if !(has_changed && error.is_refusal()) {
@@ -74,7 +75,7 @@ impl<'a> Operation<'a> {
     /// A fresh view that is sure to hold every commit, as anything that changes data needs.
     pub(super) fn current_view(&self) -> Result<Arc<ClusterView>> {
         self.budget.check_cancel()?;
-        let view = self.objects.catalog.inspect()?;
+        let view = self.objects.catalog.refresh(Freshness::Damage)?;
         if !view.is_current {
             return Err(view.too_few_to_read(&view.sound_seats().collect::<Vec<_>>()));
         }

@@ -5,7 +5,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::node_list::{NodeList, locations_of};
-use crate::catalog::{ClusterView, Marker, ProbedNode, Seat, Vacancy, vacancy};
+use crate::cluster::{ClusterView, Marker, ProbedNode, Vacancy, marker_of, vacancy};
+use crate::format::Seat;
+use crate::log::Freshness;
 use crate::node::{Location, Node, Site};
 use crate::objects::Objects;
 use crate::runtime::Wait;
@@ -82,14 +84,14 @@ fn check_one(
     old.retain(|node| node.id != new.id);
     let (catalog, location) = (list.catalog, &new.location);
     // The marker comes before the roster, so a disk that another command seats is seen as seated.
-    let seen = catalog.marker_of(&new)?;
-    catalog.refresh()?;
+    let seen = marker_of(&catalog.config, &new)?;
+    catalog.refresh(Freshness::Nodes)?;
     let is_clone = |marker: &Marker| {
         let in_use =
             view.found.iter().filter(|it| it.state.is_in_use()).filter_map(ProbedNode::disk);
         in_use.filter(|disk| disk.node.id != new.id).any(|disk| disk.id == marker.disk)
     };
-    if let Some(marker) = seen.filter(|it| catalog.counts_on(it) && !is_clone(it)) {
+    if let Some(marker) = seen.filter(|it| catalog.cluster.counts_on(it) && !is_clone(it)) {
         if marker.seat != seat.id {
             return Err(Error::invalid(format!(
                 "{location:?} is in use as {}; choose an empty directory",
@@ -185,7 +187,7 @@ fn is_unmounted(seat: &Seat, label: &str, site: &Site) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::catalog::{DiskId, Role, SeatId};
+    use crate::format::{DiskId, Role, SeatId};
 
     #[test]
     fn a_location_is_unmounted_when_its_own_file_system_has_gone() {

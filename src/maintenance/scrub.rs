@@ -12,16 +12,18 @@ use super::report::Damage;
 use super::scrub_log::now_nanos;
 use super::tasks::{Check, CheckInput, Reading};
 use crate::Result;
-use crate::catalog::{Catalog, ClusterView, NodeState};
+use crate::catalog::Catalog;
+use crate::cluster::{ClusterView, NodeState};
 use crate::format::{FileName, ScrubCursor};
 use crate::health::Inventory;
+use crate::log::Freshness;
 use crate::node::{Listed, Node, Queue, ask_all};
 use crate::pack::Meter;
 use crate::runtime::{Wait, most_answered};
 
 pub(crate) fn scrub(operation: &mut Operation<'_>) -> Result<()> {
     let catalog = &operation.objects.catalog;
-    let view = verify_catalogs(operation, catalog.inspect()?)?;
+    let view = verify_catalogs(operation, catalog.refresh(Freshness::Damage)?)?;
     let inventory = Arc::new(Inventory::take(operation.objects, view, &[])?);
     let plan = checks::scrub(&inventory.packs, operation.options, now_nanos(catalog));
     operation.budget.expect(checks::expected_bytes(&plan, &inventory.packs));
@@ -40,7 +42,7 @@ pub(super) fn verify_catalogs(
         operation.ledger.has_unverified |= runs.has_unread;
         with_rotten_run = runs.damaged;
         operation.executor.run_here(|context| context.meter.count(runs.read_bytes, 0, 0)).1?;
-        view = catalog.inspect()?;
+        view = catalog.refresh(Freshness::Damage)?;
     }
     for (seat, found) in view.holders() {
         let what = if found.state == NodeState::Damaged {
@@ -62,7 +64,7 @@ pub(super) fn verify_catalogs(
 pub(super) fn recheck_catalogs(operation: &mut Operation<'_>) -> Result<()> {
     let (catalog, ledger) = (&operation.objects.catalog, &mut operation.ledger);
     for damage in ledger.report.damage.iter_mut().filter(|damage| damage.pack.is_none()) {
-        catalog.refresh()?;
+        catalog.refresh(Freshness::Nodes)?;
         let view = catalog.view();
         let holder = view.holders().find(|(seat, _)| seat.to_string() == damage.node);
         damage.mended =

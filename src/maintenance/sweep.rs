@@ -6,7 +6,9 @@
 use super::operation::Operation;
 use super::plan::strays;
 use crate::Result;
-use crate::catalog::{Marker, Needs, ProbedNode, SeatId};
+use crate::catalog::Needs;
+use crate::cluster::{Marker, ProbedNode};
+use crate::format::SeatId;
 use crate::health::Inventory;
 use crate::node::{Listed, Node, Queue, ask};
 use crate::objects::Objects;

@@ -9,8 +9,8 @@ use std::sync::atomic::Ordering::Acquire;
 
 use super::listing::{Listing, list_shards};
 use crate::Result;
-use crate::catalog::{Catalog, PackRecord};
-use crate::format::{FileName, PackId};
+use crate::catalog::Catalog;
+use crate::format::{FileName, PackId, PackRecord};
 use crate::node::{Listed, Node, Queue, ask_all};
 use crate::pack::Identity;
 use crate::runtime::{Mutex, Wait, most_answered, note_progress};

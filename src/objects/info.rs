@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::SystemTime;
 
-use crate::catalog::{Body, Entry, Version};
+use crate::format::{Body, Entry, Version};
 
 /// One version of an object, without its bytes.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::catalog::{Catalog, Entry};
+use crate::catalog::Catalog;
+use crate::format::Entry;
 use crate::{Error, ErrorKind, Result};
 
 pub(crate) const MAX_KEY_BYTES: usize = 1024;

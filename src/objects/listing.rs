@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use crate::Result;
-use crate::catalog::Config;
+use crate::cluster::Config;
 use crate::format::{Area, FileName, PackId};
 use crate::node::{Listed, Node, Queue, ShardListing, ask_all, is_local_fault};
 use crate::runtime::{Wait, local_fault, most_answered};

@@ -10,9 +10,11 @@ use std::time::Duration;
 use super::former_names::FormerNames;
 use super::listing::Listing;
 use crate::Result;
-use crate::catalog::{Catalog, ClusterView, PackRecord, SeatId};
-use crate::format::{FileName, PackId};
+use crate::catalog::Catalog;
+use crate::cluster::ClusterView;
+use crate::format::{FileName, PackId, PackRecord, SeatId};
 use crate::layout::Column;
+use crate::log::Freshness;
 use crate::node::Node;
 use crate::pack::{Elsewhere, Identity, Pack, Shard};
 use crate::runtime::{Cache, Mutex};
@@ -128,7 +130,7 @@ impl OpenPacks {
     /// Warns of the shards that reads of `pack` have missed, unless a commit explains their absence.
     pub fn warn_of_missing(&self, pack: &Arc<Pack>) {
         let missing = pack.take_missing();
-        if missing.is_empty() || self.catalog.catch_up().is_err() {
+        if missing.is_empty() || self.catalog.refresh(Freshness::Commits).is_err() {
             return;
         }
         if matches!(self.open(pack.identity.pack), Ok(Some(now)) if Arc::ptr_eq(&now, pack)) {

@@ -3,9 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::Result;
-use crate::catalog::{Catalog, Entry};
-use crate::format::PackId;
-use crate::pack::Span;
+use crate::catalog::Catalog;
+use crate::format::{Entry, PackId, Span};
 use crate::runtime::Mutex;
 
 /// The packs that are looked up together where the catalog has a pack index. Without one, every

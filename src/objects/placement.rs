@@ -5,7 +5,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::catalog::{ClusterView, Disk, MAX_SEATS, Roster, SeatId};
+use crate::cluster::{ClusterView, Disk};
+use crate::format::{MAX_SEATS, Roster, SeatId};
 use crate::node::Site;
 use crate::{Error, ErrorKind, Layout, Result};
 
@@ -292,7 +293,7 @@ impl Room {
         let node = crate::node::Node::new(location, io, &crate::runtime::System::new());
         Self {
             seat: SeatId(seat),
-            disk: Disk { node: node.into(), id: crate::catalog::DiskId(seat.into()) },
+            disk: Disk { node: node.into(), id: crate::format::DiskId(seat.into()) },
             site: Site::default(),
             domain: domain.to_owned(),
             used_bytes,
@@ -309,13 +310,13 @@ impl Room {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::catalog::{Role, Seat};
+    use crate::format::{Role, Seat};
 
     /// The seats that get shards and those that are left out, in a store of four seats.
     fn place(purpose: Purpose, layout: &str, rooms: &[Room]) -> Option<(Vec<u32>, usize)> {
         let seat = |id: u32| Seat {
             id: SeatId(id),
-            disk: crate::catalog::DiskId(id.into()),
+            disk: crate::format::DiskId(id.into()),
             role: Role::Member,
             location: String::new(),
             mount_depth: None,

@@ -1,8 +1,8 @@
 //! Removes files from the nodes.
 
 use super::open_packs::node_of;
-use crate::catalog::{Catalog, SeatId};
-use crate::format::FileName;
+use crate::catalog::Catalog;
+use crate::format::{FileName, SeatId};
 use crate::node::{Node, Queue, ask_all};
 use crate::runtime::{Wait, most_answered, note_progress};
 

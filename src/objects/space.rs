@@ -8,7 +8,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::placement::{Room, UNLIMITED_BYTES, join_domains};
-use crate::catalog::{Catalog, ClusterView, PackRecord, ProbedNode, Role, SeatId};
+use crate::catalog::Catalog;
+use crate::cluster::{ClusterView, ProbedNode};
+use crate::format::{PackRecord, Role, SeatId};
 use crate::node::{NodeId, Queue, Site, ask_all};
 use crate::runtime::{Mutex, Wait, most_answered};
 

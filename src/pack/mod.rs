@@ -16,7 +16,6 @@ mod stored;
 mod verify;
 mod writer;
 
-pub(crate) use crate::format::Span;
 pub(crate) use buffer::Buffer;
 pub(crate) use copies::Elsewhere;
 

@@ -5,8 +5,10 @@ use std::io::Write;
 use std::sync::Arc;
 
 use super::home::Home;
-use crate::catalog::{Body, Catalog, Entry};
+use crate::catalog::Catalog;
+use crate::format::{Body, Entry};
 use crate::health::{self, DOUBT_BUDGET_BYTES, NodeCounters, Status};
+use crate::log::Freshness;
 use crate::maintenance::{self, Maintenance, NodeList, Operation, Replacement, Report, Upkeeper};
 use crate::node::Location;
 use crate::objects::{
@@ -163,7 +165,7 @@ impl Store {
     /// # Errors
     /// [`NoQuorum`](ErrorKind::NoQuorum) if too few nodes are sound to be sure of that.
     pub fn refresh(&self) -> Result<()> {
-        self.catalog().catch_up()?;
+        self.catalog().refresh(Freshness::Commits)?;
         self.objects.packs.close_outdated();
         Ok(())
     }
@@ -441,7 +443,7 @@ impl Store {
 impl fmt::Debug for Store {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let nodes: Vec<_> =
-            self.catalog().nodes().iter().map(|node| node.location.clone()).collect();
+            self.catalog().cluster.nodes().iter().map(|node| node.location.clone()).collect();
         f.debug_struct("Store").field("layout", &self.layout()).field("nodes", &nodes).finish()
     }
 }

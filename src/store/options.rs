@@ -4,12 +4,11 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::catalog::Config;
-use crate::maintenance::{Upkeep, UpkeepLimits};
-use crate::objects::PackSettings;
-
+use crate::cluster::Config;
 use crate::format::Format;
+use crate::maintenance::{Upkeep, UpkeepLimits};
 use crate::node::Location;
+use crate::objects::PackSettings;
 use crate::runtime::{Environment, System, TimeoutPolicy};
 
 /// Longer waits than this mean "for ever", and would overflow a clock.

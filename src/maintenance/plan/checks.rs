@@ -3,8 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::catalog::SeatId;
-use crate::format::{PackId, ScrubCursor};
+use crate::format::{PackId, ScrubCursor, SeatId};
 use crate::health::{ListedPack, Presence};
 use crate::layout::Column;
 use crate::maintenance::options::Maintenance;

@@ -6,8 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::catalog::{PackRecord, SeatId};
-use crate::format::PackId;
+use crate::format::{PackId, PackRecord, SeatId};
 use crate::layout::Column;
 use crate::maintenance::tasks::Move;
 use crate::objects::{Room, best};

@@ -3,8 +3,7 @@
 use std::collections::BTreeSet;
 
 use crate::Layout;
-use crate::catalog::PackRecord;
-use crate::format::PackId;
+use crate::format::{PackId, PackRecord};
 use crate::maintenance::tasks::{Inline, Rewrite};
 use crate::objects::Purpose;
 

@@ -3,8 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use crate::catalog::{PackRecord, SeatId};
-use crate::format::{FileName, PackId, Session};
+use crate::format::{FileName, PackId, PackRecord, SeatId, Session};
 use crate::health::{ListedPack, Presence};
 use crate::node::Listed;
 

@@ -8,8 +8,9 @@ use std::io;
 use std::sync::Arc;
 
 use crate::Result;
-use crate::catalog::{Catalog, PackRecord, cannot};
-use crate::format::{FileName, PackId};
+use crate::catalog::Catalog;
+use crate::cluster::cannot;
+use crate::format::{FileName, PackId, PackRecord};
 use crate::health::{Inventory, Presence, Verified};
 use crate::layout::Column;
 use crate::maintenance::executor::Context;

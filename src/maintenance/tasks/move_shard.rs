@@ -6,9 +6,11 @@
 
 use std::sync::Arc;
 
-use crate::catalog::{Disk, Needs, PackRecord, Placement, ProbedNode, SeatId, cannot};
-use crate::format::{FileName, PackId};
+use crate::catalog::Needs;
+use crate::cluster::{Disk, ProbedNode, cannot};
+use crate::format::{FileName, PackId, PackRecord, Placement, SeatId};
 use crate::layout::Column;
+use crate::log::Freshness;
 use crate::maintenance::executor::{Context, Footprint, Task};
 use crate::maintenance::ledger::Outcome;
 use crate::maintenance::tidy::tidy_catalog;
@@ -48,12 +50,12 @@ impl Task for Move {
         for attempt in 1.. {
             let disk = catalog.view().holder(self.to).and_then(ProbedNode::disk);
             let Err(error) = self.attempt(context, disk.clone()) else { break };
-            let was_displaced =
-                error.kind() == ErrorKind::Busy && !catalog.is_seated(self.to, disk.as_ref());
+            let was_displaced = error.kind() == ErrorKind::Busy
+                && !catalog.cluster.is_seated(self.to, disk.as_ref());
             if !was_displaced || attempt == ATTEMPTS {
                 return Err(error);
             }
-            catalog.refresh()?;
+            catalog.refresh(Freshness::Nodes)?;
         }
         context.budget.advance();
         Ok(())
@@ -72,7 +74,7 @@ impl Move {
         let catalog = &context.objects.catalog;
         Ok(catalog
             .pack(self.pack)?
-            .filter(|it| self.applies_to(it) && catalog.is_seated(self.to, None)))
+            .filter(|it| self.applies_to(it) && catalog.cluster.is_seated(self.to, None)))
     }
 
     /// `disk` is the holder of the seat that the shard goes to.
@@ -94,7 +96,7 @@ impl Move {
             self.copy(context, &record, new, &disk).inspect_err(|_| remove_new())?
         {
             remove_new();
-            catalog.catch_up()?;
+            catalog.refresh(Freshness::Commits)?;
             if self.record_if_due(context)?.is_some() {
                 context.outcomes.push(Outcome::Failed(failure));
             }

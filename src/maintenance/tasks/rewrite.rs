@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 
 use super::rewriter::Rewriter;
-use crate::catalog::{Catalog, Entry, Extent, Scan};
-use crate::format::PackId;
+use crate::catalog::{Catalog, Scan};
+use crate::format::{Entry, Extent, PackId};
 use crate::health::Holes;
 use crate::maintenance::budget::Budget;
 use crate::maintenance::executor::{Context, Footprint, Task};

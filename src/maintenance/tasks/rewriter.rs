@@ -8,7 +8,8 @@ use std::io::BufRead;
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::catalog::{Body, Draft, Entry, Extent, SMALL_PACK_BYTES, Version};
+use crate::catalog::Draft;
+use crate::format::{Body, Entry, Extent, SMALL_PACK_BYTES, Version};
 use crate::maintenance::executor::Context;
 use crate::maintenance::ledger::Outcome;
 use crate::maintenance::tidy::tidy_catalog;

@@ -27,8 +27,8 @@ pub(super) fn shorten_journal_if_full(objects: &Objects) {
     };
     let Some(room_bytes) = rooms.iter().filter(is_full).map(usable).min() else { return };
     if room_bytes > recent_bytes.saturating_add(run_bytes) {
-        warn_if_failed(catalog.with_workspace(|| catalog.checkpoint_fully()));
+        warn_if_failed(catalog.workspace().lend(|| catalog.checkpoint_fully()));
     } else if room_bytes > recent_bytes {
-        warn_if_failed(catalog.with_workspace(|| catalog.checkpoint_frugally()));
+        warn_if_failed(catalog.workspace().lend(|| catalog.checkpoint_frugally()));
     }
 }

@@ -11,7 +11,8 @@ use super::debt::{Debt, UpkeepLimits};
 use super::full_disk::shorten_journal_if_full;
 use super::lanes::{Claim, Lane, Lanes};
 use super::steps::Steps;
-use crate::catalog::NodeState;
+use crate::cluster::NodeState;
+use crate::log::Freshness;
 use crate::maintenance::budget::NAP;
 use crate::maintenance::operation::Operation;
 use crate::maintenance::options::Maintenance;
@@ -110,12 +111,12 @@ impl Upkeeper {
                 lanes.slow_down(lane, || steps.pressure(lane, catalog), longest_wait);
             }
         }
-        catalog.keep_workspace();
+        catalog.workspace().keep();
     }
 
     /// Takes every step that is due on the caller's thread.
     pub fn run(&self, objects: &Arc<Objects>, options: &Maintenance) -> Result<Report> {
-        objects.catalog.catch_up()?;
+        objects.catalog.refresh(Freshness::Commits)?;
         self.run_until(objects, options, Goal::All)
     }
 
@@ -298,7 +299,7 @@ impl Shared {
         let pressure = self.steps.pressure(claim.lane, catalog);
         let result = self.steps.take(claim.lane, operation, on_sweep_due);
         operation.budget.check_cancel()?;
-        catalog.keep_workspace();
+        catalog.workspace().keep();
         claim.end_step(
             pressure,
             &result,

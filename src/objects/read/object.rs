@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::reader::Reader;
 use super::stored_object::{StoredObject, check_set};
-use crate::catalog::Entry;
+use crate::format::Entry;
 use crate::objects::info::Info;
 use crate::objects::parts::Objects;
 use crate::pack::Via;

@@ -6,8 +6,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::catalog::{Body, Entry, Extent};
 use crate::codec::RunningCrc;
+use crate::format::{Body, Entry, Extent};
+use crate::log::Freshness;
 use crate::objects::info::Info;
 use crate::objects::parts::Objects;
 use crate::pack::{Pack, Via};
@@ -177,7 +178,10 @@ impl StoredObject {
     fn look_up_again(&self) -> Result<Option<Error>> {
         let (catalog, key) = (&self.objects.catalog, self.info.key());
         // Even without a quorum this learns which nodes are away, which the error should say.
-        let doubt = catalog.refresh().err().filter(|error| error.kind() == ErrorKind::NoQuorum);
+        let doubt = catalog
+            .refresh(Freshness::Nodes)
+            .err()
+            .filter(|error| error.kind() == ErrorKind::NoQuorum);
         let entry = catalog.get(key)?.filter(|entry| entry.version == self.info.version());
         let entry = entry.ok_or_else(|| {
             let message = format!(

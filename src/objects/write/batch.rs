@@ -1,7 +1,7 @@
 //! Batches: changes that take effect together or not at all.
 
 use super::writer::Staged;
-use crate::catalog::Version;
+use crate::format::Version;
 use crate::{Error, ErrorKind, Result};
 
 /// What must be true of a key for a change to it to go ahead.

@@ -6,7 +6,8 @@
 use std::sync::Arc;
 
 use super::new_pack::NewPack;
-use crate::catalog::{Catalog, Draft, Needs, PackRecord};
+use crate::catalog::{Catalog, Draft, Needs};
+use crate::format::PackRecord;
 use crate::objects::parts::Objects;
 use crate::objects::removal::remove_files;
 use crate::runtime::Mutex;

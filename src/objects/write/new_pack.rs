@@ -5,9 +5,10 @@
 
 use std::sync::Arc;
 
-use crate::catalog::{ClusterView, Disk, Extent, PackRecord, SeatId};
-use crate::format::{FileName, PackId};
+use crate::cluster::{ClusterView, Disk};
+use crate::format::{Extent, FileName, PackId, PackRecord, SeatId};
 use crate::layout::Column;
+use crate::log::Freshness;
 use crate::objects::parts::Objects;
 use crate::objects::placement::{Purpose, Room, Shortage, best, too_few};
 use crate::objects::removal::remove_files;
@@ -46,7 +47,7 @@ impl NewPack {
             if self.disks[column.index()].is_some() && !pack.reads_back(column, meter)? {
                 // If a sweep has removed the shard, its node is not to blame.
                 let Objects { catalog, sessions, .. } = &*self.objects;
-                if catalog.refresh().is_ok() && sessions.is_void(self.id.session) {
+                if catalog.refresh(Freshness::Nodes).is_ok() && sessions.is_void(self.id.session) {
                     let message = "write aborted: its uncommitted shards were garbage-collected, as \
                                    if its process had died; try again";
                     return Err(Error::new(ErrorKind::Busy, message));
@@ -61,13 +62,16 @@ impl NewPack {
     /// Says whether there was one.
     pub(super) fn follow_seats(&mut self, objects: &Objects) -> Result<bool> {
         let is_displaced = |&column: &usize| {
-            !objects.catalog.is_seated(self.record.shards[column].seat, self.disks[column].as_ref())
+            !objects
+                .catalog
+                .cluster
+                .is_seated(self.record.shards[column].seat, self.disks[column].as_ref())
         };
         let displaced: Vec<usize> = (0..self.disks.len()).filter(is_displaced).collect();
         if displaced.is_empty() {
             return Ok(false);
         }
-        objects.catalog.refresh_for_writing()?;
+        objects.catalog.refresh(Freshness::NodesForWriting)?;
 
         // The shards of a void session may have been swept, and no commit could name new ones.
         if objects.sessions.is_void(self.id.session) {
@@ -75,7 +79,7 @@ impl NewPack {
         }
         let (view, source) = (objects.catalog.view(), self.as_written());
         let mut rooms = objects.space.fresh_rooms(&view);
-        rooms.retain(|room| objects.catalog.is_seated(room.seat, Some(&room.disk)));
+        rooms.retain(|room| objects.catalog.cluster.is_seated(room.seat, Some(&room.disk)));
         self.objects.space.unstage(&self.record);
         let mut targets = Vec::new();
         for column in displaced {
@@ -136,7 +140,7 @@ impl NewPack {
     /// this pack. With none, the commit is refused.
     fn seat_for(&self, column: usize, objects: &Objects, rooms: &[Room]) -> SeatId {
         let own = self.record.shards[column].seat;
-        if objects.catalog.is_seated(own, None) {
+        if objects.catalog.cluster.is_seated(own, None) {
             return own;
         }
         let is_taken = |seat: SeatId| self.record.shards.iter().any(|shard| shard.seat == seat);

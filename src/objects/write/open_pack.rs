@@ -4,8 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::new_pack::NewPack;
-use crate::catalog::{Catalog, Disk, PackRecord, Placement, SeatId};
-use crate::format::{Geometry, default_cell_bytes};
+use crate::catalog::Catalog;
+use crate::cluster::Disk;
+use crate::format::{Geometry, PackRecord, Placement, SeatId, default_cell_bytes};
+use crate::log::Freshness;
 use crate::node::Node;
 use crate::objects::parts::Objects;
 use crate::objects::placement::{Places, Purpose, check_width, too_few};
@@ -43,7 +45,10 @@ pub(super) fn latest_layout(objects: &Objects) -> Result<Layout> {
 fn refresh_if_due(catalog: &Catalog) -> Result<()> {
     let (view, now) = (catalog.view(), catalog.config.environment.elapsed());
     let is_due = !view.is_complete() || now >= view.taken + MAX_VIEW_AGE;
-    if is_due { catalog.refresh_for_writing() } else { Ok(()) }
+    if is_due {
+        catalog.refresh(Freshness::NodesForWriting)?;
+    }
+    Ok(())
 }
 
 impl OpenPack {
@@ -69,7 +74,7 @@ impl OpenPack {
         // A pack would sooner wait for a disk to wake than lack a shard.
         let (cluster, view) = (&catalog.cluster, catalog.view());
         if view.holders().count() < layout.nodes() && cluster.has_a_sleeper_woken(&view) {
-            catalog.refresh_for_writing()?;
+            catalog.refresh(Freshness::NodesForWriting)?;
         }
         let (mut places, room_bytes) =
             place(objects, layout, purpose, shard_bytes(first_extent_bytes))?;

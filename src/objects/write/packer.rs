@@ -7,11 +7,11 @@ use std::sync::Arc;
 
 use super::new_pack::NewPack;
 use super::open_pack::OpenPack;
-use crate::catalog::Extent;
+use crate::format::{Extent, Span};
 use crate::node::{is_full, is_local_fault};
 use crate::objects::parts::Objects;
 use crate::objects::placement::{Purpose, Shortage, too_few};
-use crate::pack::{Sealing, Span};
+use crate::pack::Sealing;
 use crate::runtime::local_fault;
 use crate::{Layout, Result};
 

@@ -9,6 +9,7 @@ use super::new_pack::NewPack;
 use super::open_pack::latest_layout;
 use super::packer::Packer;
 use crate::format::StoreId;
+use crate::log::Freshness;
 use crate::objects::key::check_attributes;
 use crate::objects::parts::Objects;
 use crate::objects::placement::{Purpose, check_width};
@@ -97,7 +98,7 @@ impl Writer {
         if let Some(layout) = &options.layout {
             let seats = || objects.catalog.state().roster.seats.len();
             if layout.nodes() > seats() {
-                objects.catalog.catch_up()?;
+                objects.catalog.refresh(Freshness::Commits)?;
             }
             check_width(layout, seats())?;
         }

@@ -1,7 +1,6 @@
 //! Checks the words of one operation: "nothing was changed", "finished", "healthy" and "lost".
 
-use crate::catalog::Role;
-use crate::format::Format;
+use crate::format::{Format, Role};
 use crate::testing::simulation::action::{Action, Outcome, Reply, Stop};
 use crate::testing::simulation::promise::Slots;
 use crate::testing::simulation::round::Weather;

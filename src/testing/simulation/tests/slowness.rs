@@ -13,7 +13,7 @@ use crate::{Maintenance, NodeState, Options, Store, Upkeep};
 
 const SECOND: Duration = Duration::from_secs(1);
 /// Too large to ride in a record, and five stripes of the rig's.
-const PACKED: [u8; 40_000] = [7; 40_000];
+static PACKED: [u8; 40_000] = [7; 40_000];
 
 type Delay = Box<dyn Fn(Step) -> Duration + Send + Sync>;
 

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::catalog::{Catalog, PackRecord, Role, Seat};
-use crate::format::{FileName, Format};
+use crate::catalog::Catalog;
+use crate::format::{FileName, Format, PackRecord, Role, Seat};
 use crate::testing::SimNode;
 use crate::testing::simulation::model::{Content, Contents, KEYS};
 use crate::testing::simulation::promise::Slots;

@@ -20,8 +20,10 @@ use super::Checked;
 use super::fleet::Fleet;
 use super::model::KEYS;
 use super::promise::{Promise, Slots};
-use crate::catalog::{Catalog, Config};
+use crate::catalog::Catalog;
+use crate::cluster::Config;
 use crate::format::FileName;
+use crate::log::Freshness;
 use crate::node::Node;
 use crate::runtime::Environment;
 use crate::testing::SimNode;
@@ -215,7 +217,7 @@ impl Witness {
 
     fn read_catalog(&mut self) -> Result<Facts> {
         let catalog = match self.catalog.take() {
-            Some(catalog) => catalog.refresh().map(|()| catalog)?,
+            Some(catalog) => catalog.refresh(Freshness::Nodes).map(|_| catalog)?,
             None => self.open_catalog()?,
         };
         Facts::of(self.catalog.insert(catalog), &self.disks)
