@@ -161,10 +161,14 @@ impl Cluster {
         let nodes = self.nodes();
         let mut view = self.probe(&nodes, depth)?;
         // A new disk may have been marked and seated between its own probe and those of the others.
-        let has_lost_its_disk = |seat: &Seat| {
-            view.holder(seat.id).is_none() && view.predecessors(seat.id).next().is_some()
+        let known = self.view().roster.clone();
+        let is_added =
+            |seat: &Seat| !known.seats.is_empty() && known.seats.iter().all(|it| it.id != seat.id);
+        let may_be_missed = |seat: &Seat| {
+            view.holder(seat.id).is_none()
+                && (is_added(seat) || view.predecessors(seat.id).next().is_some())
         };
-        if view.roster.seats.iter().any(has_lost_its_disk) && view.roster != self.view().roster {
+        if view.roster.seats.iter().any(may_be_missed) && view.roster != known {
             view = self.probe(&nodes, depth)?;
         }
         // Another process may have added or replaced a node.
