@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
+use super::finding::Finding;
 use super::holes::{Holes, Losses};
 use super::inventory::{Inventory, Presence};
 use super::problems::{
@@ -11,7 +12,7 @@ use super::problems::{
 };
 use super::status::{NodeStatus, Problem, Status};
 use super::survival::survival;
-use super::verification::{Finding, settle_doubts};
+use super::verification::settle_doubts;
 use super::writability::{site_of, writability};
 use crate::Result;
 use crate::cluster::{ClusterView, NodeState, ProbedNode};
@@ -36,7 +37,7 @@ pub(crate) fn assess(
     let mut holes = Holes::of(&inventory);
     for finding in findings {
         if finding.still_holds(catalog)? {
-            holes.set(finding.pack, finding.unreadable.clone(), finding.is_unavailable);
+            holes.learn(finding);
         }
     }
     settle_doubts(objects, &inventory, &mut holes, budget_bytes)?;
@@ -195,6 +196,7 @@ fn shard_faults(
         let can_salvage = can_put && !geometry.is_pinned && !inventory.has_absent(pack);
         let is_stuck = losses.beyond_repair.contains(id)
             || (losses.to_salvage.contains(id) && !can_put)
+            || (!can_salvage && losses.with_gaps.contains(id))
             || (!can_salvage && inventory.is_past_rebuilding(*id, pack));
         for (seat, presence) in pack.shards().filter(|(_, presence)| presence.needs_mending()) {
             let faults = all.entry(seat).or_default();

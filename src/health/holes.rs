@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
+use super::finding::Finding;
 use super::inventory::{Inventory, Presence};
 use crate::Result;
 use crate::catalog::Catalog;
@@ -21,6 +22,9 @@ pub(crate) struct Holes {
     pub doubtful: BTreeSet<PackId>,
     /// Those of them for which the word of the last scrub will do.
     scrubbed: BTreeSet<PackId>,
+    /// The packs of which only a reading can tell whether their damaged shards can be rebuilt.
+    pub may_have_gaps: BTreeSet<PackId>,
+    with_gaps: BTreeSet<PackId>,
 }
 
 struct Hole {
@@ -40,6 +44,8 @@ pub(crate) struct Losses {
     pub beyond_repair: BTreeSet<PackId>,
     /// The packs that a repair can help only by moving what is readable to new ones.
     pub to_salvage: BTreeSet<PackId>,
+    /// The packs in which a reading found a block that cannot be had, whether or not an object has it.
+    pub with_gaps: BTreeSet<PackId>,
 }
 
 /// Sorts ranges, and joins those that touch.
@@ -77,6 +83,8 @@ impl Holes {
                 || ranges != unspanned(layout, geometry, &sound.collect::<Vec<_>>())
             {
                 holes.doubtful.insert(id);
+            } else if pack.files().any(|(_, file)| inventory.is_noted(file)) {
+                holes.may_have_gaps.insert(id);
             }
             // A disk that has been listed since that scrub may hold what it found lost.
             if !pack.lost.is_empty() && !inventory.has_unseated_copy(id, pack) {
@@ -96,9 +104,21 @@ impl Holes {
     }
 
     /// Replaces what is known of a pack by what a reading of all of it has shown.
-    pub fn set(&mut self, pack: PackId, ranges: Vec<Range<u64>>, is_unavailable: bool) {
+    pub fn learn(&mut self, finding: &Finding) {
+        let Finding { pack, is_unavailable, .. } = *finding;
+        self.forget(pack);
+        let ranges = joined(finding.unreadable.clone());
+        self.holes.insert(pack, Hole { ranges, is_unavailable });
+        if finding.has_gaps {
+            self.with_gaps.insert(pack);
+        }
+    }
+
+    pub fn forget(&mut self, pack: PackId) {
         self.doubtful.remove(&pack);
-        self.holes.insert(pack, Hole { ranges: joined(ranges), is_unavailable });
+        self.holes.remove(&pack);
+        self.may_have_gaps.remove(&pack);
+        self.with_gaps.remove(&pack);
     }
 
     pub fn ranges(&self, pack: PackId) -> &[Range<u64>] {
@@ -114,8 +134,11 @@ impl Holes {
 
     pub fn losses(&self, catalog: &Catalog) -> Result<Losses> {
         let holed = self.holes.iter().filter(|(_, hole)| !hole.ranges.is_empty());
-        let mut losses =
-            Losses { beyond_repair: holed.map(|(&id, _)| id).collect(), ..Losses::default() };
+        let mut losses = Losses {
+            beyond_repair: holed.map(|(&id, _)| id).collect(),
+            with_gaps: self.with_gaps.clone(),
+            ..Losses::default()
+        };
         if losses.beyond_repair.is_empty() {
             return Ok(losses);
         }

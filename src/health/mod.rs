@@ -4,6 +4,7 @@
 
 mod assessment;
 mod counters;
+mod finding;
 mod holes;
 mod inventory;
 mod problems;
@@ -15,7 +16,8 @@ mod writability;
 pub(crate) use self::assessment::{DOUBT_BUDGET_BYTES, assess};
 pub use self::counters::NodeCounters;
 pub(crate) use self::counters::counters;
+pub(crate) use self::finding::Finding;
 pub(crate) use self::holes::{Holes, joined};
 pub(crate) use self::inventory::{Inventory, ListedPack, Presence};
 pub use self::status::{NodeStatus, Problem, Status};
-pub(crate) use self::verification::{Finding, Verified, verify_pack};
+pub(crate) use self::verification::{Verified, verify_pack};

@@ -4,15 +4,13 @@
 //! reading as before it. Another process may move a shard, or a disk, at any time.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 use std::sync::Arc;
 
+use super::finding::Finding;
 use super::holes::Holes;
 use super::inventory::Inventory;
 use crate::Result;
-use crate::catalog::Catalog;
-use crate::cluster::ClusterView;
-use crate::format::{PackId, PackRecord, SeatId, Span};
+use crate::format::{PackId, SeatId, Span};
 use crate::layout::Column;
 use crate::log::Freshness;
 use crate::node::Node;
@@ -26,26 +24,6 @@ pub(crate) struct Verified {
     /// Columns whose checksums pass and whose bytes are wrong.
     pub untrue: Vec<Column>,
     pub finding: Finding,
-}
-
-/// What can be read of a pack, for as long as it has these shards on these disks.
-#[derive(Clone)]
-pub(crate) struct Finding {
-    pub pack: PackId,
-    pub record: Arc<PackRecord>,
-    pub view: Arc<ClusterView>,
-    /// The user bytes of the extents that cannot be read.
-    pub unreadable: Vec<Range<u64>>,
-    /// Whether a node that could not be read may hold them.
-    pub is_unavailable: bool,
-}
-
-impl Finding {
-    /// Whether the pack still has the same shards, on the same disks.
-    pub fn still_holds(&self, catalog: &Catalog) -> Result<bool> {
-        let is_same = catalog.pack(self.pack)?.is_some_and(|now| now.shards == self.record.shards);
-        Ok(is_same && catalog.view().has_same_holders(&self.view))
-    }
 }
 
 /// Verifies a pack, with `replacements` in the place of their seats' holders. It starts at `from`,
@@ -66,7 +44,8 @@ pub(crate) fn verify_pack(
         let verdict = pack.verify(spans, from, &objects.stripe_workers, meter)?;
         let unreadable = verdict.unreadable.iter().map(Span::range).collect();
         let is_unavailable = verdict.faults.has_unreachable();
-        let finding = Finding { pack: id, record, view, unreadable, is_unavailable };
+        let has_gaps = verdict.has_gaps;
+        let finding = Finding { pack: id, record, view, unreadable, is_unavailable, has_gaps };
 
         let has_loss = !finding.unreadable.is_empty();
         let is_faulty = verdict.faults.iter().any(|(column, _)| pack.shard(column).node.is_some());
@@ -97,20 +76,24 @@ pub(super) fn settle_doubts(
     holes: &mut Holes,
     mut budget_bytes: u64,
 ) -> Result<()> {
-    let mut doubtful: Vec<_> =
-        holes.doubtful.iter().map(|id| (*id, &inventory.packs[id].record)).collect();
-    // Of a pack that a scrub has found wanting, at least that much is known.
-    doubtful.sort_by_key(|(_, pack)| (!pack.lost.is_empty(), pack.stored_bytes()));
+    let mut doubtful: Vec<_> = holes
+        .doubtful
+        .union(&holes.may_have_gaps)
+        .map(|id| (*id, &inventory.packs[id].record))
+        .collect();
+    // What is readable matters more than what can be rebuilt. Of a pack that a scrub has found
+    // wanting, at least that much is known.
+    doubtful.sort_by_key(|(id, pack)| {
+        (!holes.doubtful.contains(id), !pack.lost.is_empty(), pack.stored_bytes())
+    });
     let spans = PackSpans::new(doubtful.iter().map(|(id, _)| *id));
     for (id, pack) in doubtful {
         let Some(left_bytes) = budget_bytes.checked_sub(pack.stored_bytes()) else { continue };
         budget_bytes = left_bytes;
         let spans = spans.take(&objects.catalog, id)?;
         match verify_pack(objects, id, &spans, Position::default(), &BTreeMap::new(), &Unmetered)? {
-            Some(Verified { finding, .. }) => {
-                holes.set(id, finding.unreadable, finding.is_unavailable)
-            }
-            None => holes.set(id, Vec::new(), false),
+            Some(Verified { finding, .. }) => holes.learn(&finding),
+            None => holes.forget(id),
         }
     }
     Ok(())

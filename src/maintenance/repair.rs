@@ -101,7 +101,7 @@ fn salvage(operation: &mut Operation<'_>) -> Result<()> {
     for task in rewrites::tasks(&candidates, &like) {
         let mut holes = Holes::default();
         for found in operation.ledger.findings.iter().filter(|it| task.packs.contains(&it.pack)) {
-            holes.set(found.pack, found.unreadable.clone(), found.is_unavailable);
+            holes.learn(found);
         }
         match operation.execute(vec![task], holes) {
             Err(error) if error.kind() != ErrorKind::Cancelled => operation.ledger.pass_over(error),

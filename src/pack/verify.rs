@@ -40,6 +40,8 @@ pub(crate) struct Position {
 pub(crate) struct Verdict {
     pub faults: Faults,
     pub unreadable: Vec<Span>,
+    /// Whether some block cannot be had, be it only of garbage or padding.
+    pub has_gaps: bool,
     /// Columns with blocks that pass their checksums and are wrong all the same. They are among
     /// the `faults` too, as damaged.
     pub untrue: BTreeSet<Column>,
@@ -82,6 +84,7 @@ impl Pack {
                 ahead.next().expect("each stripe was started")?;
             verdict.untrue.extend(untrue);
             verdict.faults.merge(gathered.faults);
+            verdict.has_gaps |= !gathered.gaps.is_empty();
             let user = self.geometry.user_range(stripe);
             while let Some(span) = spans.first().filter(|span| span.offset < user.end) {
                 let within =
