@@ -30,6 +30,7 @@ impl Instant {
         self.0.checked_add(duration).map(Self)
     }
 
+    #[cfg(any(test, feature = "testing"))]
     pub fn checked_sub(&self, duration: Duration) -> Option<Self> {
         self.0.checked_sub(duration).map(Self)
     }
