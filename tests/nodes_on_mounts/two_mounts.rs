@@ -29,8 +29,9 @@ fn race(machine: &Machine, clients: [&str; 2]) -> usize {
         for number in 0..PUTS {
             let key = format!("{client}{number}");
             let store = Options::new().open(machine.path(client).join("v"));
-            if store.and_then(|store| store.put(&key, key.as_bytes())).is_ok() {
-                acknowledged.push(key);
+            match store.and_then(|store| store.put(&key, key.as_bytes())) {
+                Ok(_) => acknowledged.push(key),
+                Err(error) => eprintln!("{key}: {error}"),
             }
         }
         acknowledged
@@ -52,7 +53,10 @@ fn race(machine: &Machine, clients: [&str; 2]) -> usize {
 #[ignore = "needs root and bindfs"]
 fn writers_take_turns_where_locks_on_files_are_forwarded() {
     assert_eq!(race(&mounted_twice(FORWARDING), ["a", "b"]), 0);
-    assert_eq!(race(&mounted_twice(FORWARDING), ["a", "real"]), 0);
+    // The machine that has the disk takes turns once a client's first write has made the lock file.
+    let machine = mounted_twice(FORWARDING);
+    machine.open("a/v").put("first", b"").unwrap();
+    assert_eq!(race(&machine, ["a", "real"]), 0);
 }
 
 #[test]
@@ -66,6 +70,7 @@ fn no_commit_is_lost_where_no_lock_is_forwarded() {
 #[ignore = "needs root and bindfs"]
 fn no_commit_is_lost_between_a_client_and_the_machine_that_has_the_disk() {
     race(&mounted_twice(""), ["a", "real"]);
+    race(&mounted_twice(FORWARDING), ["a", "real"]);
 }
 
 #[test]
