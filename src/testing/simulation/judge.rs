@@ -50,7 +50,8 @@ impl Simulation {
                 }
                 false => self.judge_work(outcome, weather),
             };
-            let checked = checked.and_then(|()| self.check_claims(outcome, sightings, weather));
+            let checked =
+                checked.and_then(|()| self.check_claims(outcome, outcomes, sightings, weather));
             checked.map_err(|what| format!("{what}: {outcome:?}"))?;
         }
         if !self.promise.owes_latest() {

@@ -39,10 +39,23 @@ fn progress(action: &Action, Sighting { before, after, .. }: &Sighting) -> isize
     }
 }
 
+/// Whether the step can only have been taken for `outcome`, one of the round's `outcomes`. A
+/// handle's threads share its queues, so a step shows its process and not its thread. That leaves
+/// doubt only for a seating, which a commit on another thread makes just as a `replace` does.
+fn is_work_of(outcome: &Outcome, sighting: &Sighting, outcomes: &[Outcome]) -> bool {
+    let was_under_way =
+        |it: &Outcome| it.actor == sighting.actor && it.during.contains(&sighting.tick);
+    let is_committing = |it: &Outcome| matches!(it.action, Action::Commit(..)) && was_under_way(it);
+    let may_be_a_commits =
+        matches!(outcome.action, Action::Replace(_)) && outcomes.iter().any(is_committing);
+    was_under_way(outcome) && !may_be_a_commits
+}
+
 impl Simulation {
     pub(in crate::testing::simulation) fn check_claims(
         &self,
         outcome: &Outcome,
+        outcomes: &[Outcome],
         sightings: &[Sighting],
         weather: &Weather,
     ) -> Checked {
@@ -53,15 +66,8 @@ impl Simulation {
         if let Err(error) = &outcome.reply
             && says_nothing_changed(error)
         {
-            let is_own =
-                |it: &&Sighting| it.actor == outcome.actor && outcome.during.contains(&it.tick);
-            if sightings
-                .iter()
-                .filter(is_own)
-                .map(|it| progress(&outcome.action, it))
-                .sum::<isize>()
-                > 0
-            {
+            let own = sightings.iter().filter(|it| is_work_of(outcome, it, outcomes));
+            if own.map(|it| progress(&outcome.action, it)).sum::<isize>() > 0 {
                 return Err("an error says that nothing was changed, and something was".to_owned());
             }
         }

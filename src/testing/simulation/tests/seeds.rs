@@ -73,7 +73,7 @@ fn seeds_that_found_rare_faults_keep_the_promises() {
 /// Likewise, with the format and the threads that each draws.
 #[test]
 fn seeds_that_found_rare_faults_among_threads_keep_the_promises() {
-    const SEEDS: &[u64] = &[2899, 14656, 34448, 62935];
+    const SEEDS: &[u64] = &[2899, 14656, 34448, 62935, 72613];
     for &seed in SEEDS {
         assert_eq!(run(Choices::seeded(seed), false).1, Ok(()), "DUPLET_SEEDS={seed}");
     }
