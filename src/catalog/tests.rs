@@ -58,6 +58,7 @@ fn commit(
                 shards: [0, 1].map(|seat| Placement { seat: SeatId(seat), ticket: id }).into(),
                 verified_nanos: None,
                 lost: Vec::new(),
+                is_growing: false,
             };
             draft.add_pack(id, pack, &[None, None])?;
         }

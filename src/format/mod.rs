@@ -28,7 +28,9 @@ pub(crate) use frame::Format;
 pub(crate) use geometry::{Geometry, Slab, default_cell_bytes, max_cell_bytes};
 pub(crate) use heads::{CheckpointHead, Rank};
 pub(crate) use invalid::Invalid;
-pub(crate) use pack_record::{LayoutId, Layouts, PackRecord, Placement, SMALL_PACK_BYTES};
+pub(crate) use pack_record::{
+    LayoutId, Layouts, MAX_SEGMENTS, PackRecord, Placement, SMALL_PACK_BYTES,
+};
 pub(crate) use roster::{Count, DiskId, MAX_SEATS, Role, Roster, Seat, SeatId};
 pub(crate) use run::RunRef;
 pub(crate) use run_builder::RunBuilder;

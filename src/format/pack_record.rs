@@ -14,6 +14,15 @@ use crate::layout::Layout;
 /// A pack with fewer user bytes than this is worth merging with others.
 pub(crate) const SMALL_PACK_BYTES: u64 = 2 << 20;
 
+/// Every commit that changes a pack stores all its segments again, so there are not many.
+pub(crate) const MAX_SEGMENTS: usize = 512;
+
+/// A shared pack whose stripes are padding for more than one byte in this many is worth rewriting.
+const PADDING_SHARE: u64 = 6;
+
+/// Such a pack counts as one small pack for each so many bytes of its padding.
+const PADDING_BYTES_A_PACK: u64 = 128 << 10;
+
 pub(crate) type Layouts = BTreeMap<LayoutId, Layout>;
 
 /// Stands for a layout in the records of packs.
@@ -41,6 +50,8 @@ pub(crate) struct PackRecord {
     pub verified_nanos: Option<u64>,
     /// The user bytes that this scrub could not recover.
     pub lost: Vec<Range<u64>>,
+    /// Whether a commit may yet add a segment to it. Once it is not, the pack is *sealed* for good.
+    pub is_growing: bool,
 }
 
 /// Where a shard belongs. Whether it is there is for a listing of the node to say.
@@ -60,6 +71,11 @@ impl PackRecord {
             .map(|(it, column)| (it.seat, FileName::Shard(it.ticket, column)))
     }
 
+    /// Whether both name the same files, to the same length.
+    pub fn has_shards_of(&self, other: &Self) -> bool {
+        self.shards == other.shards && self.geometry.user_bytes == other.geometry.user_bytes
+    }
+
     /// The user bytes that no extent names any more.
     pub fn dead_bytes(&self) -> u64 {
         self.geometry.user_bytes.saturating_sub(self.live_bytes)
@@ -70,8 +86,27 @@ impl PackRecord {
         self.geometry.shard_bytes() * self.shards.len() as u64
     }
 
+    /// Whether it is worth merging with others.
     pub fn is_small(&self) -> bool {
-        self.geometry.user_bytes < SMALL_PACK_BYTES && !self.geometry.is_pinned
+        (self.geometry.user_bytes < SMALL_PACK_BYTES && !self.geometry.is_pinned)
+            || self.is_padded()
+    }
+
+    /// Whether it has grown in segments that are too short for its layout. It is then worth
+    /// rewriting even by itself.
+    pub fn is_padded(&self) -> bool {
+        let Self { geometry, .. } = self;
+        geometry.segments() > 1
+            && geometry.padding_bytes() > geometry.user_bytes / (PADDING_SHARE - 1)
+    }
+
+    /// How many small packs it counts as.
+    pub fn small_packs(&self) -> u64 {
+        if self.is_padded() {
+            self.geometry.padding_bytes().div_ceil(PADDING_BYTES_A_PACK)
+        } else {
+            self.is_small().into()
+        }
     }
 
     /// The ids under which the moved shards of the pack `id` are filed.
@@ -91,6 +126,26 @@ impl PackRecord {
             verified_nanos: self.verified_nanos,
             lost: self.lost.iter().map(|range| (range.start, range.end)).collect(),
         }
+    }
+
+    /// What format 2 stores of a shared pack, after what it stores of every pack.
+    pub(super) fn growth_to_wire(&self) -> Option<wire::Growth> {
+        let earlier_segments = self.geometry.earlier_segments().map(|bytes| bytes as u32).collect();
+        let growth = wire::Growth { is_growing: self.is_growing, earlier_segments };
+        self.geometry.is_shared().then_some(growth)
+    }
+
+    pub(super) fn with_growth(self, growth: wire::Growth) -> Result<Self, Invalid> {
+        let wire::Growth { is_growing, earlier_segments } = growth;
+        let earlier_bytes: u64 = earlier_segments.iter().map(|&bytes| u64::from(bytes)).sum();
+        require!(!self.geometry.is_pinned, "a pinned pack cannot be shared");
+        require!(earlier_segments.len() < MAX_SEGMENTS, "it has over {MAX_SEGMENTS} segments");
+        require!(
+            !earlier_segments.contains(&0) && earlier_bytes < self.geometry.user_bytes,
+            "one of its segments is empty, or ends past its {} bytes",
+            self.geometry.user_bytes
+        );
+        Ok(Self { is_growing, geometry: self.geometry.shared(&earlier_segments), ..self })
     }
 
     pub(super) fn from_wire(
@@ -125,6 +180,7 @@ impl PackRecord {
             shards: pack.shards.into_iter().map(shard).collect(),
             verified_nanos: pack.verified_nanos,
             lost: pack.lost.into_iter().map(|(start, end)| start..end).collect(),
+            is_growing: false,
         })
     }
 }

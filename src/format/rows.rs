@@ -95,8 +95,8 @@ pub(crate) fn of_pack(
     pack: &PackRecord,
     layouts: &Layouts,
 ) -> Vec<(RowKey, Arc<[u8]>)> {
-    let mut rows =
-        vec![(Table::Packs.key(id).into(), wire::encode(&pack.to_wire(id, layouts)).into())];
+    let value = wire::encode(&(pack.to_wire(id, layouts), pack.growth_to_wire()));
+    let mut rows = vec![(Table::Packs.key(id).into(), value.into())];
     if pack.dead_bytes() > 0 {
         let mut key = Table::Garbage.prefix().to_owned();
         push_number(&mut key, pack.live_bytes * GARBAGE_GRADES / pack.geometry.user_bytes);
@@ -117,7 +117,13 @@ pub(crate) fn of_pack(
 
 pub(crate) fn decode_pack(id: PackId, value: &[u8], layouts: &Layouts) -> Result<PackRecord> {
     let pack = postcard::from_bytes(value).map_err(Invalid::from);
-    let pack = pack.and_then(|pack| PackRecord::from_wire(id, pack, layouts));
+    let pack = pack.and_then(|(pack, growth): (_, Option<wire::Growth>)| {
+        let pack = PackRecord::from_wire(id, pack, layouts)?;
+        match growth {
+            Some(growth) => pack.with_growth(growth),
+            None => Ok(pack),
+        }
+    });
     pack.map_err(|invalid| invalid.within(format_args!("the catalog's row for pack {id}")))
 }
 

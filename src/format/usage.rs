@@ -81,7 +81,7 @@ impl Usage {
         change(self.layout_packs.entry(LayoutId::of(&pack.layout, layouts)).or_default(), 1)?;
         change(&mut self.stored_bytes, pack.layout.coded_bytes(pack.geometry.user_bytes))?;
         change(&mut self.garbage_bytes, pack.layout.coded_bytes(pack.dead_bytes()))?;
-        change(&mut self.small_packs, pack.is_small().into())
+        change(&mut self.small_packs, pack.small_packs())
     }
 
     pub(super) fn to_wire(&self) -> wire::Usage {

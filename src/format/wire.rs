@@ -135,6 +135,14 @@ pub struct Pack {
     pub lost: Vec<(u64, u64)>,
 }
 
+/// Format 2 only: an optional one follows the [`Pack`] in a pack's row.
+#[derive(Serialize, Deserialize)]
+pub struct Growth {
+    pub is_growing: bool,
+    /// The user bytes of each segment but the last.
+    pub earlier_segments: Vec<u32>,
+}
+
 #[derive(Serialize, Deserialize)]
 pub struct Entry<'a> {
     pub commit_nanos: u64,

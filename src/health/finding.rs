@@ -26,7 +26,7 @@ pub(crate) struct Finding {
 impl Finding {
     /// Whether the pack still has the same shards, on the same disks.
     pub fn still_holds(&self, catalog: &Catalog) -> Result<bool> {
-        let is_same = catalog.pack(self.pack)?.is_some_and(|now| now.shards == self.record.shards);
+        let is_same = catalog.pack(self.pack)?.is_some_and(|now| now.has_shards_of(&self.record));
         Ok(is_same && catalog.view().has_same_holders(&self.view))
     }
 }

@@ -197,7 +197,7 @@ fn unspanned(layout: &Layout, geometry: &Geometry, lengths: &[u64]) -> Vec<Range
         }
     }
     let mut ranges = joined(ranges);
-    let judged_bytes = geometry.user_bytes.min(MOST_STRIPES * geometry.stripe_bytes() as u64);
+    let judged_bytes = geometry.user_bytes.min(geometry.user_range(MOST_STRIPES).start);
     if let Some(last) = ranges.last_mut().filter(|last| last.end == judged_bytes) {
         last.end = geometry.user_bytes;
     }

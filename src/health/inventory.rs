@@ -164,13 +164,14 @@ impl Inventory {
     }
 
     fn presence(&self, pack: &PackRecord) -> Vec<Presence> {
-        let shard_bytes = pack.geometry.shard_bytes();
         let presence = |(seat, file): (SeatId, FileName)| {
             let Some(listing) = self.listings.get(&seat) else { return Presence::Away };
             match listing.length_of(file) {
                 None => Presence::Missing,
                 Some(_) if listing.is_denied(file) => Presence::Denied,
-                Some(bytes) if bytes != shard_bytes || self.is_noted(file) => Presence::Damaged,
+                Some(bytes) if !pack.geometry.is_whole_at(bytes) || self.is_noted(file) => {
+                    Presence::Damaged
+                }
                 Some(_) => Presence::Whole,
             }
         };
@@ -267,6 +268,7 @@ impl ListedPack {
             shards: seats.map(|seat| crate::format::Placement { seat, ticket: id }).collect(),
             verified_nanos: None,
             lost: Vec::new(),
+            is_growing: false,
             layout,
         };
         (

@@ -203,7 +203,7 @@ fn complete(
         let (id, record) = pack.map_err(|_| Lack::Listing)?;
         let on_seat = (0..).zip(record.files()).find(|(_, it)| it.0 == seat);
         if let Some((column, (_, file))) = on_seat
-            && !new.has_whole(file, record.geometry.shard_bytes())
+            && !new.has_whole(file, &record.geometry)
         {
             lacking.push(Lacking { id, record, column: Column(column), file });
         }
@@ -217,7 +217,7 @@ fn complete(
     let was_tried = |shard: &&Lacking| {
         let then = inventory.packs.get(&shard.id);
         inventory.replacements.contains_key(&seat)
-            && then.is_some_and(|it| it.record.shards == shard.record.shards)
+            && then.is_some_and(|it| it.record.has_shards_of(&shard.record))
     };
     let failed = lacking.iter().filter(was_tried).count();
     if failed > 0 {

@@ -4,8 +4,8 @@
 /// What a node can do. None of it changes while the node is in use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Capabilities {
-    /// Whether a journal grows as one file. If not, each record is an object of its own, and
-    /// reading a journal costs a request for each.
+    /// Whether a journal or a shard can grow as one file. If not, each record is an object of its
+    /// own, and reading a journal costs a request for each.
     pub can_append: bool,
     /// Whether a lock ends with its holder's process, and is cheap to try. If not, it is a lease.
     /// [`NodeIo::locks_exclude`](super::NodeIo::locks_exclude) says whether it reaches every writer.

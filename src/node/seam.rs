@@ -96,6 +96,7 @@ pub(crate) trait NodeIo: Send + Sync + 'static {
 
     /// Starts one append to a journal that is `offset` bytes long; any other length may be
     /// refused. Readers and crashes may see any prefix of the bytes before they are published.
+    /// A node that [can append](Capabilities::can_append) takes it for a shard too, and does refuse.
     fn append(&self, file: FileName, offset: u64) -> io::Result<Box<dyn Sink>>;
 
     /// Starts writing a journal's last bytes, from `offset`, over themselves, so that the next sync

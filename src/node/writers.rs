@@ -32,9 +32,15 @@ pub(crate) struct Writers {
 
 struct Shared {
     targets: Vec<(Option<Arc<Node>>, FileName)>,
-    owner: Session,
+    opening: Opening,
     lanes: Mutex<Vec<Lane>>,
     progressed: Condvar,
+}
+
+#[derive(Clone, Copy)]
+enum Opening {
+    Create { owner: Session },
+    Append { offset: u64 },
 }
 
 /// The writing of one file.
@@ -72,12 +78,29 @@ impl Writers {
         owner: Session,
         timeouts: Timeouts,
     ) -> Self {
+        Self::opening(targets, Opening::Create { owner }, timeouts)
+    }
+
+    /// Like [`Self::new`], for files that are there, and must be `offset` bytes long.
+    pub fn appending(
+        targets: Vec<(Option<Arc<Node>>, FileName)>,
+        offset: u64,
+        timeouts: Timeouts,
+    ) -> Self {
+        Self::opening(targets, Opening::Append { offset }, timeouts)
+    }
+
+    fn opening(
+        targets: Vec<(Option<Arc<Node>>, FileName)>,
+        opening: Opening,
+        timeouts: Timeouts,
+    ) -> Self {
         let lane = |(node, _): &(Option<Arc<Node>>, FileName)| {
             let away = || Err(io::Error::new(io::ErrorKind::NotConnected, "the node is away"));
             Lane { outcome: node.is_none().then(away), ..Lane::default() }
         };
         let lanes = Mutex::new(targets.iter().map(lane).collect());
-        let shared = Arc::new(Shared { targets, owner, lanes, progressed: Condvar::new() });
+        let shared = Arc::new(Shared { targets, opening, lanes, progressed: Condvar::new() });
         Self { shared, timeouts, round: Mutex::new((0, Arc::new(Round::new(0)))) }
     }
 
@@ -236,13 +259,22 @@ impl Shared {
         step: Step,
     ) -> io::Result<()> {
         let (file, open) = (self.targets[index].1, sink.take());
-        let open = || open.map_or_else(|| node.io.create(file, self.owner), Ok);
+        let open = || match (open, self.opening) {
+            (Some(open), _) => Ok(open),
+            (None, Opening::Create { owner }) => node.io.create(file, owner),
+            (None, Opening::Append { offset }) => node.io.append(file, offset),
+        };
         match step {
             Step::Write(write) => {
                 let mut open = open()?;
                 write(node, &mut *open)?;
                 *sink = Some(open);
                 Ok(())
+            }
+            Step::Finish if matches!(self.opening, Opening::Append { .. }) => {
+                let mut open = open()?;
+                open.sync()?;
+                open.publish()
             }
             Step::Finish => node.finish(file, open()?),
             Step::Abort => Ok(()),

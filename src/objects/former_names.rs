@@ -52,17 +52,22 @@ impl FormerNames {
     /// and the length of a shard that was moved. Returns the packs that gained a name.
     pub fn learn(&self, catalog: &Catalog, listings: &[&Listing]) -> Result<Vec<PackId>> {
         let (mut shapes, mut known_ids) = (BTreeSet::new(), BTreeSet::new());
+        // The file that a shard of a shared pack was copied from may be of any greater length.
+        let mut least_shared_bytes = u64::MAX;
         for pack in catalog.packs(None) {
             let (id, pack) = pack?;
             known_ids.insert(id);
             for (column, shard) in (0..).zip(&pack.shards).filter(|(_, it)| it.ticket != id) {
                 shapes.insert((column, pack.geometry.shard_bytes()));
+                if pack.geometry.is_shared() {
+                    least_shared_bytes = least_shared_bytes.min(pack.geometry.shard_bytes());
+                }
                 known_ids.insert(shard.ticket);
             }
         }
         let is_candidate = |listed: &&Listed| {
             matches!(listed.file, FileName::Shard(id, column) if listed.unfinished.is_none()
-                && shapes.contains(&(column, listed.bytes))
+                && (shapes.contains(&(column, listed.bytes)) || listed.bytes > least_shared_bytes)
                 && !known_ids.contains(&id))
         };
         let (mut nodes, mut candidates) = (Vec::new(), Vec::new());

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::Result;
 use crate::cluster::Config;
-use crate::format::{Area, FileName, PackId};
+use crate::format::{Area, FileName, Geometry, PackId};
 use crate::node::{Listed, Node, Queue, ShardListing, ask_all, is_local_fault};
 use crate::runtime::{Wait, local_fault, most_answered};
 
@@ -32,8 +32,8 @@ impl Listing {
     }
 
     /// Whether the node has the shard at its full length, and no note of its own against it.
-    pub fn has_whole(&self, shard: FileName, shard_bytes: u64) -> bool {
-        self.length_of(shard) == Some(shard_bytes)
+    pub fn has_whole(&self, shard: FileName, geometry: &Geometry) -> bool {
+        self.length_of(shard).is_some_and(|bytes| geometry.is_whole_at(bytes))
             && !self.is_denied(shard)
             && shard.note().is_none_or(|note| self.length_of(note).is_none())
     }

@@ -52,7 +52,7 @@ impl MappedShard {
 
         let file = File::open(&source.path).map_err(unreadable)?;
         let metadata = file.metadata().map_err(unreadable)?;
-        let geometry = source.pack.geometry;
+        let geometry = source.pack.geometry.clone();
         if metadata.len() != geometry.shard_bytes() {
             return Err(source.damaged("its length is wrong".to_owned()));
         }

@@ -1,7 +1,7 @@
 //! Joins the catalog's record of a pack to the nodes at hand, and caches the result for reads.
 //!
 //! Invariant: a cached pack is handed out only after it has been compared with its record at the
-//! catalog's present generation.
+//! catalog's present generation. It may lack the segments that have been added since.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Acquire, Ordering::Relaxed};
@@ -12,7 +12,7 @@ use super::listing::Listing;
 use crate::Result;
 use crate::catalog::Catalog;
 use crate::cluster::ClusterView;
-use crate::format::{FileName, PackId, PackRecord, SeatId};
+use crate::format::{Extent, FileName, PackId, PackRecord, SeatId};
 use crate::layout::Column;
 use crate::log::Freshness;
 use crate::node::Node;
@@ -51,12 +51,16 @@ impl OpenPacks {
     /// The pack for reading, unless it has been dropped. While it stays cached, it is the same
     /// `Arc` for as long as its shards and their nodes are the same.
     pub fn open(&self, id: PackId) -> Result<Option<Arc<Pack>>> {
-        let generation = self.catalog.generation.load(Acquire);
-        if let Some((pack, checked_at)) = self.cache.get(&id)
-            && checked_at == generation
-        {
-            return Ok(Some(pack));
+        match self.cache.get(&id) {
+            Some((pack, checked_at)) if checked_at == self.catalog.generation.load(Acquire) => {
+                Ok(Some(pack))
+            }
+            _ => self.look_up(id),
         }
+    }
+
+    fn look_up(&self, id: PackId) -> Result<Option<Arc<Pack>>> {
+        let generation = self.catalog.generation.load(Acquire);
         let Some(record) = self.catalog.pack(id)? else {
             self.close(id);
             return Ok(None);
@@ -75,6 +79,17 @@ impl OpenPacks {
             self.close_outdated();
         }
         Ok(Some(pack))
+    }
+
+    /// Like [`Self::open`], for a pack that must hold `extent`. A cached one may have grown since.
+    pub fn open_holding(&self, extent: &Extent) -> Result<Option<Arc<Pack>>> {
+        let holds = |pack: &Arc<Pack>| extent.span.range().end <= pack.geometry.user_bytes;
+        match self.open(extent.pack)? {
+            Some(pack) if !holds(&pack) && pack.geometry.is_shared() => {
+                Ok(self.look_up(extent.pack)?.filter(holds))
+            }
+            pack => Ok(pack.filter(holds)),
+        }
     }
 
     /// Closes the packs whose shards another process has moved or removed. An open file would keep
@@ -120,7 +135,7 @@ impl OpenPacks {
             let seat = placement.seat;
             Shard::new(&identity, Column(column), placement.ticket, seat.to_string(), node_of(seat))
         });
-        let (layout, geometry) = (record.layout.clone(), record.geometry);
+        let (layout, geometry) = (record.layout.clone(), record.geometry.clone());
         let disks = self.catalog.view().disks().map(|found| found.node.clone()).collect();
         let elsewhere = Elsewhere { disks, former_names: self.former_names(id, record) };
         let policy = self.catalog.config.policy;
@@ -165,12 +180,13 @@ impl OpenPacks {
     }
 }
 
-/// Whether `pack` has the files of `record`, on the nodes of `view`.
+/// Whether `pack` has the files and the segments of `record`, on the nodes of `view`.
 fn is_current(pack: &Pack, record: &PackRecord, view: &ClusterView) -> bool {
     let is_same = |((seat, file), shard): ((SeatId, FileName), &Shard)| {
         let holder = view.holder(seat).map(|it| it.node.id);
         file == shard.file && holder == shard.node.as_ref().map(|node| node.id)
     };
     record.files().zip(&pack.shards).all(is_same)
+        && record.geometry.user_bytes <= pack.geometry.user_bytes
         && pack.looks_on(view.disks().map(|found| &found.node))
 }

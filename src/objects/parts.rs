@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::open_packs::OpenPacks;
 use super::session::Sessions;
 use super::space::Space;
+use super::write::Sharing;
 use crate::catalog::Catalog;
 use crate::codec::BLOCK_BYTES;
 use crate::format::max_cell_bytes;
@@ -21,6 +22,7 @@ pub(crate) struct Objects {
     pub packs: OpenPacks,
     pub space: Space,
     pub sessions: Sessions,
+    pub sharing: Sharing,
     /// Runs the reads of stripes that streams and maintenance start ahead of their use.
     pub stripe_workers: Workers,
 }
@@ -34,6 +36,7 @@ impl Objects {
             packs: OpenPacks::new(catalog.clone()),
             space: Space::new(catalog.clone()),
             sessions: Sessions::new(catalog.clone()),
+            sharing: Sharing::new(),
             stripe_workers: Workers::new("duplet-run", threads),
             catalog,
         })

@@ -1,4 +1,4 @@
-//! Packs: immutable runs of stripes, kept as one shard a column.
+//! Packs: runs of stripes that never change once written, kept as one shard a column.
 //!
 //! Invariant: no block is used, returned or given a new checksum before its own checksum has
 //! passed. This layer knows nothing of keys, nor of which seat holds which column.

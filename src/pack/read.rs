@@ -34,7 +34,8 @@ struct Stretch {
 }
 
 impl Pack {
-    /// Fills `out` from `offset`, feeding `crc` if there is one. Says whether all was cached.
+    /// Fills `out` from `offset`, feeding `crc` if there is one. Says whether all was cached. The
+    /// bytes must lie in one segment, as an extent does.
     pub fn read(
         self: &Arc<Self>,
         mut offset: u64,
@@ -85,7 +86,7 @@ impl Pack {
 
     /// The longest stretch that starts in the block of `offset`, and has no block beyond `bytes`.
     fn stretch(&self, offset: u64, bytes: usize, one_part: bool) -> Stretch {
-        let stripe = offset / self.geometry.stripe_bytes() as u64;
+        let stripe = self.geometry.stripe_at(offset);
         let (user, cell_blocks) = (self.geometry.user_range(stripe), self.geometry.blocks(stripe));
         let within = (offset - user.start) as usize;
         let first = within / BLOCK_BYTES;

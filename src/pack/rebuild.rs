@@ -75,7 +75,7 @@ impl Pack {
         meter: &dyn Meter,
     ) -> Result<(Vec<Rebuilt>, Faults)> {
         let mut faults = self.absences();
-        let geometry = self.geometry;
+        let geometry = &self.geometry;
         let wanted =
             targets.iter().flat_map(|target| self.cells_of(target.column)).map(Symbol::Cell);
         let sources =
@@ -105,7 +105,7 @@ impl Pack {
             for (index, crcs) in gathered.crcs.chunks(column_blocks).enumerate() {
                 let (column, cells) = (targets[index].column, cells.clone());
                 let (header, table) =
-                    self.identity.around(&geometry, column, stripe, crcs.iter().copied());
+                    self.identity.around(geometry, column, stripe, crcs.iter().copied());
                 writers.write(index, move |node, sink| {
                     node.write(
                         sink,

@@ -153,12 +153,13 @@ impl Pack {
         let present = self.columns().filter_map(|it| Some((it, self.shard(it).node.clone()?)));
         let (columns, nodes): (Vec<_>, Vec<_>) = present.unzip();
         let files: Vec<_> = columns.iter().map(|&column| self.shard(column).file).collect();
-        let last_byte = self.geometry.shard_bytes() - 1;
+        let (geometry, last_byte) = (self.geometry.clone(), self.geometry.shard_bytes() - 1);
         let read_ends = move |index: usize, node: &Node| {
             node.io.drop_cache(files[index]);
             let mut header = [0; HEADER_BYTES];
             node.read_up_to(files[index], 0, &mut header)?;
-            Ok((header, node.read_up_to(files[index], last_byte, &mut [0; 2])? == 1))
+            let end = last_byte + node.read_up_to(files[index], last_byte, &mut [0; 2])? as u64;
+            Ok((header, geometry.is_whole_at(end)))
         };
         let timeouts = self.policy.timeouts(Wait::Maintenance);
         let answers = ask_all(&nodes, Queue::Read, timeouts, most_answered, read_ends);

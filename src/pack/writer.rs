@@ -1,4 +1,4 @@
-//! Writes a new pack: fills stripes, encodes them on the compute pool, and hands them to nodes.
+//! Writes a new pack or segment: fills stripes, encodes them on the compute pool, and hands them to nodes.
 //!
 //! Invariant: only a few stripes are in memory at once, however large the pack grows.
 
@@ -58,7 +58,8 @@ pub(crate) struct Sealing {
 }
 
 impl PackWriter {
-    /// `geometry` is that of an empty pack. `nodes` has one entry for each column.
+    /// `geometry` is that of an empty pack, or of a shared one that is to get one more segment.
+    /// `nodes` has one entry for each column.
     pub fn new(
         identity: Identity,
         layout: &Layout,
@@ -70,6 +71,13 @@ impl PackWriter {
     ) -> Self {
         let files = (0..).map(|column| FileName::Shard(identity.pack, column));
         let targets = nodes.into_iter().zip(files).collect();
+        let (owner, timeouts) = (identity.pack.session, policy.timeouts(Wait::Shard));
+        let (shards, geometry) = if geometry.user_bytes == 0 {
+            (Writers::new(targets, owner, timeouts), geometry)
+        } else {
+            let shards = Writers::appending(targets, geometry.shard_bytes(), timeouts);
+            (shards, geometry.with_new_segment())
+        };
         Self {
             identity,
             encoder: Arc::new(Encoder::new(layout)),
@@ -80,7 +88,7 @@ impl PackWriter {
             filling: Buffer::default(),
             filled: 0,
             encoding: OrderedTasks::new(),
-            shards: Writers::new(targets, identity.pack.session, policy.timeouts(Wait::Shard)),
+            shards,
             has_failed: false,
             extent_ends: VecDeque::new(),
             extent_crc: RunningCrc::default(),
@@ -88,8 +96,8 @@ impl PackWriter {
         }
     }
 
-    pub fn geometry(&self) -> Geometry {
-        self.geometry
+    pub fn geometry(&self) -> &Geometry {
+        &self.geometry
     }
 
     /// Whether too many shards have failed. Sealing then tells why.
@@ -113,6 +121,16 @@ impl PackWriter {
             self.start_encoding(&self.compute.clone());
             self.hand_over(STRIPES_ENCODING)?;
         }
+        Ok(())
+    }
+
+    /// Writes all of `bytes` as one extent, unless too many shards fail.
+    pub fn write_extent(&mut self, mut bytes: &[u8]) -> Result<()> {
+        while !bytes.is_empty() && !self.has_failed {
+            let taken = io::Read::read(&mut bytes, self.room())?;
+            self.advance(taken)?;
+        }
+        self.end_extent();
         Ok(())
     }
 
@@ -162,7 +180,7 @@ impl PackWriter {
             self.sum_extents(&stripe);
             for column in (0..self.columns as u16).map(Column) {
                 let (stripe, encoder) = (stripe.clone(), self.encoder.clone());
-                let (identity, geometry) = (self.identity, self.geometry);
+                let (identity, geometry) = (self.identity, self.geometry.clone());
                 self.shards.write(column.index(), move |node, sink| {
                     stripe.write_column(&encoder, &identity, &geometry, column, node, sink)
                 });

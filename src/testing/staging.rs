@@ -33,6 +33,7 @@ pub fn add_packs_without_shards(store: &Store, keys: Vec<String>) -> Result<()> 
                 shards: shards.collect(),
                 verified_nanos: None,
                 lost: Vec::new(),
+                is_growing: false,
             };
             draft.add_pack(id, record, &[])?;
             let span = Span { offset: 0, bytes: OBJECT_BYTES, crc: fastrand::u32(..) };

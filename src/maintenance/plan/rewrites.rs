@@ -22,6 +22,8 @@ pub struct Candidate {
     pub live_bytes: u64,
     /// Whether it is small, and has lost nothing that would keep it alive after a merge.
     pub is_mergeable: bool,
+    /// Whether it has so much padding that it needs no other to merge with.
+    pub is_padded: bool,
 }
 
 impl Candidate {
@@ -34,6 +36,7 @@ impl Candidate {
             user_bytes,
             live_bytes: pack.live_bytes.min(user_bytes),
             is_mergeable: pack.is_small() && pack.lost.is_empty(),
+            is_padded: pack.is_padded(),
         }
     }
 
@@ -48,17 +51,17 @@ impl Candidate {
     }
 }
 
-/// The layouts in which two or more of `candidates` could be merged.
+/// The layouts in which some of `candidates` could be merged.
 pub fn mergeable_layouts(candidates: &[Candidate]) -> Vec<Layout> {
-    let (mut seen, mut seen_twice) = (Vec::new(), Vec::new());
-    for Candidate { layout, .. } in candidates.iter().filter(|it| it.is_mergeable) {
-        if !seen.contains(&layout) {
+    let (mut seen, mut mergeable) = (Vec::new(), Vec::new());
+    for Candidate { layout, is_padded, .. } in candidates.iter().filter(|it| it.is_mergeable) {
+        if !is_padded && !seen.contains(&layout) {
             seen.push(layout);
-        } else if !seen_twice.contains(layout) {
-            seen_twice.push(layout.clone());
+        } else if !mergeable.contains(layout) {
+            mergeable.push(layout.clone());
         }
     }
-    seen_twice
+    mergeable
 }
 
 /// What `compact` rewrites: each pack that is over 2% garbage, since less is not worth the wear, and

@@ -1,13 +1,13 @@
 //! Rebuilds missing and damaged shards in their places.
 //!
 //! Invariant: a shard is rebuilt under its own name, with its own bytes, in one atomic step. That
-//! needs no commit, so it cannot undo a newer write, and works without a write quorum.
+//! needs no commit, so it cannot undo a newer write, and works without a write quorum. A pack that is
+//! still growing is sealed first, or a commit could name a segment that the rebuilt shard lacks.
 
 use std::fmt::Display;
 use std::io;
 use std::sync::Arc;
 
-use crate::Result;
 use crate::catalog::Catalog;
 use crate::cluster::cannot;
 use crate::format::{FileName, PackId, PackRecord};
@@ -17,8 +17,10 @@ use crate::maintenance::executor::Context;
 use crate::maintenance::ledger::Outcome;
 use crate::maintenance::report::Damage;
 use crate::node::{Node, Queue, ask_all, is_local_fault};
+use crate::objects::{Objects, seal_packs};
 use crate::pack::{Barred, Fault, Faults, Pack, Rebuilt, Target};
 use crate::runtime::{Wait, local_fault, most_answered};
+use crate::{ErrorKind, Result};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Restored {
@@ -143,7 +145,7 @@ impl Order<'_> {
         let read_back: Vec<_> =
             self.targets.iter().map(|it| it.column).filter(has_old_disk).collect();
         let (session, workers) = (context.session(), &context.objects.stripe_workers);
-        let written = self.pack.rebuild_and_check(
+        let written = self.sealed_pack(context.objects)?.rebuild_and_check(
             &self.targets,
             &read_back,
             &self.barred,
@@ -153,6 +155,26 @@ impl Order<'_> {
         )?;
         context.objects.packs.close(self.pack.identity.pack);
         Ok(written)
+    }
+
+    /// The pack, with all the segments that it will ever have.
+    fn sealed_pack(&self, objects: &Objects) -> Result<Arc<Pack>> {
+        let id = self.pack.identity.pack;
+        if !self.record.is_growing {
+            return Ok(self.pack.clone());
+        }
+        match seal_packs(&objects.catalog, [id]) {
+            // Nor can its writer commit, unless that sees nodes which this process does not.
+            Err(error) if error.kind() == ErrorKind::NoQuorum => {}
+            outcome => outcome?,
+        }
+        let Some(now) = objects.catalog.pack(id)? else { return Ok(self.pack.clone()) };
+        let record = PackRecord { geometry: now.geometry.clone(), ..self.record.clone() };
+        let node_of = |seat| {
+            let column = record.shards.iter().position(|shard| shard.seat == seat)?;
+            self.pack.shards[column].node.clone()
+        };
+        Ok(objects.packs.assemble(id, &record, node_of))
     }
 
     /// Hands on what became of each target, and removes the notes of those that are whole.

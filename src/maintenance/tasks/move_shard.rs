@@ -14,7 +14,7 @@ use crate::log::Freshness;
 use crate::maintenance::executor::{Context, Footprint, Task};
 use crate::maintenance::ledger::Outcome;
 use crate::maintenance::tidy::tidy_catalog;
-use crate::objects::{node_of, remove_files};
+use crate::objects::{node_of, remove_files, seal_packs};
 use crate::pack::{Barred, Rebuilt, Target};
 use crate::{Error, ErrorKind, Result};
 
@@ -81,6 +81,7 @@ impl Move {
     fn attempt(self, context: &mut Context<'_>, disk: Option<Disk>) -> Result<()> {
         let (objects, catalog) = (context.objects, &context.objects.catalog);
         let Self { pack: id, column, from, to, bytes, .. } = self;
+        seal_packs(catalog, [id])?;
         let Some(record) = self.record_if_due(context)? else { return Ok(()) };
         let Some(disk) = disk else {
             let message = format!("cannot move a shard to {to}, which is away");
@@ -103,10 +104,13 @@ impl Move {
             return Ok(());
         }
 
+        let copied_bytes = record.geometry.user_bytes;
         let committed = catalog.commit(Needs::default(), move |draft| {
-            let is_wanted = draft
-                .pack(id)?
-                .is_some_and(|it| self.applies_to(&it) && it.shards[column.index()] == old);
+            let is_wanted = draft.pack(id)?.is_some_and(|it| {
+                self.applies_to(&it)
+                    && it.shards[column.index()] == old
+                    && it.geometry.user_bytes == copied_bytes
+            });
             if !is_wanted {
                 return Ok(false);
             }

@@ -9,7 +9,7 @@ use crate::format::{Entry, Extent, PackId};
 use crate::health::Holes;
 use crate::maintenance::budget::Budget;
 use crate::maintenance::executor::{Context, Footprint, Task};
-use crate::objects::{Purpose, entries_in};
+use crate::objects::{Purpose, entries_in, seal_packs};
 use crate::{Layout, Result};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -50,6 +50,8 @@ impl Task for Rewrite {
 
     fn run(self, holes: &Holes, context: &mut Context<'_>) -> Result<()> {
         let (catalog, budget) = (&context.objects.catalog, context.budget);
+        // Objects that came to a pack during its rewrite would keep it alive.
+        seal_packs(catalog, self.packs.iter().copied())?;
         let mut rewriter = Rewriter::new(context, &self.layout, self.purpose);
         let takes =
             |extent: &Extent| self.packs.contains(&extent.pack) && holes.hit_by(extent).is_none();

@@ -145,6 +145,7 @@ impl Steps {
         }
         let new_packs = operation.ledger.new_packs - new_packs_before;
         if is_merge
+            && !packs.iter().any(|pack| pack.is_padded)
             && new_packs >= packs.len()
             && self.debt(catalog).small_packs.level >= debt.small_packs.level
         {

@@ -157,7 +157,7 @@ impl NodeIo for Directory {
             self.sharing.look_at_file_system();
         }
         let (folder, mut listing) = (self.root.join(area.folder()), Vec::new());
-        // Commits rest on these two listings. The files of the others never change in length.
+        // Commits rest on these two listings. `list_shards` sees to the shards that grow.
         let must_ask = matches!(area, Area::Claims | Area::Catalog) && !self.sharing.is_local();
         for_each_file(&folder, area, |entry, file, unfinished| {
             let bytes = match must_ask {
@@ -176,7 +176,11 @@ impl NodeIo for Directory {
         let user = rustix::process::geteuid().as_raw();
         for_each_file(&folder, Area::Shards, |entry, file, unfinished| {
             let metadata = entry.metadata()?;
-            listing.files.push(Listed { file, bytes: metadata.len(), unfinished });
+            let bytes = match !self.sharing.is_local() && may_have_grown(&metadata) {
+                true => sharing::fresh_length(&entry.path())?,
+                false => metadata.len(),
+            };
+            listing.files.push(Listed { file, bytes, unfinished });
             if unfinished.is_none()
                 && !Access::of(&metadata).plainly_lets_read(user)
                 && site::is_unreadable(&entry.path())
@@ -266,6 +270,9 @@ impl NodeIo for Directory {
     }
 
     fn append(&self, file: FileName, offset: u64) -> io::Result<Box<dyn Sink>> {
+        if let FileName::Shard(..) = file {
+            return Ok(Box::new(FileSink::append(&self.path(file, None), offset)?));
+        }
         self.open_journal(file, |path| FileSink::append(path, offset))
     }
 
@@ -292,6 +299,12 @@ impl NodeIo for Directory {
             Lock::Session(session) => sessions::try_lock(&self.root, session, &self.sharing),
         }
     }
+}
+
+/// Whether a shard was written so lately that a network mount may remember an outdated length.
+fn may_have_grown(shard: &fs::Metadata) -> bool {
+    const LATELY: std::time::Duration = std::time::Duration::from_secs(600);
+    shard.modified().ok().and_then(|time| time.elapsed().ok()).is_none_or(|age| age < LATELY)
 }
 
 /// Visits duplet's own files in the `folder` of `area`, with the owner of each that is unfinished.

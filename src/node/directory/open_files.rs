@@ -104,8 +104,9 @@ fn make_room(table: &mut Table) -> Table {
 
 #[allow(unsafe_code)]
 fn map(file: &File) -> Option<Mmap> {
-    // SAFETY: duplet never changes a published shard, and bytes are copied out of the map before
-    // they are verified or used. It cannot stop another program from truncating the file, or a
+    // SAFETY: duplet reads only bytes that a commit has named, and never changes or cuts off those.
+    // Bytes are copied out of the map before they are verified or used.
+    // It cannot stop another program from truncating the file, or a
     // sector from failing; either kills the process, which is why maps are opt-in.
     unsafe { Mmap::map(file) }.ok()
 }
@@ -125,16 +126,26 @@ impl OpenFile {
     }
 
     pub fn read_at(&self, offset: u64, out: &mut [u8]) -> io::Result<usize> {
-        let Some(map) = &self.map else { return self.file().read_at(out, offset) };
-        let rest = usize::try_from(offset).ok().and_then(|at| map.get(at..)).unwrap_or_default();
-        let bytes = rest.len().min(out.len());
-        out[..bytes].copy_from_slice(&rest[..bytes]);
-        Ok(bytes)
+        match self.mapped(offset, out.len()) {
+            Some(bytes) => {
+                out.copy_from_slice(bytes);
+                Ok(bytes.len())
+            }
+            None => self.file().read_at(out, offset),
+        }
+    }
+
+    /// A shard may have grown past its map.
+    fn mapped(&self, offset: u64, bytes: usize) -> Option<&[u8]> {
+        self.map.as_ref()?.get(usize::try_from(offset).ok()?..)?.get(..bytes)
     }
 
     pub fn read_cached(&self, offset: u64, out: &mut [u8]) -> bool {
-        match self.map {
-            Some(_) => self.read_at(offset, out).is_ok_and(|bytes| bytes == out.len()),
+        match self.mapped(offset, out.len()) {
+            Some(bytes) => {
+                out.copy_from_slice(bytes);
+                true
+            }
             None => {
                 self.promptness == Promptness::OpensAndReads
                     && cached::read(self.file(), offset, out)

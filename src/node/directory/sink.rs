@@ -1,4 +1,4 @@
-//! Writing one file, or one append to a journal.
+//! Writing one file, or one append to a journal or a shard.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, IoSlice, Seek, SeekFrom, Write};
@@ -27,7 +27,7 @@ enum Pending {
         finished: PathBuf,
         writeback: Writeback,
     },
-    /// `end` is the journal's length if all that was offered has been written.
+    /// `end` is the file's length if all that was offered has been written.
     Append {
         offset: u64,
         end: u64,
@@ -52,8 +52,7 @@ impl FileSink {
         let file = File::options().append(true).open(path).step("append to", path)?;
         let length = file.metadata().step("look at", path)?.len();
         if length != offset {
-            let why =
-                format!("the journal was changed, and has {length} bytes instead of {offset}");
+            let why = format!("the file was changed, and has {length} bytes instead of {offset}");
             return Err(io::Error::new(ErrorKind::InvalidData, why)).step("append to", path);
         }
         let pending = Some(Pending::Append { offset, end: offset });

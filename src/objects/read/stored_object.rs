@@ -60,7 +60,7 @@ impl StoredObject {
 
     /// The extent's pack, if it can be had. [`Self::read_extent`] says why if it cannot.
     pub(super) fn pack_of(&self, extent: &Extent) -> Option<Arc<Pack>> {
-        self.objects.packs.open(extent.pack).ok()?.filter(|pack| holds(pack, extent))
+        self.objects.packs.open_holding(extent).ok()?
     }
 
     pub(super) fn check_range(&self, range: &Range<u64>) -> Result<()> {
@@ -129,7 +129,7 @@ impl StoredObject {
         let mut tried: Option<(Extent, Option<Arc<Pack>>, Error)> = None;
         loop {
             let extent = self.extents.read()[index];
-            let pack = self.objects.packs.open(extent.pack)?.filter(|pack| holds(pack, &extent));
+            let pack = self.objects.packs.open_holding(&extent)?;
             if let Some((old_extent, old_pack, error)) = tried
                 && (old_extent, old_pack.as_ref().map(Arc::as_ptr))
                     == (extent, pack.as_ref().map(Arc::as_ptr))
@@ -210,10 +210,6 @@ impl StoredObject {
         let key = self.info.key();
         error.within(format_args!("cannot read {key:?}")).with_key(key)
     }
-}
-
-fn holds(pack: &Pack, extent: &Extent) -> bool {
-    extent.span.range().end <= pack.geometry.user_bytes
 }
 
 pub(super) fn check_set(layout: &Layout, set: usize) -> Result<()> {

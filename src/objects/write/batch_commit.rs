@@ -1,20 +1,23 @@
 //! Commits a batch: finds each put's bytes a place, and applies the changes in one transaction.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::batch::{Action, Batch, Change};
 use super::commit::commit_packs;
 use super::new_pack::NewPack;
 use super::open_pack::latest_layout;
 use super::packer::Packer;
+use super::shared_pack::seal;
+use super::sharing::{Entrant, Turn};
 use super::writer::{Content, PutOptions, Staged};
 use crate::catalog::Draft;
-use crate::format::{Body, Entry};
+use crate::format::{Body, Entry, Extent, PackId};
 use crate::objects::info::Info;
 use crate::objects::key::{self, check_key};
 use crate::objects::parts::Objects;
 use crate::objects::placement::Purpose;
-use crate::{Error, Layout, Result};
+use crate::{Error, ErrorKind, Layout, Result};
 
 /// A batch whose small objects total more than this many inline limits packs them at once.
 const INLINE_OBJECTS: usize = 8;
@@ -22,153 +25,264 @@ const INLINE_OBJECTS: usize = 8;
 /// About what an entry takes in a record, besides its key and bytes.
 const ENTRY_BYTES: u64 = 256;
 
-/// A change whose bytes, if it has any, have found their place.
-type Ready = Change<(PutOptions, Body)>;
+/// A change that any number of commits can be tried with.
+type Ready = Change<(PutOptions, Source)>;
+
+/// Where the bytes of a put are.
+#[derive(Debug)]
+enum Source {
+    Memory(Arc<Vec<u8>>),
+    Packs(Vec<Extent>),
+}
+
+/// By change, the extent to which bytes in memory have been written. Those without one ride inline.
+type Places = Vec<Option<Extent>>;
 
 /// How much a commit added.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct CommitSize {
     /// About what it added to the journal. Zero if it only deleted.
     pub journal_bytes: u64,
-    /// The user bytes of its new packs.
+    /// The user bytes that it added to packs.
     pub pack_bytes: u64,
 }
 
-/// Returns the new version of each put, copy and rename.
-pub(crate) fn commit_batch(
-    objects: &Arc<Objects>,
-    batch: Batch,
-) -> Result<(Vec<Info>, CommitSize)> {
-    let store = objects.catalog.state().store;
-    for change in &batch.changes {
-        check_key(&change.key)?;
-        match &change.action {
-            Action::Copy { from, .. } => check_key(from)?,
-            Action::Put(staged) if staged.store != store => {
-                return Err(
-                    Error::invalid("the object was staged in another store").with_key(&change.key)
-                );
-            }
-            _ => {}
-        }
-    }
-    let (changes, mut packs) = pack_small_objects(objects, batch.changes)?;
-    let growth = |change: &Ready| match &change.action {
-        Action::Put((options, body)) => {
-            let text_bytes = change.key.len() + key::attribute_bytes(&options.attributes);
-            ENTRY_BYTES + text_bytes as u64 + body.inline_bytes()
-        }
-        Action::Copy { .. } => ENTRY_BYTES + change.key.len() as u64,
-        Action::Delete { .. } => 0,
-    };
-    let growth_bytes = changes.iter().map(growth).sum();
-    let apply = move |draft: &mut Draft<'_>| {
-        changes.into_iter().filter_map(|change| change.apply(draft).transpose()).collect()
-    };
-    let (infos, _) = commit_packs(objects, &mut packs, growth_bytes, apply)?;
-    let pack_bytes = packs.iter().map(|pack| pack.record.geometry.user_bytes).sum();
-    Ok((infos, CommitSize { journal_bytes: growth_bytes, pack_bytes }))
+/// The new version of each put, copy and rename.
+type Committed = (Vec<Info>, CommitSize);
+
+pub(crate) fn commit_batch(objects: &Arc<Objects>, batch: Batch) -> Result<Committed> {
+    BatchCommit::new(objects, batch)?.run()
 }
 
-/// Gives each put its body: inline, in a pack shared with others of its layout, or in the
-/// packs that it came with.
-fn pack_small_objects(
-    objects: &Arc<Objects>,
-    changes: Vec<Change<Staged>>,
-) -> Result<(Vec<Ready>, Vec<NewPack>)> {
-    let limit = objects.settings.inline_bytes;
-    let may_ride =
-        |options: &PutOptions, bytes: &[u8]| options.layout.is_none() && bytes.len() <= limit;
-    let riding = changes.iter().map(|change| match &change.action {
-        Action::Put(Staged { options, content: Content::Small(bytes), .. })
-            if may_ride(options, bytes) =>
-        {
-            bytes.len()
-        }
-        _ => 0,
-    });
-    let has_inline = riding.sum::<usize>() <= INLINE_OBJECTS * limit;
-    let (mut ready, mut packs, mut default_layout) = (Vec::new(), Vec::new(), None::<Layout>);
-    // Each layout's packer, and the changes whose extents it will give, in order.
-    let mut packers: Vec<(Layout, Packer, Vec<usize>)> = Vec::new();
-    for Change { key, condition, action } in changes {
-        let action = match action {
-            Action::Delete { must_exist } => Action::Delete { must_exist },
-            Action::Copy { from, removes_source } => Action::Copy { from, removes_source },
-            Action::Put(Staged { options, content: Content::Packs(own), .. }) => {
-                let extents = own.iter().flat_map(|pack| pack.extents.iter().copied()).collect();
-                packs.extend(own);
-                Action::Put((options, Body::Extents(extents)))
-            }
-            Action::Put(Staged { options, content: Content::Small(bytes), .. }) => {
-                if bytes.is_empty() || (has_inline && may_ride(&options, &bytes)) {
-                    Action::Put((options, Body::Inline(bytes)))
-                } else {
-                    let layout = match (&options.layout, &default_layout) {
-                        (Some(layout), _) | (None, Some(layout)) => layout.clone(),
-                        (None, None) => default_layout.insert(latest_layout(objects)?).clone(),
-                    };
-                    let at = packers.iter().position(|it| it.0 == layout).unwrap_or_else(|| {
-                        packers.push((
-                            layout.clone(),
-                            Packer::new(objects, layout, Purpose::Put),
-                            Vec::new(),
-                        ));
-                        packers.len() - 1
-                    });
-                    let (_, packer, waiting) = &mut packers[at];
-                    packer.make_room(bytes.len() as u64)?;
-                    packer.write(&bytes)?;
-                    packer.end_extent();
-                    waiting.push(ready.len());
-                    Action::Put((options, Body::Extents(Vec::new())))
+struct BatchCommit<'a> {
+    objects: &'a Arc<Objects>,
+    changes: Arc<[Ready]>,
+    /// Those that its large objects came with, and then any for its small ones.
+    packs: Vec<NewPack>,
+}
+
+impl<'a> BatchCommit<'a> {
+    fn new(objects: &'a Arc<Objects>, batch: Batch) -> Result<Self> {
+        let store = objects.catalog.state().store;
+        let (mut changes, mut packs) = (Vec::new(), Vec::new());
+        for Change { key, condition, action } in batch.changes {
+            check_key(&key)?;
+            let action = match action {
+                Action::Delete { must_exist } => Action::Delete { must_exist },
+                Action::Copy { from, removes_source } => {
+                    check_key(&from)?;
+                    Action::Copy { from, removes_source }
                 }
-            }
-        };
-        ready.push(Change { key, condition, action });
+                Action::Put(staged) if staged.store != store => {
+                    let error = Error::invalid("the object was staged in another store");
+                    return Err(error.with_key(&key));
+                }
+                Action::Put(Staged { options, content: Content::Small(bytes), .. }) => {
+                    Action::Put((options, Source::Memory(Arc::new(bytes))))
+                }
+                Action::Put(Staged { options, content: Content::Packs(own), .. }) => {
+                    let extents = own.iter().flat_map(|pack| &pack.extents).copied().collect();
+                    packs.extend(own);
+                    Action::Put((options, Source::Packs(extents)))
+                }
+            };
+            changes.push(Change { key, condition, action });
+        }
+        Ok(Self { objects, changes: changes.into(), packs })
     }
-    for (_, mut packer, waiting) in packers {
-        let shared = packer.finish()?;
-        for (at, &extent) in waiting.into_iter().zip(shared.iter().flat_map(|pack| &pack.extents)) {
-            if let Action::Put((_, body)) = &mut ready[at].action {
-                *body = Body::Extents(vec![extent]);
+
+    fn run(mut self) -> Result<Committed> {
+        let limit = self.objects.settings.inline_bytes;
+        let may_ride = |small: &Small<'_>| small.layout.is_none() && small.bytes.len() <= limit;
+        let small = || small_objects(&self.changes);
+        let riding_bytes: usize = small().filter(may_ride).map(|it| it.bytes.len()).sum();
+        let rides = |small: &Small<'_>| riding_bytes <= INLINE_OBJECTS * limit && may_ride(small);
+        let fit_inline = small().all(|it| rides(&it));
+        let shareable_bytes = match small().all(|it| it.layout.is_none()) {
+            true => small().map(|it| it.bytes.len()).sum(),
+            false => 0,
+        };
+
+        let mut entrant = Entrant::new(self.objects, shareable_bytes, fit_inline);
+        if entrant.would_share() {
+            let committed = match entrant.take_turn(&latest_layout(self.objects)?) {
+                Turn::Append => self.append(&entrant)?,
+                Turn::Found { seals } => self.found(&mut entrant, seals)?,
+                Turn::Alone => None,
+            };
+            if let Some(committed) = committed {
+                return Ok(committed);
             }
         }
-        packs.extend(shared);
+        let places = self.pack(|small| !rides(small))?;
+        self.commit(places, |_| Ok(()))
     }
-    Ok((ready, packs))
+
+    /// Commits with the small objects in the handle's shared pack. Gives `None`, and changes nothing,
+    /// if that pack does not take them.
+    fn append(&mut self, entrant: &Entrant<'_>) -> Result<Option<Committed>> {
+        let contents = small_objects(&self.changes).map(|it| it.bytes.clone()).collect();
+        let Some((grown, extents)) = entrant.append(contents) else { return Ok(None) };
+        let mut places = vec![None; self.changes.len()];
+        for (small, extent) in small_objects(&self.changes).zip(extents) {
+            places[small.change] = Some(extent);
+        }
+        let (id, was_refused) = (grown.pack.id, Arc::new(AtomicBool::new(false)));
+        let refusal = was_refused.clone();
+        let outcome = self.commit(places, move |draft| {
+            if grown.name(draft)? {
+                return Ok(());
+            }
+            refusal.store(true, SeqCst);
+            Err(Error::new(ErrorKind::Busy, "the shared pack has been sealed"))
+        });
+        if was_refused.load(SeqCst) {
+            self.objects.sharing.close(id);
+            return Ok(None);
+        }
+        outcome.map(Some)
+    }
+
+    /// Commits with the small objects in a new pack, which later batches may append to. Gives `None`
+    /// if no pack can be written, but they can ride inline.
+    fn found(
+        &mut self,
+        entrant: &mut Entrant<'_>,
+        seals: Option<PackId>,
+    ) -> Result<Option<Committed>> {
+        let places = match self.pack(|_| true) {
+            Err(_) if entrant.fits_inline => return Ok(None),
+            places => places?,
+        };
+        let last = self.packs.len() - 1;
+        let record = &mut self.packs[last].record;
+        (record.is_growing, record.geometry) = (true, record.geometry.clone().shared(&[]));
+        let committed =
+            self.commit(places, move |draft| seals.map_or(Ok(()), |id| seal(draft, id)))?;
+        entrant.open(&self.packs[last]);
+        Ok(Some(committed))
+    }
+
+    /// Writes the small objects that it `takes` to new packs, which those of one layout share.
+    fn pack(&mut self, takes: impl Fn(&Small<'_>) -> bool) -> Result<Places> {
+        let (objects, mut default_layout) = (self.objects, None::<Layout>);
+        // Each layout's packer, and the changes whose extents it will give, in order.
+        let mut packers: Vec<(Packer, Vec<usize>)> = Vec::new();
+        for small in small_objects(&self.changes).filter(takes) {
+            let layout = match small.layout.or(default_layout.as_ref()) {
+                Some(layout) => layout.clone(),
+                None => default_layout.insert(latest_layout(objects)?).clone(),
+            };
+            let at = packers.iter().position(|it| *it.0.layout() == layout).unwrap_or_else(|| {
+                packers.push((Packer::new(objects, layout, Purpose::Put), Vec::new()));
+                packers.len() - 1
+            });
+            let (packer, waiting) = &mut packers[at];
+            packer.make_room(small.bytes.len() as u64)?;
+            packer.write(small.bytes)?;
+            packer.end_extent();
+            waiting.push(small.change);
+        }
+        let mut places = vec![None; self.changes.len()];
+        for (mut packer, waiting) in packers {
+            let packs = packer.finish()?;
+            let extents = packs.iter().flat_map(|pack| &pack.extents);
+            for (change, &extent) in waiting.into_iter().zip(extents) {
+                places[change] = Some(extent);
+            }
+            self.packs.extend(packs);
+        }
+        Ok(places)
+    }
+
+    /// Commits the changes, after `first` in the same transaction.
+    fn commit(
+        &mut self,
+        places: Places,
+        first: impl FnOnce(&mut Draft<'_>) -> Result<()> + Send + 'static,
+    ) -> Result<Committed> {
+        let mut size = CommitSize::default();
+        for (change, &place) in self.changes.iter().zip(&places) {
+            change.count(place, &mut size);
+        }
+        let changes = self.changes.clone();
+        let apply = move |draft: &mut Draft<'_>| {
+            first(draft)?;
+            let applied = changes.iter().zip(places).map(|(it, place)| it.apply(place, draft));
+            applied.filter_map(Result::transpose).collect()
+        };
+        let (infos, _) = commit_packs(self.objects, &mut self.packs, size.journal_bytes, apply)?;
+        Ok((infos, size))
+    }
+}
+
+/// A put whose bytes are in memory, and are not empty.
+struct Small<'a> {
+    /// Its number among the changes.
+    change: usize,
+    layout: Option<&'a Layout>,
+    bytes: &'a Arc<Vec<u8>>,
+}
+
+fn small_objects(changes: &[Ready]) -> impl Iterator<Item = Small<'_>> {
+    changes.iter().enumerate().filter_map(|(change, it)| match &it.action {
+        Action::Put((options, Source::Memory(bytes))) if !bytes.is_empty() => {
+            Some(Small { change, layout: options.layout.as_ref(), bytes })
+        }
+        _ => None,
+    })
 }
 
 impl Ready {
-    fn apply(self, draft: &mut Draft<'_>) -> Result<Option<Info>> {
+    fn count(&self, place: Option<Extent>, size: &mut CommitSize) {
+        let entry_bytes = ENTRY_BYTES + self.key.len() as u64;
+        match &self.action {
+            Action::Put((options, source)) => {
+                size.journal_bytes +=
+                    entry_bytes + key::attribute_bytes(&options.attributes) as u64;
+                match (source, place) {
+                    (Source::Memory(bytes), None) => size.journal_bytes += bytes.len() as u64,
+                    (Source::Memory(bytes), Some(_)) => size.pack_bytes += bytes.len() as u64,
+                    (Source::Packs(extents), _) => {
+                        size.pack_bytes += extents.iter().map(|it| it.span.bytes).sum::<u64>();
+                    }
+                }
+            }
+            Action::Copy { .. } => size.journal_bytes += entry_bytes,
+            Action::Delete { .. } => {}
+        }
+    }
+
+    fn apply(&self, place: Option<Extent>, draft: &mut Draft<'_>) -> Result<Option<Info>> {
         let Self { key, condition, action } = self;
-        let old = draft.get(&key)?;
+        let old = draft.get(key)?;
         let old_version = old.as_ref().map(|old| old.version);
         let (new, source) = match action {
-            Action::Put((PutOptions { is_pinned, attributes, .. }, body)) => (
-                Some(Entry {
-                    version: draft.new_version(old_version),
-                    is_pinned,
-                    attributes,
-                    body,
-                }),
-                None,
-            ),
+            Action::Put((options, source)) => {
+                let body = match (source, place) {
+                    (Source::Memory(bytes), None) => Body::Inline(bytes.to_vec()),
+                    (Source::Memory(_), Some(extent)) => Body::Extents(vec![extent]),
+                    (Source::Packs(extents), _) => Body::Extents(extents.clone()),
+                };
+                let (is_pinned, attributes) = (options.is_pinned, options.attributes.clone());
+                let version = draft.new_version(old_version);
+                (Some(Entry { version, is_pinned, attributes, body }), None)
+            }
             Action::Delete { must_exist: true } if old.is_none() => {
-                return Err(key::not_found(&key));
+                return Err(key::not_found(key));
             }
             Action::Delete { .. } => (None, None),
             Action::Copy { from, removes_source } => {
-                let source = draft.get(&from)?.ok_or_else(|| key::not_found(&from))?;
+                let source = draft.get(from)?.ok_or_else(|| key::not_found(from))?;
                 let new = Entry { version: draft.new_version(old_version), ..source.clone() };
-                (Some(new), (removes_source && from != key).then_some((from, source)))
+                (Some(new), (*removes_source && from != key).then_some((from, source)))
             }
         };
-        condition.check(&key, old_version)?;
-        draft.replace(&key, old.as_ref(), new.as_ref())?;
+        condition.check(key, old_version)?;
+        draft.replace(key, old.as_ref(), new.as_ref())?;
         if let Some((from, source)) = source {
-            draft.replace(&from, Some(&source), None)?;
+            draft.replace(from, Some(&source), None)?;
         }
-        Ok(new.map(|new| Info::of(key, new).0))
+        Ok(new.map(|new| Info::of(key.clone(), new).0))
     }
 }

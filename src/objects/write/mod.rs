@@ -6,6 +6,10 @@ mod commit;
 mod new_pack;
 mod open_pack;
 mod packer;
+mod shared_pack;
+mod sharing;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 pub use self::batch::{Batch, Condition};
@@ -13,4 +17,6 @@ pub(crate) use self::batch_commit::{CommitSize, commit_batch};
 pub(crate) use self::commit::{commit_packs, weakening_by};
 pub(crate) use self::new_pack::NewPack;
 pub(crate) use self::packer::Packer;
+pub(crate) use self::shared_pack::seal_packs;
+pub(super) use self::sharing::Sharing;
 pub use self::writer::{PutOptions, Staged, Writer};

@@ -18,7 +18,7 @@ use crate::{Layout, Result};
 const MAX_VIEW_AGE: Duration = Duration::from_secs(1);
 
 /// A shard takes at most this share of its node, so that nodes fill evenly to the end.
-const NODE_SHARE: u64 = 64;
+pub(super) const NODE_SHARE: u64 = 64;
 
 /// The seat of one column, and its disk unless that is away.
 type Place = (SeatId, Option<Disk>);
@@ -70,7 +70,9 @@ impl OpenPack {
         };
         let geometry = Geometry::new(layout, cell_bytes, 0, purpose == Purpose::Pinned);
         let stripe_bytes = geometry.stripe_bytes() as u64;
-        let shard_bytes = |user_bytes| Geometry { user_bytes, ..geometry }.shard_bytes();
+        let shard_bytes = |user_bytes| {
+            Geometry::new(layout, cell_bytes, user_bytes, geometry.is_pinned).shard_bytes()
+        };
         // A pack would sooner wait for a disk to wake than lack a shard.
         let (cluster, view) = (&catalog.cluster, catalog.view());
         if view.holders().count() < layout.nodes() && cluster.has_a_sleeper_woken(&view) {
@@ -94,7 +96,7 @@ impl OpenPack {
         let writer = PackWriter::new(
             identity,
             layout,
-            geometry,
+            geometry.clone(),
             nodes,
             purpose.spare(layout),
             catalog.config.policy,
@@ -105,6 +107,8 @@ impl OpenPack {
             avoidable.extend(disks.iter().flatten().map(|disk| disk.node.clone()));
             avoidable.retain(|node| !node.pace().is_avoided());
         }
+        let cap_bytes =
+            if geometry.is_pinned { u64::MAX } else { stripes.saturating_mul(stripe_bytes) };
         let record = PackRecord {
             layout: layout.clone(),
             geometry,
@@ -112,6 +116,7 @@ impl OpenPack {
             shards: seats.into_iter().map(|seat| Placement { seat, ticket: id }).collect(),
             verified_nanos: None,
             lost: Vec::new(),
+            is_growing: false,
         };
         let pack = NewPack {
             id,
@@ -123,8 +128,6 @@ impl OpenPack {
             objects: objects.clone(),
             _session: session,
         };
-        let cap_bytes =
-            if geometry.is_pinned { u64::MAX } else { stripes.saturating_mul(stripe_bytes) };
         Ok(Self { writer, pack, cap_bytes, extent_start: 0, avoidable })
     }
 

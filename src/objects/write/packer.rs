@@ -110,7 +110,7 @@ impl Packer {
             return Ok(());
         };
         let sealing = writer.seal()?;
-        pack.record.geometry = sealing.geometry;
+        pack.record.geometry = sealing.geometry.clone();
         self.objects.space.stage(&pack.record);
         for (extent, &crc) in pack.extents.iter_mut().zip(&sealing.extent_crcs) {
             extent.span.crc = crc;

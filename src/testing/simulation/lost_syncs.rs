@@ -18,6 +18,8 @@ pub(super) enum Sync {
     Name(Kind),
     /// Of a record that is appended to a journal.
     Append,
+    /// Of a segment of one stripe that is appended to a shard.
+    Segment,
     /// Of names that a dead process may have left unsynced.
     InheritedName(Kind),
     /// A journal's last record is written and synced again before a new epoch appends to it.
@@ -81,6 +83,7 @@ impl LostSyncs {
             (Step::Write(_), Some(Step::Rewrite(_)), _) | (Step::Resync(_), ..) => {
                 Sync::InheritedRecord
             }
+            (Step::Sync(_), _, Some(Step::Append(FileName::Shard(..)))) => Sync::Segment,
             (Step::Sync(_), _, Some(Step::Append(_))) => Sync::Append,
             (Step::Sync(file), ..) => Sync::Bytes(file.into()),
             (Step::SyncArea(area), Some(Step::Publish(file)), _) if file.area() == area => {

@@ -32,6 +32,8 @@ pub(super) enum Count {
     Timeouts,
     /// Records that took the puts of several threads.
     SharedCommits,
+    /// Records that named a new segment of a shared pack.
+    Appends,
     /// Steps of upkeep that a handle took on a thread of its own.
     BackgroundUpkeepSteps,
 }
@@ -76,6 +78,7 @@ impl Tally {
     pub fn add_sightings(&mut self, outcomes: &[Outcome], sightings: &[Sighting]) {
         for Sighting { actor, before, after, .. } in sightings {
             self.add(Count::Upgrades, before.format < after.format);
+            self.add(Count::Appends, before.appends() < after.appends());
             let is_new = |change: &Change| match change.verb {
                 Verb::Put(content) => {
                     after.contents.contains(&Some(content))

@@ -54,6 +54,8 @@ fn layout(body: &mut Body) -> Layout {
 }
 
 pub struct Pack {
+    /// Only a shared pack has these.
+    pub earlier_segments: Option<Vec<usize>>,
     pub layout: u64,
     pub cell_bytes: usize,
     pub user_bytes: usize,
@@ -63,13 +65,22 @@ pub struct Pack {
     pub shards: Vec<(u64, Option<PackId>)>,
 }
 
+impl Pack {
+    /// The user bytes of each segment.
+    pub fn segments(&self) -> Vec<usize> {
+        let mut segments = self.earlier_segments.clone().unwrap_or_default();
+        segments.push(self.user_bytes - segments.iter().sum::<usize>());
+        segments
+    }
+}
+
 pub fn pack(body: &mut Body) -> Pack {
     let (layout, cell_bytes, user_bytes) = (body.int(), body.size(), body.size());
     let (pinned, live_bytes) = (body.bool(), body.size());
     let shards = body.list(|body| (body.int(), body.optional(pack_id)));
     let _verified_nanos = body.optional(Body::int);
     let _lost = body.list(|body| (body.int(), body.int()));
-    Pack { layout, cell_bytes, user_bytes, pinned, live_bytes, shards }
+    Pack { layout, cell_bytes, user_bytes, pinned, live_bytes, shards, earlier_segments: None }
 }
 
 #[derive(Clone, Debug, PartialEq)]

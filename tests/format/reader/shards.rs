@@ -59,6 +59,12 @@ fn factors_of(layout: &Layout) -> Vec<Vec<u8>> {
     }
 }
 
+/// The zeros at the ends of a pack's segments.
+pub fn padding_bytes(pack: &Pack, layout: &Layout) -> usize {
+    let unit = factors_of(layout)[0].len() * BLOCK_BYTES;
+    pack.segments().into_iter().map(|bytes| bytes.next_multiple_of(unit) - bytes).sum()
+}
+
 /// A shard that is being read, stripe by stripe.
 struct Shard<'a> {
     rest: &'a [u8],
@@ -107,19 +113,23 @@ pub fn decode(
         files.iter().zip(0..).map(|(file, column)| Shard::open(file, store, id, column)).collect();
 
     let mut bytes = Vec::new();
-    while bytes.len() < pack.user_bytes {
-        let fewest = (pack.user_bytes - bytes.len()).div_ceil(p * BLOCK_BYTES) * BLOCK_BYTES;
-        let cell_bytes = if pack.pinned { pack.cell_bytes } else { pack.cell_bytes.min(fewest) };
-        let cells: Vec<_> = (shards.iter_mut())
-            .flat_map(|shard| shard.next_stripe(t * cell_bytes).chunks(cell_bytes))
-            .collect();
-        let parts: Vec<_> = inverse.iter().map(|row| combine(row, &cells)).collect();
-        for (index, row) in factors.iter().enumerate() {
-            assert!(combine(row, &parts) == cells[index], "cell {index} of {id:?}");
+    for segment_bytes in pack.segments() {
+        let end = bytes.len() + segment_bytes;
+        while bytes.len() < end {
+            let fewest = (end - bytes.len()).div_ceil(p * BLOCK_BYTES) * BLOCK_BYTES;
+            let cell_bytes =
+                if pack.pinned { pack.cell_bytes } else { pack.cell_bytes.min(fewest) };
+            let cells: Vec<_> = (shards.iter_mut())
+                .flat_map(|shard| shard.next_stripe(t * cell_bytes).chunks(cell_bytes))
+                .collect();
+            let parts: Vec<_> = inverse.iter().map(|row| combine(row, &cells)).collect();
+            for (index, row) in factors.iter().enumerate() {
+                assert!(combine(row, &parts) == cells[index], "cell {index} of {id:?}");
+            }
+            bytes.extend(parts.concat());
         }
-        bytes.extend(parts.concat());
+        assert!(bytes.drain(end..).all(|padding| padding == 0));
     }
-    assert!(shards.iter().all(|shard| shard.rest.is_empty()));
-    assert!(bytes.drain(pack.user_bytes..).all(|padding| padding == 0));
+    assert!(pack.earlier_segments.is_some() || shards.iter().all(|shard| shard.rest.is_empty()));
     bytes
 }

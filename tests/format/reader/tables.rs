@@ -3,8 +3,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::catalog::{Content, Journal, PackId, pack, pack_id};
+use super::catalog::{Content, Journal, Pack, PackId, pack, pack_id};
 use super::encoding::{Body, whole};
+use super::shards::padding_bytes;
 
 const SMALL_PACK_BYTES: usize = 2 << 20;
 
@@ -18,6 +19,12 @@ fn number(number: u64) -> String {
 
 fn id_in_key(id: PackId) -> String {
     [id.begun, id.nonce, id.serial].map(number).concat()
+}
+
+fn pack_row(body: &mut Body) -> Pack {
+    let pack = pack(body);
+    let growth = body.optional(|body| (body.bool(), body.list(Body::size)));
+    Pack { earlier_segments: growth.map(|(_growing, segments)| segments), ..pack }
 }
 
 /// Fills in the journal's packs, and checks that it has exactly the rows that the page calls for.
@@ -49,7 +56,7 @@ pub fn read_tables(journal: &mut Journal) {
 
     let (mut small_packs, mut packs_by_layout) = (0, BTreeMap::new());
     for (id, live_bytes) in live_bytes {
-        let pack = whole(&take(format!("\0p{}", id_in_key(id))), pack);
+        let pack = whole(&take(format!("\0p{}", id_in_key(id))), pack_row);
         assert_eq!(pack.live_bytes, live_bytes);
         if live_bytes < pack.user_bytes {
             take(format!(
@@ -58,9 +65,11 @@ pub fn read_tables(journal: &mut Journal) {
                 id_in_key(id)
             ));
         }
-        if pack.user_bytes < SMALL_PACK_BYTES && !pack.pinned {
+        let padding_bytes = padding_bytes(&pack, &journal.layouts[&pack.layout]);
+        let is_padded = pack.segments().len() > 1 && padding_bytes > pack.user_bytes / 5;
+        if is_padded || (pack.user_bytes < SMALL_PACK_BYTES && !pack.pinned) {
             take(format!("\0s{}", id_in_key(id)));
-            small_packs += 1;
+            small_packs += if is_padded { padding_bytes.div_ceil(128 << 10) } else { 1 };
         }
         for moved in pack.shards.iter().filter_map(|&(_, own_id)| own_id) {
             assert_eq!(whole(&take(format!("\0m{}", id_in_key(moved))), pack_id), id);

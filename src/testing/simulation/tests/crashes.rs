@@ -23,7 +23,7 @@ fn stocked(format: Format, slots: usize) -> Checked<Simulation> {
 
 /// After a kill the disks must bear a power cut and a lost node. They then keep their caches, or
 /// lose or tear what is unsynced, by turns.
-fn check_wreck(simulation: &mut Simulation, turn: usize) -> Checked {
+pub(super) fn check_wreck(simulation: &mut Simulation, turn: usize) -> Checked {
     let away = Slots::of([turn % simulation.fleet.slots.len()]);
     let is_bearable = Promise { faulty: away, ..simulation.promise }.owes_safety();
     for loss in [Loss::Total, Loss::Random(turn as u64)] {
@@ -32,7 +32,7 @@ fn check_wreck(simulation: &mut Simulation, turn: usize) -> Checked {
     Ok(())
 }
 
-fn lose_caches_or_not(simulation: &mut Simulation, turn: usize) {
+pub(super) fn lose_caches_or_not(simulation: &mut Simulation, turn: usize) {
     match turn % 4 {
         1 => simulation.cut_power(Loss::Total),
         3 => simulation.cut_power(Loss::Random(turn as u64)),
@@ -41,7 +41,7 @@ fn lose_caches_or_not(simulation: &mut Simulation, turn: usize) {
 }
 
 /// A rerun must finish, and leave a store that is whole.
-fn finish(simulation: &mut Simulation, action: &Action, turn: usize) -> Checked {
+pub(super) fn finish(simulation: &mut Simulation, action: &Action, turn: usize) -> Checked {
     simulation.act(action.clone(), &[])?;
     simulation.mend(0)?;
     simulation.probe(Loss::Total, Slots::of([turn % simulation.fleet.slots.len()]))

@@ -6,6 +6,7 @@ mod findings;
 mod panics;
 mod rules;
 mod seeds;
+mod sharing;
 mod slowness;
 mod syncs;
 

@@ -51,6 +51,7 @@ fn every_seed_keeps_the_promises() {
             Count::Hedges,
             Count::Timeouts,
             Count::SharedCommits,
+            Count::Appends,
             Count::BackgroundUpkeepSteps,
         ] {
             assert!(all.of(count) > 0, "no seed had any {count:?}");

@@ -52,6 +52,11 @@ impl Rig {
         self.options().open_on_nodes().unwrap()
     }
 
+    /// A handle that places each object anew, since no two fit a pack.
+    fn open_unshared(&self) -> Store {
+        self.options().pack_bytes(PACKED.len() as u64).open_on_nodes().unwrap()
+    }
+
     fn delay(&self, is_delayed: fn(Step) -> bool, time: Duration) {
         *self.delay.lock() =
             Box::new(move |step| if is_delayed(step) { time } else { Duration::ZERO });
@@ -173,12 +178,12 @@ fn packs_avoid_a_slow_disk_and_status_names_it_until_it_keeps_up_again() {
         status.nodes.iter().filter(|node| node.slow).count()
     };
     rig.delay(is_shard_write, SECOND);
-    put_some(rig.open(), "first");
-    put_some(rig.open(), "by another handle");
+    put_some(rig.open_unshared(), "first");
+    put_some(rig.open_unshared(), "by another handle");
     assert_eq!((rig.shards_on_slow_disk(), slow_nodes()), (1, 1));
 
     rig.delay(is_shard_write, Duration::ZERO);
-    let store = rig.open();
+    let store = rig.open_unshared();
     sleep(3600 * SECOND);
     put_some(store, "later");
     assert!(rig.shards_on_slow_disk() > 10 && slow_nodes() == 0);
@@ -188,9 +193,24 @@ fn packs_avoid_a_slow_disk_and_status_names_it_until_it_keeps_up_again() {
 fn a_slow_disk_still_gets_the_shards_that_have_no_other_place() {
     let rig = Rig::new(3);
     rig.delay(is_shard_write, SECOND);
-    let store = rig.open();
+    let store = rig.open_unshared();
     (0..3).for_each(|number| drop(store.put(&number.to_string(), &PACKED).unwrap()));
     assert!(rig.shards_on_slow_disk() == 3 && rig.is_healthy());
+}
+
+#[test]
+fn a_shared_pack_is_left_when_one_of_its_disks_turns_slow() {
+    let rig = Rig::new(4);
+    let store = rig.open();
+    let put = |count| (0..count).for_each(|_| drop(store.put("key", &PACKED).unwrap()));
+    put(3);
+    while rig.shards_on_slow_disk() == 0 {
+        // This drops the pack, and the next is placed by chance again.
+        store.delete("key").unwrap();
+        put(3);
+    }
+    rig.delay(is_shard_write, SECOND);
+    assert!(timed(|| put(20)) < 4 * SECOND && rig.is_healthy());
 }
 
 #[test]

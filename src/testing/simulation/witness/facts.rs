@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::catalog::Catalog;
-use crate::format::{FileName, Format, PackRecord, Role, Seat};
+use crate::format::{FileName, Format, Geometry, PackRecord, Role, Seat};
 use crate::testing::SimNode;
 use crate::testing::simulation::model::{Content, Contents, KEYS};
 use crate::testing::simulation::promise::Slots;
@@ -29,6 +29,7 @@ pub(in crate::testing::simulation) struct Seating {
 
 pub(super) struct Pack {
     pub survives: usize,
+    geometry: Geometry,
     /// Each with its slot.
     shards: Vec<(usize, FileName)>,
 }
@@ -64,7 +65,8 @@ impl Facts {
         let pack = |record: &PackRecord| {
             let slot_of = |seat| seats.iter().find(|it| it.seat.id == seat).map(|it| it.slot);
             let shard = |(seat, file)| (slot_of(seat).unwrap_or(Slots::NOWHERE), file);
-            Pack { survives: record.layout.survives(), shards: record.files().map(shard).collect() }
+            let (survives, geometry) = (record.layout.survives(), record.geometry.clone());
+            Pack { survives, geometry, shards: record.files().map(shard).collect() }
         };
         let packs = catalog.packs(None).collect::<Result<BTreeMap<_, _>>>()?;
         let layout_of = |(key, pack)| Some((key, packs.get(&pack)?.layout.clone()));
@@ -110,9 +112,25 @@ impl Facts {
         let is_lacking = |&&(slot, file): &&(usize, FileName)| {
             let seating = self.seats.iter().find(|it| it.slot == slot);
             let holder = seating.and_then(|it| it.holder.as_ref());
-            !holder.is_some_and(|disk| disk.state().disk.files.contains_key(&(file, None)))
+            let length =
+                |disk: &SimNode| Some(disk.state().disk.files.get(&(file, None))?.bytes.len());
+            // Only a shard that grows can fall short without a fault.
+            let least_bytes =
+                if pack.geometry.is_shared() { pack.geometry.shard_bytes() } else { 0 };
+            holder.and_then(length).is_none_or(|bytes| (bytes as u64) < least_bytes)
         };
         Slots::of(pack.shards.iter().filter(is_lacking).map(|&(slot, _)| slot))
+    }
+
+    /// How many segments have been appended to the packs.
+    pub fn appends(&self) -> usize {
+        self.packs.iter().map(|pack| pack.geometry.segments() - 1).sum()
+    }
+
+    /// Whether some shared pack has this shard.
+    pub(super) fn shares(&self, file: FileName) -> bool {
+        let shared = self.packs.iter().filter(|pack| pack.geometry.is_shared());
+        shared.flat_map(|pack| &pack.shards).any(|&(_, shard)| shard == file)
     }
 
     /// Whether some pack has this shard.

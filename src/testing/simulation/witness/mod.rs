@@ -5,7 +5,7 @@
 //! It sees through passing faults, since what a kill at that step would leave is what it judges.
 //!
 //! Few steps can change what a reader finds, and only those cost anything: the first copy of a
-//! journal record, a marker, and the removal of a file that is in use.
+//! journal record, a marker, the removal of a file that is in use, and a write to a shared pack.
 
 mod facts;
 
@@ -178,6 +178,7 @@ impl Witness {
                 true
             }
             Step::Remove(file) => facts.names(file),
+            Step::Publish(file) | Step::Abandon(file) => facts.shares(file),
             _ => false,
         }
     }
