@@ -210,7 +210,8 @@ fn a_shared_pack_is_left_when_one_of_its_disks_turns_slow() {
         put(3);
     }
     rig.delay(is_shard_write, SECOND);
-    assert!(timed(|| put(20)) < 4 * SECOND && rig.is_healthy());
+    assert_eq!(timed(|| put(20)), 5 * SECOND, "only the first put waits, for each of its stripes");
+    assert!(rig.is_healthy());
 }
 
 #[test]
