@@ -8,7 +8,7 @@
 use std::collections::BTreeMap;
 
 use super::groups::Groups;
-use super::kernel::Input;
+use super::kernel::{Family, Input};
 use super::{BLOCK_BYTES, Terms, combine, xor_crcs};
 use crate::layout::{Cell, Column, Layout, Part};
 
@@ -35,10 +35,11 @@ pub(crate) struct Encoder {
 impl Encoder {
     pub fn new(layout: &Layout) -> Self {
         // Unoptimised, the fused kernel is the slower way by far.
-        Self::plan(layout, !cfg!(debug_assertions))
+        Self::plan(layout, Family::best().filter(|_| !cfg!(debug_assertions)))
     }
 
-    fn plan(layout: &Layout, may_fuse: bool) -> Self {
+    /// Uses the fused kernels of `family`, where they take the layout.
+    pub(super) fn plan(layout: &Layout, family: Option<Family>) -> Self {
         let (parts, rows, is_xor) = (layout.parts(), layout.cells(), layout.is_xor());
         let mut slots = vec![0; layout.nodes() * rows];
         let mut parity: BTreeMap<Terms, Vec<usize>> = BTreeMap::new();
@@ -59,8 +60,13 @@ impl Encoder {
         let parity: Vec<Terms> = parity.into_keys().collect();
         let look_back = if is_xor { LOOK_BACK } else { 0 };
         let sums = (0..parity.len()).map(|number| shortest_sum(parts, &parity, number, look_back));
-        let groups = may_fuse.then(|| Groups::new(parts, &parity)).flatten();
+        let groups = family.and_then(|family| Groups::new(family, parts, &parity));
         Self { parts, rows, is_xor, slots, sums: sums.collect(), groups }
+    }
+
+    #[cfg(feature = "_internals")]
+    pub(super) fn is_fused(&self) -> bool {
+        self.groups.is_some()
     }
 
     pub fn parity_slots(&self) -> usize {
@@ -181,8 +187,9 @@ mod tests {
         for spec in specs {
             let layout = spec.parse().unwrap();
             for (blocks, offset) in [(0, 0), (1, 1), (3, 37)] {
-                check_stripe(&layout, Encoder::plan(&layout, true), blocks, offset);
-                check_stripe(&layout, Encoder::plan(&layout, false), blocks, offset);
+                for family in Family::detected().map(Some).chain([None]) {
+                    check_stripe(&layout, Encoder::plan(&layout, family), blocks, offset);
+                }
             }
         }
     }
@@ -191,7 +198,7 @@ mod tests {
     fn the_fused_kernel_of_every_width_matches_the_definition() {
         for parts in 1..=9 {
             let layout = format!("rs:{parts}+2").parse().unwrap();
-            check_stripe(&layout, Encoder::plan(&layout, true), 2, parts);
+            check_stripe(&layout, Encoder::plan(&layout, Family::best()), 2, parts);
         }
     }
 
@@ -217,6 +224,16 @@ mod tests {
         let mut expected = vec![0; crcs.len()];
         block_crcs(stripe, &mut expected);
         assert_eq!(crcs, expected, "{layout}");
+    }
+
+    #[test]
+    fn every_family_takes_the_usual_layouts() {
+        for spec in ["simplex:2", "simplex:3", "simplex:4", "fvy", "copies:3"] {
+            for family in Family::detected() {
+                let encoder = Encoder::plan(&spec.parse().unwrap(), Some(family));
+                assert!(encoder.groups.is_some(), "{spec} on {}", family.name);
+            }
+        }
     }
 
     #[test]

@@ -2,16 +2,16 @@
 
 use std::ops::Deref;
 
-use super::kernel;
+use super::kernel::{self, Family};
 use super::slices::cell_of;
 use crate::layout::{Cell, Column, Layout};
 
 /// The unit that has a checksum.
 pub const BLOCK_BYTES: usize = super::BLOCK_BYTES;
 
-/// The names of the XOR kernel and the multiplying kernel that this processor runs.
-pub fn kernel_names() -> [&'static str; 2] {
-    kernel::names()
+/// The names of the families of one-pass encoders that this processor can run. A put uses the first.
+pub fn kernel_names() -> Vec<&'static str> {
+    Family::detected().map(|family| family.name).collect()
 }
 
 /// The encoder that every put runs.
@@ -22,6 +22,13 @@ impl Encoder {
     /// Plans the sums of `layout`.
     pub fn new(layout: &Layout) -> Self {
         Self(super::Encoder::new(layout))
+    }
+
+    /// Like `new`, on one of the [`kernel_names`]. `None` unless that family takes the layout.
+    pub fn on_kernel(layout: &Layout, name: &str) -> Option<Self> {
+        let family = Family::detected().find(|family| family.name == name)?;
+        let encoder = super::Encoder::plan(layout, Some(family));
+        encoder.is_fused().then_some(Self(encoder))
     }
 
     /// The number of distinct cells that are not just a part.

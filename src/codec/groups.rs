@@ -5,7 +5,7 @@
 
 use petgraph::unionfind::UnionFind;
 
-use super::kernel::{FusedKernel, Product};
+use super::kernel::{Family, FusedKernel, Product};
 use super::{BLOCK_BYTES, Terms};
 
 /// Some parts, and all the parity slots that depend on them.
@@ -23,8 +23,8 @@ struct Group {
 pub(super) struct Groups(Vec<Group>);
 
 impl Groups {
-    /// `None` if this processor has no fused kernel for one of the groups.
-    pub fn new(parts: usize, parity: &[Terms]) -> Option<Self> {
+    /// `None` if the family has no fused kernel for one of the groups.
+    pub fn new(family: Family, parts: usize, parity: &[Terms]) -> Option<Self> {
         let mut sets = UnionFind::new(parts + parity.len());
         for (number, terms) in parity.iter().enumerate() {
             for (part, _) in terms {
@@ -37,14 +37,14 @@ impl Groups {
 
         let group = |slots: &[usize]| {
             let (inputs, outputs) = slots.split_at(slots.partition_point(|&slot| slot < parts));
-            let kernel = FusedKernel::find(inputs.len(), outputs.len())?;
             let outputs: Vec<usize> = outputs.iter().map(|slot| slot - parts).collect();
             let factor = |output: usize, input: usize| {
                 let term = parity[output].iter().find(|(part, _)| part.index() == input);
                 term.map_or(0, |&(_, factor)| factor)
             };
             let row = |&output: &usize| inputs.iter().map(move |&input| factor(output, input));
-            let factors = outputs.iter().flat_map(row).collect();
+            let factors: Vec<u8> = outputs.iter().flat_map(row).collect();
+            let kernel = FusedKernel::find(family, inputs.len(), &factors)?;
             Some(Group { parts: inputs.to_vec(), parity: outputs, factors, kernel })
         };
         slots.chunk_by(|&a, &b| labels[a] == labels[b]).map(group).collect::<Option<_>>().map(Self)

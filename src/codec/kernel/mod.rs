@@ -6,7 +6,6 @@
 
 #[cfg(feature = "pir")]
 mod block_sums;
-#[cfg(target_arch = "x86_64")]
 mod fused;
 mod lanes;
 mod portable;
@@ -18,6 +17,7 @@ use std::sync::LazyLock;
 use crate::layout::field;
 #[cfg(feature = "pir")]
 pub(crate) use block_sums::BlockSums;
+pub(super) use fused::{Family, FusedKernel, Product};
 
 /// A slice and the factor to multiply it by.
 pub(crate) type Input<'a> = (&'a [u8], u8);
@@ -113,46 +113,6 @@ impl Kernel {
         // detected, and the lengths were checked above.
         unsafe { (self.function)(out, inputs, start) }
     }
-}
-
-/// A matrix to multiply some inputs by, and room for checksums. All slices hold equally many whole
-/// blocks.
-#[cfg_attr(not(target_arch = "x86_64"), expect(dead_code))]
-pub(super) struct Product<'a> {
-    pub inputs: Vec<&'a [u8]>,
-    pub outputs: Vec<&'a mut [u8]>,
-    /// A row for each output, with a factor for each input.
-    pub factors: &'a [u8],
-    /// For the blocks of each input, and then of each output or of none.
-    pub crcs: Vec<&'a mut [u32]>,
-}
-
-/// A kernel that hashes its inputs while it multiplies them.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct FusedKernel(unsafe fn(Product));
-
-impl FusedKernel {
-    #[cfg(target_arch = "x86_64")]
-    pub fn find(inputs: usize, outputs: usize) -> Option<Self> {
-        fused::find(inputs, outputs).map(Self)
-    }
-
-    #[cfg(not(target_arch = "x86_64"))]
-    pub fn find(_inputs: usize, _outputs: usize) -> Option<Self> {
-        None
-    }
-
-    pub fn run(self, product: Product) {
-        // SAFETY: `find` gives a kernel only once its instructions are detected, and the kernel
-        // checks the lengths itself.
-        unsafe { self.0(product) }
-    }
-}
-
-/// The names of the XOR kernel and the multiplying kernel in use.
-#[cfg(feature = "_internals")]
-pub(super) fn names() -> [&'static str; 2] {
-    [false, true].map(|multiplies| Kernel::best(multiplies).name)
 }
 
 #[cfg(test)]
