@@ -130,6 +130,10 @@ fn reads_give_the_bytes_at_any_offset_and_end_with_zero(node: &dyn NodeIo) -> io
     let mut out = [0; 100];
     assert!(!node.read_cached(SHARD, 50, &mut out) || out == bytes[50..150]);
     assert!(!node.read_cached(SHARD, 69_950, &mut out), "a cached read passed the end");
+    let mut onto = bytes[..50].to_vec();
+    let is_read = node.read_cached_onto(SHARD, 50, 100, &mut onto);
+    assert!(!node.read_cached_onto(SHARD, 69_950, 100, &mut onto), "a cached read passed the end");
+    assert_eq!(onto, bytes[..if is_read { 150 } else { 50 }]);
     put(node, FileName::Claim(EPOCH), b"")?;
     assert_eq!(read_from(node, FileName::Claim(EPOCH), 0)?, b"");
     Ok(())

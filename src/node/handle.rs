@@ -157,6 +157,21 @@ impl Node {
         is_read
     }
 
+    /// Like `read_cached`, for `bytes` that are added to the end of `out`.
+    pub fn read_cached_onto(
+        &self,
+        file: FileName,
+        offset: u64,
+        bytes: usize,
+        out: &mut Vec<u8>,
+    ) -> bool {
+        let is_read = self.io.read_cached_onto(file, offset, bytes, out);
+        if is_read {
+            self.count_read(bytes);
+        }
+        is_read
+    }
+
     /// Reads until `out` is full or the file ends, and returns how much was read.
     pub fn read_up_to(&self, file: FileName, offset: u64, out: &mut [u8]) -> io::Result<usize> {
         let mut filled = 0;

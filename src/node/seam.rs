@@ -60,6 +60,24 @@ pub(crate) trait NodeIo: Send + Sync + 'static {
         false
     }
 
+    /// Like `read_cached`, for `bytes` that are added to the end of `out`. A node that can spares
+    /// them being zeroed first. After a failure `out` is as it was.
+    fn read_cached_onto(
+        &self,
+        file: FileName,
+        offset: u64,
+        bytes: usize,
+        out: &mut Vec<u8>,
+    ) -> bool {
+        let start = out.len();
+        out.resize(start + bytes, 0);
+        let is_read = self.read_cached(file, offset, &mut out[start..]);
+        if !is_read {
+            out.truncate(start);
+        }
+        is_read
+    }
+
     /// The file's length, if that is known without waiting. `None` means "go and look".
     fn cached_length(&self, _file: FileName) -> Option<u64> {
         None

@@ -4,13 +4,16 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::buffer::Buffer;
+use super::fetch::CACHED_PIECE_BYTES;
 use super::gather::{Gather, Gathered};
+use super::shard::Shard;
 use super::stored::Pack;
 use crate::Result;
 use crate::codec::{BLOCK_BYTES, RunningCrc};
+use crate::format::FileName;
 use crate::format::geometry::Slab;
 use crate::layout::{Cell, Part, Symbol};
-
+use crate::node::Node;
 use crate::runtime::Urgency;
 
 /// How to choose among the ways of reading.
@@ -31,6 +34,14 @@ struct Stretch {
     parts: Range<usize>,
     /// The user offset of its first byte.
     start: u64,
+}
+
+/// User bytes that lie side by side in one shard.
+struct Run<'a> {
+    node: &'a Node,
+    file: FileName,
+    offset: u64,
+    bytes: usize,
 }
 
 impl Pack {
@@ -74,14 +85,47 @@ impl Pack {
     /// Fills `out` with one cached read, if it lies within one cell. Nothing is verified: this
     /// is for a caller that holds a checksum of exactly these bytes.
     pub fn read_cached_unverified(&self, offset: u64, out: &mut [u8]) -> bool {
-        let Stretch { slab, parts, start } = self.stretch(offset, out.len(), true);
+        self.home_of(offset, out.len()).is_some_and(|run| {
+            run.bytes == out.len() && run.node.read_cached(run.file, run.offset, out)
+        })
+    }
+
+    /// Adds `range` to the end of `out` if all of it is cached, and gives its CRC for the caller to
+    /// check. After a failure `out` may have some of it.
+    pub fn read_cached_onto(&self, mut range: Range<u64>, out: &mut Vec<u8>) -> Option<u32> {
+        let is_sound = |shard: &Shard| shard.node.is_some() && !shard.is_suspect();
+        // To fail on a later part would waste the reads of the earlier ones.
+        if range.end - range.start > CACHED_PIECE_BYTES as u64 / 2
+            && !self.shards.iter().all(is_sound)
+        {
+            return None;
+        }
+        let mut crc = RunningCrc::default();
+        while !range.is_empty() {
+            let most = (range.end - range.start).min(CACHED_PIECE_BYTES as u64) as usize;
+            let (run, start) = (self.home_of(range.start, most)?, out.len());
+            if !run.node.read_cached_onto(run.file, run.offset, run.bytes, out) {
+                return None;
+            }
+            crc.push_bytes(&out[start..]);
+            range.start += run.bytes as u64;
+        }
+        Some(crc.value())
+    }
+
+    /// Where a node at hand has up to `bytes` from `offset` on as they are, within one cell.
+    fn home_of(&self, offset: u64, bytes: usize) -> Option<Run<'_>> {
+        let Stretch { slab, parts, start } = self.stretch(offset, bytes, true);
         let skip = offset - start;
-        let mut homes = self.layout.homes(Part(parts.start as u16)).iter();
-        let home = homes.find_map(|home| Some((home, self.shard(home.column).node.as_ref()?)));
-        let Some((home, node)) = home else { return false };
-        let at = self.geometry.cell_offset(&slab, home.row) + skip;
-        skip as usize + out.len() <= slab.bytes()
-            && node.read_cached(self.shard(home.column).file, at, out)
+        self.layout.homes(Part(parts.start as u16)).iter().find_map(|home| {
+            let shard = self.shard(home.column);
+            Some(Run {
+                node: shard.node.as_ref()?,
+                file: shard.file,
+                offset: self.geometry.cell_offset(&slab, home.row) + skip,
+                bytes: bytes.min(slab.bytes() - skip as usize),
+            })
+        })
     }
 
     /// The longest stretch that starts in the block of `offset`, and has no block beyond `bytes`.

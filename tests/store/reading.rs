@@ -43,6 +43,30 @@ fn any_range_reads_exactly_by_every_means() {
 }
 
 #[test]
+fn a_whole_get_gives_the_right_bytes_from_a_cache_that_holds_wrong_ones() {
+    let (site, store) = Site::new("simplex:3");
+    let objects = [1, 30_000, 70_000, 300_001].map(|bytes| (bytes.to_string(), noise(2, bytes)));
+    for (key, bytes) in &objects {
+        put_packed(&store, key, bytes);
+    }
+    for node in 0..site.layout.nodes() {
+        let flip_first_bytes = || {
+            for shard in site.shards(node) {
+                let mut bytes = std::fs::read(&shard).unwrap();
+                bytes[64] ^= 1;
+                std::fs::write(shard, bytes).unwrap();
+            }
+        };
+        flip_first_bytes();
+        for memory_map in [false, true] {
+            let store = site.options.clone().memory_map(memory_map).open(site.home()).unwrap();
+            assert_holds(&store, &objects);
+        }
+        flip_first_bytes();
+    }
+}
+
+#[test]
 fn each_recovery_set_gives_the_part_from_nodes_of_its_own() {
     for spec in ["simplex:3", "fvy", "small:3", "rs:4+3"] {
         let (site, store) = Site::new(spec);

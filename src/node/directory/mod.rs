@@ -28,7 +28,7 @@ use crate::runtime::{Mutex, note_progress};
 
 use self::folders::Wanted;
 pub(crate) use self::folders::create_dir_durably;
-use self::open_files::OpenFiles;
+use self::open_files::{OpenFile, OpenFiles};
 use self::sharing::{Promptness, Sharing};
 use self::sink::FileSink;
 use super::access::{self, Access};
@@ -102,6 +102,15 @@ impl Directory {
             outcome => outcome?,
         };
         Ok(Box::new(sink.watching(&self.sharing).holding(share)))
+    }
+
+    /// Opens a file for reading, if that takes no waiting.
+    fn open_promptly(&self, file: FileName) -> io::Result<Arc<OpenFile>> {
+        let promptness = self.sharing.promptness();
+        self.open_files.get(file, promptness, || match promptness {
+            Promptness::None => Err(ErrorKind::WouldBlock.into()),
+            Promptness::Opens | Promptness::OpensAndReads => cached::open(&self.path(file, None)),
+        })
     }
 
     fn path(&self, file: FileName, unfinished: Option<Session>) -> PathBuf {
@@ -207,13 +216,17 @@ impl NodeIo for Directory {
     }
 
     fn read_cached(&self, file: FileName, offset: u64, out: &mut [u8]) -> bool {
-        let promptness = self.sharing.promptness();
-        let open = || match promptness {
-            Promptness::None => Err(ErrorKind::WouldBlock.into()),
-            Promptness::Opens | Promptness::OpensAndReads => cached::open(&self.path(file, None)),
-        };
-        let opened = self.open_files.get(file, promptness, open);
-        opened.is_ok_and(|opened| opened.read_cached(offset, out))
+        self.open_promptly(file).is_ok_and(|opened| opened.read_cached(offset, out))
+    }
+
+    fn read_cached_onto(
+        &self,
+        file: FileName,
+        offset: u64,
+        bytes: usize,
+        out: &mut Vec<u8>,
+    ) -> bool {
+        self.open_promptly(file).is_ok_and(|opened| opened.read_cached_onto(offset, bytes, out))
     }
 
     fn cached_length(&self, file: FileName) -> Option<u64> {

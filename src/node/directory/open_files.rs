@@ -152,4 +152,14 @@ impl OpenFile {
             }
         }
     }
+
+    pub fn read_cached_onto(&self, offset: u64, bytes: usize, out: &mut Vec<u8>) -> bool {
+        let Some(map) = &self.map else {
+            return self.promptness == Promptness::OpensAndReads
+                && cached::read_onto(self.file(), offset, bytes, out);
+        };
+        let mapped = usize::try_from(offset).ok().and_then(|at| map.get(at..)?.get(..bytes));
+        out.extend_from_slice(mapped.unwrap_or_default());
+        mapped.is_some()
+    }
 }

@@ -15,6 +15,7 @@ use crate::{Error, Layout, Result};
 
 /// A longer read goes through a stream, which keeps several nodes busy.
 const DIRECT_READ_BYTES: usize = 4 << 20;
+
 /// One version of an object. Clones are cheap, and many threads may read it at once.
 ///
 /// Every read gives bytes of this version or an error, whatever is put, deleted or moved meanwhile.
@@ -48,8 +49,7 @@ impl Object {
         if size > DIRECT_READ_BYTES as u64 {
             self.reader().read_to_end(&mut bytes)?;
         } else {
-            bytes.resize(size as usize, 0);
-            self.0.read(&mut bytes, 0, Via::Soonest)?;
+            self.0.read_onto(&mut bytes)?;
         }
         Ok(bytes)
     }

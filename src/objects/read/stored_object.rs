@@ -108,6 +108,23 @@ impl StoredObject {
         Ok(())
     }
 
+    /// Adds the whole object to the end of `out`. A cached extent is verified by its own checksum,
+    /// and any other block by block.
+    pub(super) fn read_onto(&self, out: &mut Vec<u8>) -> Result<()> {
+        out.extend_from_slice(self.inline().unwrap_or_default());
+        for index in 0..self.ends.len() {
+            let (extent, start) = (self.extents.read()[index], out.len());
+            let pack = self.pack_of(&extent);
+            let crc = pack.and_then(|pack| pack.read_cached_onto(extent.span.range(), out));
+            if crc != Some(extent.span.crc) {
+                out.resize(start + extent.span.bytes as usize, 0);
+                let (crc, _) = self.read_extent(index, 0, &mut out[start..], Via::Soonest, true)?;
+                self.check_crc(&extent, crc)?;
+            }
+        }
+        Ok(())
+    }
+
     /// A small extent's own checksum verifies it, which saves reading those of its blocks.
     fn read_quickly(&self, extent: &Extent, out: &mut [u8]) -> bool {
         out.len() <= QUICK_EXTENT_BYTES
