@@ -193,6 +193,14 @@ impl Node {
         Ok(filled)
     }
 
+    /// See [`NodeIo::read_direct`]. Runs on the node's queue.
+    pub fn read_direct(&self, file: FileName, offset: u64, out: &mut [u8]) -> io::Result<usize> {
+        let filled = self.io.read_direct(file, offset, out)?;
+        note_progress();
+        self.count_read(filled);
+        Ok(filled)
+    }
+
     fn count_read(&self, bytes: usize) {
         self.counters.reads.fetch_add(1, Relaxed);
         self.counters.bytes_read.fetch_add(bytes as u64, Relaxed);

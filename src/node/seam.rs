@@ -55,6 +55,17 @@ pub(crate) trait NodeIo: Send + Sync + 'static {
         false
     }
 
+    /// Whether [`NodeIo::read_direct`] is worth trying. Does no I/O.
+    fn can_read_direct(&self) -> bool {
+        false
+    }
+
+    /// Like `read_at`, from the device into `out` with no cache between. The offset, and the address
+    /// and length of `out`, must be whole pages. An error says nothing of what `read_at` would do.
+    fn read_direct(&self, _file: FileName, _offset: u64, _out: &mut [u8]) -> io::Result<usize> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
     /// Fills `out` if that takes no waiting on the device. Never blocks.
     fn read_cached(&self, _file: FileName, _offset: u64, _out: &mut [u8]) -> bool {
         false

@@ -8,40 +8,87 @@ use std::collections::VecDeque;
 use std::ops::{Deref, DerefMut};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use crate::runtime::PerProcess;
 use memmap2::MmapMut;
 
-const PAGE_BYTES: usize = 4096;
+use super::huge_pages::HugeSlice;
+use crate::runtime::PerProcess;
+
+pub(super) const PAGE_BYTES: usize = 4096;
 const POOL_BYTES: usize = 16 << 20;
 const POOL_BUFFERS: usize = 256;
+/// A huge page that was cut finer would flood the pool, and one slice of it would keep all the rest.
+const LEAST_HUGE_SLICE_BYTES: usize = 128 << 10;
 
 /// Spare buffers, the most recently used (and so the most likely cached) first.
-fn pool() -> MutexGuard<'static, VecDeque<MmapMut>> {
-    static POOL: PerProcess<Mutex<VecDeque<MmapMut>>> = PerProcess::new();
+fn pool() -> MutexGuard<'static, VecDeque<Memory>> {
+    static POOL: PerProcess<Mutex<VecDeque<Memory>>> = PerProcess::new();
     POOL.get_or_init(Mutex::default).lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+enum Memory {
+    Pages(MmapMut),
+    Huge(HugeSlice),
+}
+
+impl Memory {
+    fn bytes(&self) -> &[u8] {
+        match self {
+            Self::Pages(pages) => pages,
+            Self::Huge(slice) => slice,
+        }
+    }
+
+    fn bytes_mut(&mut self) -> &mut [u8] {
+        match self {
+            Self::Pages(pages) => pages,
+            Self::Huge(slice) => slice,
+        }
+    }
 }
 
 /// Bytes that hold whatever their last user left, until they are written.
 #[derive(Default)]
 pub(crate) struct Buffer {
-    memory: Option<MmapMut>,
+    memory: Option<Memory>,
     bytes: usize,
 }
 
 impl Buffer {
     pub fn new(bytes: usize) -> Self {
-        // Few distinct sizes make a match likely.
-        let step = (bytes.next_power_of_two() / 8).max(PAGE_BYTES);
-        let capacity = bytes.max(1).next_multiple_of(step);
-        let spare = {
-            let mut pool = pool();
-            pool.iter().position(|memory| memory.len() == capacity).and_then(|at| pool.remove(at))
-        };
-        let memory = spare.or_else(|| MmapMut::map_anon(capacity).ok()).unwrap_or_else(|| {
+        let capacity = capacity_for(bytes);
+        let spare = take_spare(|it| matches!(it, Memory::Pages(pages) if pages.len() == capacity));
+        let memory = spare.or_else(|| MmapMut::map_anon(capacity).ok().map(Memory::Pages));
+        let memory = memory.unwrap_or_else(|| {
             handle_alloc_error(Layout::array::<u8>(capacity).unwrap_or(Layout::new::<u8>()))
         });
         Self { memory: Some(memory), bytes }
     }
+
+    /// One for a device to write into, in huge pages if there are any.
+    pub fn contiguous(bytes: usize) -> Self {
+        if bytes < LEAST_HUGE_SLICE_BYTES {
+            return Self::new(bytes);
+        }
+        let capacity = capacity_for(bytes);
+        let spare = take_spare(|it| matches!(it, Memory::Huge(slice) if slice.len() == capacity));
+        if spare.is_some() {
+            return Self { memory: spare, bytes };
+        }
+        let slices = HugeSlice::several(capacity).into_iter().flatten();
+        // All but the last are dropped, and so go into the pool.
+        let buffers = slices.map(|slice| Self { memory: Some(Memory::Huge(slice)), bytes });
+        buffers.reduce(|_, later| later).unwrap_or_else(|| Self::new(bytes))
+    }
+}
+
+/// Few distinct sizes make a match likely.
+fn capacity_for(bytes: usize) -> usize {
+    bytes.max(1).next_multiple_of((bytes.next_power_of_two() / 8).max(PAGE_BYTES))
+}
+
+fn take_spare(fits: impl Fn(&Memory) -> bool) -> Option<Memory> {
+    let mut pool = pool();
+    pool.iter().position(fits).and_then(|at| pool.remove(at))
 }
 
 impl Drop for Buffer {
@@ -50,8 +97,8 @@ impl Drop for Buffer {
         let mut pool = pool();
         pool.push_front(memory);
         let mut total = 0;
-        let fits = |memory: &&MmapMut| {
-            total += memory.len();
+        let fits = |memory: &&Memory| {
+            total += memory.bytes().len();
             total <= POOL_BYTES
         };
         let kept = pool.iter().take(POOL_BUFFERS).take_while(fits).count();
@@ -65,12 +112,12 @@ impl Deref for Buffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        self.memory.as_ref().map_or(&[], |memory| &memory[..self.bytes])
+        self.memory.as_ref().map_or(&[], |memory| &memory.bytes()[..self.bytes])
     }
 }
 
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
-        self.memory.as_mut().map_or(&mut [], |memory| &mut memory[..self.bytes])
+        self.memory.as_mut().map_or(&mut [], |memory| &mut memory.bytes_mut()[..self.bytes])
     }
 }

@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::buffer::Buffer;
+use super::buffer::{Buffer, PAGE_BYTES};
 use super::faults::Fault;
 use super::stored::Pack;
 use crate::codec::{BLOCK_BYTES, RunningCrc};
@@ -100,14 +100,31 @@ pub(super) fn fetch(
     column: Column,
     rows: &[u16],
 ) -> io::Result<Vec<Piece<'static>>> {
-    match attempt(pack, node, file, slab, column, rows, false) {
+    match attempt(pack, node, file, slab, column, rows, Way::Whole) {
         Ok(pieces) if pieces.iter().all(|piece| piece.bad.is_empty()) => Ok(pieces),
         Err(error) if !node.capabilities().has_sectors || Fault::of(&error).is_some() => Err(error),
         first => {
             // The handle may be on a file that a repair has since replaced.
             node.io.forget(file);
-            attempt(pack, node, file, slab, column, rows, first.is_err())
+            let way = if first.is_err() { Way::BlockByBlock } else { Way::Whole };
+            attempt(pack, node, file, slab, column, rows, way)
         }
+    }
+}
+
+/// Like [`fetch`], but past the page cache where the node can do that.
+pub(super) fn fetch_direct(
+    pack: &Pack,
+    node: &Node,
+    file: FileName,
+    slab: &Slab,
+    column: Column,
+    rows: &[u16],
+) -> io::Result<Vec<Piece<'static>>> {
+    match attempt(pack, node, file, slab, column, rows, Way::Direct) {
+        Ok(pieces) if pieces.iter().all(|piece| piece.bad.is_empty()) => Ok(pieces),
+        // Only the usual way says what is wrong.
+        _ => fetch(pack, node, file, slab, column, rows),
     }
 }
 
@@ -123,6 +140,15 @@ pub(super) fn damage_in(
     Some(Fault::Damaged(format!("block {block} is unreadable or fails its checksum")))
 }
 
+/// How an attempt reads each range of a shard.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Way {
+    Whole,
+    Direct,
+    /// So that a bad sector costs only its own block.
+    BlockByBlock,
+}
+
 fn attempt(
     pack: &Pack,
     node: &Node,
@@ -130,7 +156,7 @@ fn attempt(
     slab: &Slab,
     column: Column,
     rows: &[u16],
-    block_by_block: bool,
+    way: Way,
 ) -> io::Result<Vec<Piece<'static>>> {
     let (shard, geometry) = (pack.shard(column), &pack.geometry);
     let (cell_bytes, table_bytes) = (slab.bytes(), slab.blocks.len() * CHECKSUM_BYTES);
@@ -140,17 +166,11 @@ fn attempt(
         if node.capabilities().has_costly_requests { COSTLY_GAP_BYTES } else { BLOCK_BYTES as u64 };
     let mut reads = Vec::new();
     for range in join(cells.chain(tables), gap_bytes) {
-        let mut buffer = Buffer::new((range.end - range.start) as usize);
-        let step = if block_by_block { BLOCK_BYTES } else { buffer.len() };
-        for (chunk, offset) in buffer.chunks_mut(step).zip(range.clone().step_by(step)) {
-            let filled = match node.read_up_to(file, offset, chunk) {
-                Err(error) if block_by_block && Fault::of(&error).is_none() => 0,
-                other => other?,
-            };
-            // Not zeros, which would hide the loss of a block of padding from a scrub.
-            chunk[filled..].fill(0xA5);
-        }
-        reads.push((range.start, Arc::new(buffer)));
+        let (start, buffer) = match way {
+            Way::Direct => read_direct(node, file, range)?,
+            _ => (range.start, read(node, file, range, way == Way::BlockByBlock)?),
+        };
+        reads.push((start, Arc::new(buffer)));
     }
     let find = |offset: u64, bytes: usize| {
         let (start, buffer) = &reads[reads.partition_point(|(start, _)| *start <= offset) - 1];
@@ -170,6 +190,37 @@ fn attempt(
         Piece { bytes: Bytes::Shared(buffer.clone(), range), crcs, bad }
     };
     Ok(rows.iter().map(verify).collect())
+}
+
+fn read(
+    node: &Node,
+    file: FileName,
+    range: Range<u64>,
+    block_by_block: bool,
+) -> io::Result<Buffer> {
+    let mut buffer = Buffer::new((range.end - range.start) as usize);
+    let step = if block_by_block { BLOCK_BYTES } else { buffer.len() };
+    for (chunk, offset) in buffer.chunks_mut(step).zip(range.step_by(step)) {
+        let filled = match node.read_up_to(file, offset, chunk) {
+            Err(error) if block_by_block && Fault::of(&error).is_none() => 0,
+            other => other?,
+        };
+        // Not zeros, which would hide the loss of a block of padding from a scrub.
+        chunk[filled..].fill(0xA5);
+    }
+    Ok(buffer)
+}
+
+/// Reads the whole pages that hold `range`, and says where they start. Ranges that lie a page or more
+/// apart never start in each other's bytes.
+fn read_direct(node: &Node, file: FileName, range: Range<u64>) -> io::Result<(u64, Buffer)> {
+    let start = range.start - range.start % PAGE_BYTES as u64;
+    let needed = (range.end - start) as usize;
+    let mut buffer = Buffer::contiguous(needed.next_multiple_of(PAGE_BYTES));
+    if node.read_direct(file, start, &mut buffer)? < needed {
+        return Err(io::ErrorKind::UnexpectedEof.into());
+    }
+    Ok((start, buffer))
 }
 
 /// Joins rising ranges, given as offset and length, that lie less than `gap_bytes` apart.

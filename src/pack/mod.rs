@@ -9,6 +9,7 @@ mod copies;
 mod faults;
 mod fetch;
 mod gather;
+mod huge_pages;
 mod read;
 mod rebuild;
 mod shard;

@@ -22,8 +22,8 @@ pub(crate) enum Via {
     /// The cache, or else the recovery set that should finish first.
     Soonest,
     /// The least busy cells. Looking in the cache starts a read of whatever is not there, so a
-    /// stream that has been missing it stops looking.
-    Stream { expects_cached: bool },
+    /// stream that has been missing it stops looking. What is not in the cache may be read past it.
+    Stream { expects_cached: bool, bypasses_cache: bool },
     /// This recovery set of each part, and no other.
     Set(usize),
 }
@@ -87,6 +87,15 @@ impl Pack {
     pub fn read_cached_unverified(&self, offset: u64, out: &mut [u8]) -> bool {
         self.home_of(offset, out.len()).is_some_and(|run| {
             run.bytes == out.len() && run.node.read_cached(run.file, run.offset, out)
+        })
+    }
+
+    /// Whether the page cache has a certain byte of the stripe at `offset`. If not, it soon will.
+    pub fn touch(&self, offset: u64) -> bool {
+        let slab = self.stretch(offset, 1, true).slab;
+        let at_hand = self.shards.iter().find_map(|shard| Some((shard.node.as_ref()?, shard.file)));
+        at_hand.is_some_and(|(node, file)| {
+            node.read_cached(file, self.geometry.cell_offset(&slab, 0), &mut [0])
         })
     }
 
@@ -156,12 +165,12 @@ impl Pack {
         let route_cells: Vec<Cell>;
         let mut gather = Gather::new(self, slab, &wanted, out);
         match via {
-            Via::Soonest => gather.take_cached_parts(),
-            Via::Stream { expects_cached } => {
+            Via::Soonest => _ = gather.take_cached_parts(),
+            Via::Stream { expects_cached, bypasses_cache } => {
                 gather.urgency = Urgency::Stream;
-                if expects_cached {
-                    gather.take_cached_parts();
-                }
+                // A lost part is made of other cells, which the cache has if it has the other parts.
+                let is_cached = expects_cached && gather.take_cached_parts();
+                gather.bypasses_cache = bypasses_cache && !is_cached;
             }
             Via::Set(set) => {
                 let route = &self.layout.routes(Part(parts.start as u16))[set];

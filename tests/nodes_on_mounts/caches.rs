@@ -1,4 +1,4 @@
-//! A scrub must find rot that is on the device and not yet in any cache.
+//! What must pass a cache by: a scrub, to find rot on the device, and a long stream.
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
@@ -40,4 +40,33 @@ fn a_scrub_reads_past_the_cache_of_the_folder_that_a_fuse_mount_shows() {
     let machine = Machine::new();
     machine.run("image m mkfs.ext4; mount -o loop m.img m; mkdir shown; bindfs m shown");
     assert_scrub_finds_rot(&machine, "shown");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_long_cold_stream_passes_the_cache_by_unless_it_is_a_repeat() {
+    const BYTES: u64 = 70_000_001;
+    let machine = Machine::new();
+    machine.run(&format!(
+        "image m mkfs.ext4; mount -o loop m.img m; head -c {BYTES} /dev/urandom >input
+         duplet init v m/a m/b m/c --layout simplex:2; duplet put v k input"
+    ));
+    let evict =
+        "for shard in m/?/shards/*; do dd if=$shard iflag=nocache count=0 status=none; done";
+    let cached_after_get = || -> u64 {
+        let sizes = machine.run("duplet get v k | cmp - input; fincore -nbo RES m/?/shards/*");
+        sizes.split_whitespace().map(|bytes| bytes.parse::<u64>().unwrap()).sum()
+    };
+    machine.run(evict);
+    assert!(cached_after_get() < BYTES / 3);
+    assert!(cached_after_get() > BYTES * 2 / 3);
+
+    machine.run(&format!(
+        "for shard in m/a/shards/*; do
+             dd if=/dev/zero of=$shard bs=64K seek=4 count=1 conv=notrunc,fsync
+         done; {evict}"
+    ));
+    assert!(cached_after_get() < BYTES * 2 / 3, "damage should not end the direct reads");
+    machine.run(&format!("truncate -s '<1000000' m/a/shards/*; {evict}"));
+    cached_after_get();
 }

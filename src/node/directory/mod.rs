@@ -46,6 +46,8 @@ pub(crate) struct Directory {
     wanted: Mutex<Option<Wanted>>,
     /// Whether a marker has been read here, so that its absence means that the disk has gone.
     was_marked: AtomicBool,
+    /// Whether the file system has turned out to take no direct reads of whole pages.
+    refuses_direct: AtomicBool,
 }
 
 impl Directory {
@@ -57,6 +59,7 @@ impl Directory {
             open_files: OpenFiles::new(memory_map),
             wanted: Mutex::new(None),
             was_marked: AtomicBool::new(false),
+            refuses_direct: AtomicBool::new(false),
         }
     }
 
@@ -213,6 +216,19 @@ impl NodeIo for Directory {
         let outcome =
             self.open_files.get(file, self.sharing.promptness(), open)?.read_at(offset, out);
         outcome.or_else(|error| Err(error).step("read", &self.path(file, None)))
+    }
+
+    fn can_read_direct(&self) -> bool {
+        // Only there is it known what is cached, and a map is the user's choice of the cache.
+        self.sharing.promptness() == Promptness::OpensAndReads
+            && !self.open_files.are_mapped()
+            && !self.refuses_direct.load(SeqCst)
+    }
+
+    fn read_direct(&self, file: FileName, offset: u64, out: &mut [u8]) -> io::Result<usize> {
+        uncache::read_direct(&self.path(file, None), offset, out).inspect_err(|error| {
+            self.refuses_direct.fetch_or(error.kind() == ErrorKind::InvalidInput, SeqCst);
+        })
     }
 
     fn read_cached(&self, file: FileName, offset: u64, out: &mut [u8]) -> bool {

@@ -48,6 +48,10 @@ impl OpenFiles {
         Self { owner: NEXT_OWNER.fetch_add(1, Relaxed), memory_map, closer }
     }
 
+    pub fn are_mapped(&self) -> bool {
+        self.memory_map
+    }
+
     pub fn get(
         &self,
         name: FileName,

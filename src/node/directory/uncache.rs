@@ -1,6 +1,7 @@
 //! Makes the next read of a file come from its device, as far as this process can see to that.
 
 use std::fs::File;
+use std::io;
 use std::path::Path;
 
 /// Forgets the file's pages here, and in whatever a FUSE program serves the file from.
@@ -35,6 +36,19 @@ fn flush_and_drop(path: &Path) {
         let _ = file.sync_data();
         drop_pages(&file);
     }
+}
+
+/// Reads past the page cache. The file is opened each time, which costs little beside a long read.
+#[cfg(target_os = "linux")]
+pub(super) fn read_direct(path: &Path, offset: u64, out: &mut [u8]) -> io::Result<usize> {
+    use rustix::fs::{Mode, OFlags};
+    let flags = OFlags::RDONLY | OFlags::DIRECT | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    Ok(rustix::io::pread(rustix::fs::open(path, flags, Mode::empty())?, out, offset)?)
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(super) fn read_direct(_: &Path, _: u64, _: &mut [u8]) -> io::Result<usize> {
+    Err(io::ErrorKind::Unsupported.into())
 }
 
 /// Forgets what this kernel has read of the file.

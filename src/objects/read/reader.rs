@@ -26,6 +26,9 @@ const AHEAD_BYTES: u64 = 15 << 20;
 const MOST_CACHED_CHUNKS: usize = 16;
 /// A stream that has been missing the page cache looks there again once in this many chunks.
 const CACHE_RETRY_CHUNKS: u64 = 16;
+/// A stream this long reads what is not cached straight from the devices, which spares the kernel
+/// filling its cache and copying from there.
+const DIRECT_STREAM_BYTES: u64 = 64 << 20;
 
 /// A verified stream of one version of an object, in bounded memory.
 ///
@@ -54,6 +57,8 @@ pub struct Reader {
     started: Range<u64>,
     chunks_started: u64,
     chunk_limit_bytes: u64,
+    /// Settled by the first long chunk.
+    bypasses_cache: Option<bool>,
     /// The checksum of the current extent so far, if it has been read from its start.
     extent_crc: Option<Hasher>,
 }
@@ -76,6 +81,7 @@ impl Reader {
             started: bounds.start..bounds.start,
             chunks_started: 0,
             chunk_limit_bytes: u64::MAX,
+            bypasses_cache: None,
             extent_crc: None,
             bounds,
         }
@@ -151,6 +157,17 @@ impl Reader {
         (start + bytes).min(extent_range.end).min(self.bounds.end)
     }
 
+    /// Every long stream leaves its start in the cache. One that finds it there is a repeat, and goes
+    /// through the cache so that an object in demand gets into it.
+    fn bypasses_cache(&mut self, start: u64) -> bool {
+        *self.bypasses_cache.get_or_insert_with(|| {
+            let (_, extent_range, extent) = self.object.extent_at(start);
+            let in_pack = extent.span.offset + (start - extent_range.start);
+            self.bounds.end - start >= DIRECT_STREAM_BYTES
+                && self.object.pack_of(&extent).is_some_and(|pack| !pack.touch(in_pack))
+        })
+    }
+
     /// Takes the next range on, and returns the work of reading it.
     fn next_chunk(&mut self) -> impl FnOnce() -> Result<Chunk> + Send + use<> {
         let range = self.started.end..self.chunk_end(self.started.end);
@@ -159,7 +176,7 @@ impl Reader {
         let expects_cached = !self.current.has_missed_cache
             || self.chunks_started.is_multiple_of(CACHE_RETRY_CHUNKS);
         let via = if range.end - range.start > 8 * FIRST_CHUNK_BYTES {
-            Via::Stream { expects_cached }
+            Via::Stream { expects_cached, bypasses_cache: self.bypasses_cache(range.start) }
         } else {
             Via::Soonest
         };

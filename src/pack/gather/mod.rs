@@ -43,6 +43,8 @@ pub(super) struct Gather<'a> {
     /// Barred columns with wrong bytes that pass their checksums. Their copies may have them too.
     pub untrue: &'a [Column],
     pub urgency: Urgency,
+    /// Whether to read past the page cache, on the nodes that can.
+    pub bypasses_cache: bool,
     /// Whether to look for copies of the shards before leaving a gap.
     pub may_use_copies: bool,
 }
@@ -75,21 +77,24 @@ impl<'a> Gather<'a> {
             barred: BTreeSet::new(),
             untrue: &[],
             urgency: Urgency::Caller,
+            bypasses_cache: false,
             may_use_copies: true,
         }
     }
 
-    /// Takes the wanted parts that the page cache holds, up to the first that it does not.
-    pub fn take_cached_parts(&mut self) {
+    /// Takes the wanted parts that the page cache holds, up to the first that it does not. Returns
+    /// false if it met such a part.
+    pub fn take_cached_parts(&mut self) -> bool {
         for symbol in self.wanted {
             let Symbol::Part(part) = *symbol else { continue };
             let mut homes = self.pack.layout.homes(part).iter().copied();
             if let Some(home) = homes.find(|&home| self.standing(home) == Standing::Unread)
                 && !self.take_cached(home)
             {
-                return;
+                return false;
             }
         }
+        true
     }
 
     /// Reads every cell that can be read.
@@ -215,18 +220,26 @@ impl<'a> Gather<'a> {
         let mut by_column: BTreeMap<Column, Vec<u16>> = BTreeMap::new();
         for cell in cells {
             let is_new = (Standing::Preferred..Standing::Out).contains(&self.standing(cell));
-            if is_new && (by_column.contains_key(&cell.column) || !self.take_cached(cell)) {
+            // To look in the cache would start a read of the cell into it.
+            let is_queued = by_column.contains_key(&cell.column) || self.is_direct(cell.column);
+            if is_new && (is_queued || !self.take_cached(cell)) {
                 by_column.entry(cell.column).or_default().push(cell.row);
             }
         }
         for (column, rows) in by_column {
+            let is_direct = self.is_direct(column);
             if let Some(refusal) =
-                self.requests.send(self.pack, &self.slab, column, rows, self.urgency)
+                self.requests.send(self.pack, &self.slab, column, rows, self.urgency, is_direct)
             {
                 self.receive(refusal)?;
             }
         }
         Ok(())
+    }
+
+    fn is_direct(&self, column: Column) -> bool {
+        let node = self.pack.shard(column).node.as_ref();
+        self.bypasses_cache && node.is_some_and(|node| node.io.can_read_direct())
     }
 
     /// Waits until a request ends or turns late.

@@ -8,7 +8,7 @@ use std::time::Duration;
 use crate::format::geometry::Slab;
 use crate::layout::{Cell, Column};
 use crate::node::{Forecast, Node, Queue};
-use crate::pack::fetch::{Piece, damage_in, fetch};
+use crate::pack::fetch::{Piece, damage_in, fetch, fetch_direct};
 use crate::pack::stored::Pack;
 use crate::runtime::{
     Heartbeat, Instant, Stopwatch, TICK, Timeouts, Urgency, Wait, hedge_after, mpsc,
@@ -76,6 +76,7 @@ impl Requests {
         column: Column,
         mut rows: Vec<u16>,
         urgency: Urgency,
+        is_direct: bool,
     ) -> Option<Reply> {
         let node = pack.shard(column).node.clone().expect("a column with no node is never chosen");
         rows.sort_unstable();
@@ -88,6 +89,7 @@ impl Requests {
         let their_source = source.clone();
         let read = move |node: &Node| {
             let (pack, slab, rows) = &*their_source;
+            let fetch = if is_direct { fetch_direct } else { fetch };
             fetch(pack, node, pack.shard(column).file, slab, column, rows)
         };
         let deliver = move |pieces: io::Result<Vec<Piece<'static>>>| {
