@@ -11,6 +11,7 @@ mod timing;
 use std::time::Duration;
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
+use duplet::_internals::Encoder;
 use duplet::Layout;
 use timing::Runner;
 
@@ -29,7 +30,7 @@ fn bench(criterion: &mut Criterion, name: &str, workload: fn(&Layout, usize) -> 
 }
 
 fn codec(criterion: &mut Criterion) {
-    bench(criterion, "encode", coding::encode);
+    bench(criterion, "encode", |layout, bytes| coding::encode(Encoder::new(layout), layout, bytes));
     bench(criterion, "rebuild", coding::rebuild);
 }
 

@@ -13,9 +13,11 @@ fn main() -> ExitCode {
     }
     suite::main(Host {
         peers: vec![Peer {
-            name: "erasure",
+            name: "erasure".into(),
             description: "`reed-solomon-erasure`, scalar".into(),
             encoder: suite::coding::reed_solomon_erasure,
+            crcs: vec![crc32fast::hash],
+            kernel: None,
             encode_target: 2.0,
             rebuild: None,
         }],

@@ -21,6 +21,9 @@ pub const PARITY: usize = 3;
 /// may leave the parity in buffers of its own.
 pub type PieceEncoder = Box<dyn FnMut([&[u8]; DATA], [&mut [u8]; PARITY], &mut dyn FnMut(&[u8]))>;
 
+/// Some library's CRC-32.
+pub type Crc = fn(&[u8]) -> u32;
+
 /// Random bytes that start on a page.
 pub struct Buffer {
     bytes: Vec<u8>,
@@ -51,29 +54,33 @@ impl DerefMut for Buffer {
 }
 
 /// Encodes any stripe of `layout` into one reused buffer, as a put does.
-pub fn stripe_encoder(layout: &Layout, cell_bytes: usize) -> impl FnMut(&[u8]) + Send + use<> {
-    let encoder = Encoder::new(layout);
+pub fn stripe_encoder(
+    encoder: Encoder,
+    layout: &Layout,
+    cell_bytes: usize,
+) -> impl FnMut(&[u8]) + Send + use<> {
     let mut parity = Buffer::new(encoder.parity_slots() * cell_bytes);
     let mut crcs = vec![0; (layout.parts() + encoder.parity_slots()) * cell_bytes / BLOCK_BYTES];
     move |parts| encoder.encode(cell_bytes, parts, black_box(&mut parity), black_box(&mut crcs))
 }
 
-pub fn encode(layout: &Layout, cell_bytes: usize) -> Runner<'static> {
+pub fn encode(encoder: Encoder, layout: &Layout, cell_bytes: usize) -> Runner<'static> {
     let parts = Buffer::new(layout.parts() * cell_bytes);
-    let mut encode = stripe_encoder(layout, cell_bytes);
+    let mut encode = stripe_encoder(encoder, layout, cell_bytes);
     Runner { bytes: parts.len(), run: Box::new(move || encode(&parts)) }
 }
 
 /// A peer that encodes `piece_bytes` of each cell at a time, and hashes them while they are in cache.
 pub fn encode_by_peer(
     mut encoder: PieceEncoder,
+    crc: Crc,
     cell_bytes: usize,
     piece_bytes: usize,
 ) -> Runner<'static> {
     let (data, mut parity) = (Buffer::new(DATA * cell_bytes), Buffer::new(PARITY * cell_bytes));
-    let mut hash = |piece: &[u8]| {
+    let mut hash = move |piece: &[u8]| {
         for block in piece.chunks(BLOCK_BYTES) {
-            black_box(crc32fast::hash(block));
+            black_box(crc(block));
         }
     };
     let run = move || {

@@ -1,10 +1,12 @@
 //! The rows that need no store: encoding and rebuilding beside other libraries.
 
 use std::hint::black_box;
-use std::thread;
 use std::time::Duration;
+use std::{io, thread};
 
-use super::coding::{self, Buffer, PieceEncoder};
+use duplet::_internals::Encoder;
+
+use super::coding::{self, Buffer, Crc, PieceEncoder};
 use super::row::{Measured, Row, Target, Unit, rounded};
 use super::timing::{Runner, best_rates};
 use super::trial::Trial;
@@ -17,12 +19,17 @@ const PIECE_BYTES: [usize; 4] = [4 << 10, 16 << 10, 64 << 10, 1 << 20];
 type Rebuild = fn(usize) -> Runner<'static>;
 
 /// A library that does Reed-Solomon 4+3.
+#[derive(Clone)]
 pub struct Peer {
     /// Its part of a row's name.
-    pub name: &'static str,
+    pub name: String,
     pub description: String,
     /// For pieces of the given length.
     pub encoder: fn(usize) -> PieceEncoder,
+    /// The ways to hash its blocks, of which it keeps the best.
+    pub crcs: Vec<Crc>,
+    /// The kernel that duplet is held to, if the peer is held to the same instructions.
+    pub kernel: Option<&'static str>,
     pub encode_target: f64,
     /// For cells of the given length, and the target.
     pub rebuild: Option<(Rebuild, f64)>,
@@ -33,16 +40,11 @@ pub fn rows(peers: &[Peer]) -> Vec<Row> {
     for peer in peers {
         for (cell_bytes, short, long) in CELLS {
             let name = format!("encode-{}-{short}", peer.name);
-            let what = format!("encode with checksums, {long} cells");
-            let encoder = peer.encoder;
-            let target = Target::AtLeast(peer.encode_target);
+            let held = peer.kernel.map(|kernel| format!(", {kernel} only")).unwrap_or_default();
+            let what = format!("encode with checksums, {long} cells{held}");
+            let (target, rival) = (Target::AtLeast(peer.encode_target), peer.clone());
             rows.push(Row::new([&name, &what, &peer.description], target, move |trial| {
-                Ok(race(|| {
-                    let pieces = PIECE_BYTES.into_iter().filter(|&piece| piece <= cell_bytes);
-                    let theirs = pieces
-                        .map(|piece| coding::encode_by_peer(encoder(piece), cell_bytes, piece));
-                    [coding::encode(&trial.layout, cell_bytes)].into_iter().chain(theirs).collect()
-                }))
+                encode(trial, &rival, cell_bytes)
             }));
         }
     }
@@ -55,9 +57,9 @@ pub fn rows(peers: &[Peer]) -> Vec<Row> {
                 [&name, &what, &peer.description],
                 Target::AtLeast(target),
                 move |trial| {
-                    Ok(race(|| {
-                        vec![coding::rebuild(&trial.layout, cell_bytes), theirs(cell_bytes)]
-                    }))
+                    race(|| {
+                        Ok(vec![coding::rebuild(&trial.layout, cell_bytes), theirs(cell_bytes)])
+                    })
                 },
             ));
         }
@@ -67,17 +69,35 @@ pub fn rows(peers: &[Peer]) -> Vec<Row> {
     rows
 }
 
+fn encode(Trial { layout, .. }: &Trial, peer: &Peer, cell_bytes: usize) -> io::Result<Measured> {
+    race(|| {
+        let encoder = match peer.kernel {
+            None => Encoder::new(layout),
+            Some(kernel) => Encoder::on_kernel(layout, kernel).ok_or_else(|| {
+                io::Error::other(format!("the {kernel} kernel does not take {layout}"))
+            })?,
+        };
+        let mut runners = vec![coding::encode(encoder, layout, cell_bytes)];
+        for piece in PIECE_BYTES.into_iter().filter(|&piece| piece <= cell_bytes) {
+            for &crc in &peer.crcs {
+                runners.push(coding::encode_by_peer((peer.encoder)(piece), crc, cell_bytes, piece));
+            }
+        }
+        Ok(runners)
+    })
+}
+
 /// The best rate of the first runner, against the best of the others. They are made several times,
 /// since the pages that a buffer happens to get decide how well it fits the caches.
-fn race(runners: impl Fn() -> Vec<Runner<'static>>) -> Measured {
-    let mut sets: Vec<_> = (0..8).map(|_| runners()).collect();
+fn race(runners: impl Fn() -> io::Result<Vec<Runner<'static>>>) -> io::Result<Measured> {
+    let mut sets = (0..8).map(|_| runners()).collect::<io::Result<Vec<_>>>()?;
     let mut best = [0.0; 2];
     for set in &mut sets {
         for (index, rate) in best_rates(set, Duration::from_millis(200)).into_iter().enumerate() {
             best[index.min(1)] = rate.max(best[index.min(1)]);
         }
     }
-    Measured::new(Unit::BytesPerSecond, best)
+    Ok(Measured::new(Unit::BytesPerSecond, best))
 }
 
 /// Also scales a pass that only hashes, which shows what the memory allows.
@@ -87,7 +107,8 @@ fn two_cores(trial: &Trial) -> Measured {
     let half_bytes = (trial.settings.shrunk(1 << 29) as usize).next_multiple_of(stripe_bytes);
     let data = Buffer::new(2 * half_bytes);
     let encode = |share: &[u8]| {
-        let mut encode = coding::stripe_encoder(&trial.layout, CELL_BYTES);
+        let mut encode =
+            coding::stripe_encoder(Encoder::new(&trial.layout), &trial.layout, CELL_BYTES);
         share.chunks(stripe_bytes).for_each(&mut encode);
     };
     let hash = |share: &[u8]| _ = black_box(crc32fast::hash(share));

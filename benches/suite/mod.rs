@@ -5,18 +5,24 @@
 
 mod chart;
 pub mod coding;
+mod floor;
+mod gets;
 mod in_memory;
 mod many_keys;
 mod many_objects;
 mod many_packs;
 mod overwrites;
+mod page;
 mod probe;
 mod report;
 mod row;
 mod simulated;
 mod small_objects;
 mod streams;
+mod svg;
+mod sweep;
 pub mod timing;
+mod trees;
 mod trial;
 mod turns;
 // `duplet bench` runs the same workloads, and uses some that the table does not.
@@ -32,9 +38,13 @@ use std::{fs, io};
 use clap::Parser;
 use duplet::Layout;
 pub use in_memory::Peer;
+use page::Section;
 use report::{MAIN_LAYOUTS, Results};
 use row::Row;
+use sweep::Sweep;
 use trial::{Settings, Trial};
+
+const EVERY_ROW: &str = "rows";
 
 /// What the program that runs the table brings to it.
 pub struct Host {
@@ -48,7 +58,7 @@ pub struct Host {
 /// Times duplet beside its peers and floors, and prints the ratios as Markdown
 #[derive(Parser)]
 struct Arguments {
-    /// A row's name, the start of several rows' names, or "all"
+    /// A row's name, the start of several rows' names, "sweep", "rows" for all but the sweep, or "all"
     rows: Vec<String>,
     /// List the rows
     #[arg(long)]
@@ -64,7 +74,7 @@ struct Arguments {
     /// Draw the chart into this file
     #[arg(long, value_name = "SVG")]
     chart: Option<PathBuf>,
-    /// Replace the results in this page, and draw the chart beside it
+    /// Write the results into this page, and draw the charts beside it
     #[arg(long, value_name = "MARKDOWN")]
     page: Option<PathBuf>,
     /// Passed by `cargo bench`
@@ -83,8 +93,10 @@ fn run(mut arguments: Arguments, host: Host) -> io::Result<()> {
     let mut rows = in_memory::rows(&host.peers);
     for more in [
         streams::rows,
+        gets::rows,
         simulated::rows,
         small_objects::rows,
+        trees::rows,
         many_objects::rows,
         overwrites::rows,
         many_packs::rows,
@@ -94,58 +106,85 @@ fn run(mut arguments: Arguments, host: Host) -> io::Result<()> {
     }
     if arguments.list {
         rows.iter()
-            .for_each(|row| println!("{:22}{}, against {}", row.name, row.what, row.against));
+            .for_each(|row| println!("{:26}{}, against {}", row.name, row.what, row.against));
+        println!("{:26}{}", sweep::NAME, sweep::DESCRIPTION);
         return Ok(());
     }
     if arguments.rows.is_empty() {
         arguments.rows = host.default_rows.iter().map(|&name| name.into()).collect();
     }
     if let Some(page) = &arguments.page {
-        report::around_results(page)?;
+        Section::read(page, report::SECTION)?;
+        Section::read(page, sweep::NAME)?;
     }
     arguments.settings.command = arguments.settings.command.or(host.command);
 
-    let rows = select(rows, &arguments.rows)?.into_iter().map(|row| (row, Vec::new())).collect();
-    let mut results =
-        Results { layouts: arguments.layouts, rows, shrink: arguments.settings.shrink };
-    let failures = measure(&mut results, &arguments.settings);
-    println!("{}", if arguments.json { results.json().to_string() } else { results.markdown() });
+    let Arguments { rows: mut words, layouts, settings, json, chart, page, .. } = arguments;
+    if words.is_empty() || words.iter().any(|word| word == "all") {
+        words = vec![EVERY_ROW.into(), sweep::NAME.into()];
+    }
+    let has_sweep = words.extract_if(.., |word| word == sweep::NAME).count() > 0;
+    let names = select(&rows, &words)?;
+    let rows = rows.into_iter().map(|row| (row, Vec::new())).collect();
+    let mut results = Results { layouts, rows, shrink: settings.shrink, kept: Default::default() };
+    let mut failures = measure(&mut results, &names, &settings);
+    let sweep =
+        has_sweep.then(|| Sweep::measure(&Trial::new(results.layouts[0].clone(), settings)));
+    let sweep = sweep.transpose().unwrap_or_else(|error| {
+        eprintln!("the sweep failed: {error}");
+        failures += 1;
+        None
+    });
+
+    if json {
+        let mut json = results.json();
+        json[sweep::NAME] = sweep.as_ref().map(Sweep::json).into();
+        println!("{json}");
+    } else {
+        println!(
+            "{}\n{}",
+            results.markdown(),
+            sweep.as_ref().map(Sweep::markdown).unwrap_or_default()
+        );
+    }
     if failures > 0 {
         return Err(io::Error::other(format!("{failures} of the measurements failed; see above")));
     }
-    if let Some(chart) = &arguments.chart {
+    if let Some(chart) = &chart {
         fs::write(chart, chart::draw(&results))?;
     }
-    arguments.page.map_or(Ok(()), |page| results.write_page(&page))
+    if let Some((page, sweep)) = page.as_ref().zip(sweep) {
+        sweep.write_page(page)?;
+    }
+    page.filter(|_| !names.is_empty()).map_or(Ok(()), |page| results.write_page(&page))
 }
 
-fn select(mut rows: Vec<Row>, words: &[String]) -> io::Result<Vec<Row>> {
-    if words.is_empty() || words.iter().any(|word| word == "all") {
-        return Ok(rows);
-    }
+/// The names of the rows that `words` ask for.
+fn select(rows: &[Row], words: &[String]) -> io::Result<Vec<String>> {
     let mut names = Vec::new();
     for word in words {
         let is_name = rows.iter().any(|row| row.name == *word);
-        let all = rows.iter().map(|row| row.name.clone());
+        let matches = |name: &String| {
+            word == EVERY_ROW || if is_name { name == word } else { name.starts_with(word) }
+        };
         let count = names.len();
-        names
-            .extend(all.filter(|name| if is_name { name == word } else { name.starts_with(word) }));
+        names.extend(rows.iter().map(|row| row.name.clone()).filter(matches));
         if names.len() == count {
             return Err(io::Error::other(format!("no row is called {word:?}; --list shows them")));
         }
     }
-    rows.retain(|row| names.contains(&row.name));
-    Ok(rows)
+    Ok(names)
 }
 
 /// Goes layout by layout, so that rows can share a filled store. Returns the number of failures.
-fn measure(results: &mut Results, settings: &Settings) -> usize {
+fn measure(results: &mut Results, names: &[String], settings: &Settings) -> usize {
     let mut failures = 0;
     for (column, layout) in results.layouts.iter().enumerate() {
         let mut trial = Trial::new(layout.clone(), settings.clone());
         for (row, all) in &mut results.rows {
             let started = Instant::now();
-            let applies = column < MAIN_LAYOUTS || row.compares_codes;
+            let applies =
+                names.contains(&row.name) && (column < MAIN_LAYOUTS || row.compares_codes);
             let outcome = applies.then(|| (row.measure)(&mut trial));
             let label =
                 format!("[{:5.1} s] {} on {layout}", started.elapsed().as_secs_f64(), row.name);

@@ -1,5 +1,6 @@
 //! The results as Markdown or JSON, and their place in the performance page.
 
+use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::path::Path;
 use std::{fs, io, thread};
@@ -8,10 +9,10 @@ use duplet::Layout;
 use serde_json::{Value, json};
 
 use super::chart;
+use super::page::Section;
 use super::row::{Measured, Row, rounded};
 
-const PAGE_MARKS: [&str; 2] =
-    ["<!-- results: written by benches/run -->\n", "<!-- end of results -->"];
+pub const SECTION: &str = "results";
 
 /// The layouts that every row is measured on. The targets are for the first.
 pub const MAIN_LAYOUTS: usize = 2;
@@ -21,6 +22,8 @@ pub struct Results {
     /// With each row, its result on each layout.
     pub rows: Vec<(Row, Vec<Option<Measured>>)>,
     pub shrink: u64,
+    /// The cells that an earlier run left in the page, by row and layout.
+    pub kept: BTreeMap<[String; 2], String>,
 }
 
 impl Results {
@@ -28,9 +31,9 @@ impl Results {
         let mut text = format!("{}.\n", self.machine());
         let main = 0..self.layouts.len().min(MAIN_LAYOUTS);
         for columns in [main.clone(), main.end..self.layouts.len()] {
-            let rows = self.rows.iter();
-            let mut rows =
-                rows.filter(|(_, all)| all[columns.clone()].iter().any(Option::is_some)).peekable();
+            let has_cells =
+                |&index: &usize| columns.clone().any(|at| self.cell(index, at).is_some());
+            let mut rows = (0..self.rows.len()).filter(has_cells).peekable();
             if rows.peek().is_none() {
                 continue;
             }
@@ -42,15 +45,14 @@ impl Results {
             };
             columns.clone().for_each(|column| _ = write!(text, " `{}` |", self.layouts[column]));
             _ = writeln!(text, "\n|{}", "---|".repeat(3 + usize::from(has_target) + columns.len()));
-            for (row, all) in rows {
+            for index in rows {
+                let row = &self.rows[index].0;
                 _ = write!(text, "| `{}` | {} | {} |", row.name, row.what, row.against);
                 if has_target {
                     _ = write!(text, " {} |", row.target);
                 }
                 for column in columns.clone() {
-                    let cell =
-                        all[column].as_ref().map(|measured| self.cell(row, column, measured));
-                    _ = write!(text, " {} |", cell.unwrap_or_default());
+                    _ = write!(text, " {} |", self.cell(index, column).unwrap_or_default());
                 }
                 text.push('\n');
             }
@@ -58,10 +60,19 @@ impl Results {
         text
     }
 
-    fn cell(&self, row: &Row, column: usize, measured: &Measured) -> String {
+    /// The ratio that the table shows for a row, counted from 0, and a layout.
+    pub fn ratio(&self, index: usize, column: usize) -> Option<f64> {
+        self.cell(index, column)?.strip_prefix("**")?.split_once('x')?.0.parse().ok()
+    }
+
+    fn cell(&self, index: usize, column: usize) -> Option<String> {
+        let (row, all) = &self.rows[index];
+        let Some(measured) = &all[column] else {
+            return self.kept.get(&[row.name.clone(), self.layouts[column].to_string()]).cloned();
+        };
         let missed = column == 0 && row.target.is_met(&self.layouts[0], measured) == Some(false);
         let verdict = if missed { ", **missed**" } else { "" };
-        format!("**{}x** ({}){verdict}", rounded(measured.ratio()), measured.details())
+        Some(format!("**{}x** ({}){verdict}", rounded(measured.ratio()), measured.details()))
     }
 
     pub fn json(&self) -> Value {
@@ -84,12 +95,15 @@ impl Results {
         json!({ "machine": self.machine(), "results": results })
     }
 
-    /// Replaces the marked part of `page`, and draws the chart beside it.
-    pub fn write_page(&self, page: &Path) -> io::Result<()> {
-        let [before, after] = around_results(page)?;
-        let [start, end] = PAGE_MARKS;
-        fs::write(page.with_extension("svg"), chart::draw(self))?;
-        fs::write(page, format!("{before}{start}\n{}\n{end}{after}", self.markdown()))
+    /// Writes the measured cells into `page`, and draws the chart beside it. The page's other cells
+    /// stay, if they are of the same kind of machine and of these layouts.
+    pub fn write_page(mut self, page: &Path) -> io::Result<()> {
+        let section = Section::read(page, SECTION)?;
+        if section.text.contains(&format!("{}.\n", self.machine())) {
+            self.kept = cells_of(&section.text);
+        }
+        fs::write(page.with_extension("svg"), chart::draw(&self))?;
+        section.replace(page, &self.markdown())
     }
 
     fn machine(&self) -> String {
@@ -102,10 +116,9 @@ impl Results {
         let family =
             fact("cpu family").map(|family| format!(" (family {family})")).unwrap_or_default();
         let cores = thread::available_parallelism().map_or(1, usize::from);
-        let [xor, multiply] = duplet::_internals::kernel_names();
-        let mut text = format!(
-            "Measured on {cores} cores of {processor}{family}, with the {xor} and {multiply} kernels"
-        );
+        let kernel = duplet::_internals::kernel_names().first().copied().unwrap_or("portable code");
+        let mut text =
+            format!("Measured on {cores} cores of {processor}{family}, encoding with {kernel}");
         if self.shrink > 1 {
             _ = write!(text, ", at 1/{} of the sizes named", self.shrink);
         }
@@ -113,14 +126,18 @@ impl Results {
     }
 }
 
-/// The text of `page` before and after its marked part.
-pub fn around_results(page: &Path) -> io::Result<[String; 2]> {
-    let [start, end] = PAGE_MARKS;
-    let text = fs::read_to_string(page)
-        .map_err(|cause| io::Error::other(format!("cannot read {page:?}: {cause}")))?;
-    let parts =
-        text.split_once(start).and_then(|(before, rest)| Some([before, rest.split_once(end)?.1]));
-    let missing =
-        || io::Error::other(format!("{page:?} lacks the lines {start:?} and {end:?}; add them"));
-    Ok(parts.ok_or_else(missing)?.map(String::from))
+/// The results in tables that [`Results::markdown`] wrote, by row and layout.
+fn cells_of(markdown: &str) -> BTreeMap<[String; 2], String> {
+    let (mut cells, mut heading) = (BTreeMap::new(), Vec::new());
+    for line in markdown.lines().filter_map(|line| line.strip_prefix('|')) {
+        let fields: Vec<&str> = line.split('|').map(str::trim).collect();
+        if fields[0] == "row" {
+            heading = fields;
+            continue;
+        }
+        for (layout, cell) in heading.iter().zip(&fields).filter(|(_, it)| it.starts_with("**")) {
+            cells.insert([fields[0], layout].map(|name| name.replace('`', "")), cell.to_string());
+        }
+    }
+    cells
 }

@@ -9,6 +9,7 @@ use duplet::Layout;
 use serde::Serialize;
 
 use super::trial::Trial;
+use super::workloads::Cost;
 
 pub type Measure = Box<dyn Fn(&mut Trial) -> io::Result<Measured>>;
 
@@ -93,6 +94,13 @@ pub enum Unit {
 }
 
 impl Unit {
+    /// "33.3 vs 18.0 GB/s".
+    fn both(self, figures: [f64; 2]) -> String {
+        let (divisor, symbol) = self.scale(figures[0].max(figures[1]));
+        let [duplet, against] = figures.map(|figure| rounded(figure / divisor));
+        format!("{duplet} vs {against}{symbol}")
+    }
+
     /// The divisor and the symbol that suit a figure of this size.
     fn scale(self, figure: f64) -> (f64, &'static str) {
         match self {
@@ -112,6 +120,8 @@ pub struct Measured {
     pub unit: Unit,
     pub duplet: f64,
     pub against: f64,
+    /// What one operation took of the processors, on each side.
+    pub cpu_seconds: Option<[f64; 2]>,
     pub remark: Option<String>,
     /// False if the row has a second target, given in the remark, and missed it.
     #[serde(skip)]
@@ -120,12 +130,26 @@ pub struct Measured {
 
 impl Measured {
     pub fn new(unit: Unit, [duplet, against]: [f64; 2]) -> Self {
-        Self { unit, duplet, against, remark: None, side_condition_holds: true }
+        Self { unit, duplet, against, cpu_seconds: None, remark: None, side_condition_holds: true }
     }
 
-    /// From the seconds that each side took over the same `bytes`.
-    pub fn rates(bytes: u64, seconds: [f64; 2]) -> Self {
-        Self::new(Unit::BytesPerSecond, seconds.map(|seconds| bytes as f64 / seconds))
+    /// From what each side spent on the same `bytes`.
+    pub fn rates(bytes: u64, costs: [Cost; 2]) -> Self {
+        Self::of_costs(Unit::BytesPerSecond, costs, |seconds| bytes as f64 / seconds)
+    }
+
+    /// From what each side spent on the same `count` of operations.
+    pub fn per_second(count: usize, costs: [Cost; 2]) -> Self {
+        Self::of_costs(Unit::PerSecond, costs.map(|cost| cost / count), f64::recip)
+    }
+
+    pub fn times(costs: [Cost; 2]) -> Self {
+        Self::of_costs(Unit::Seconds, costs, |seconds| seconds)
+    }
+
+    fn of_costs(unit: Unit, costs: [Cost; 2], figure: impl Fn(f64) -> f64) -> Self {
+        let cpu_seconds = Some(costs.map(|cost| cost.cpu.as_secs_f64()));
+        Self { cpu_seconds, ..Self::new(unit, costs.map(|cost| figure(cost.wall.as_secs_f64()))) }
     }
 
     pub fn memory(peak_bytes: u64, budget_bytes: u64) -> Self {
@@ -144,12 +168,11 @@ impl Measured {
         self.duplet / self.against
     }
 
-    /// "33.3 vs 18.0 GB/s", and the remark.
+    /// "955 vs 877 MB/s; CPU 1.20 vs 0.81 s", and the remark.
     pub fn details(&self) -> String {
-        let (divisor, symbol) = self.unit.scale(self.duplet.max(self.against));
-        let [duplet, against] = [self.duplet, self.against].map(|figure| rounded(figure / divisor));
-        let remark = self.remark.as_ref().map(|remark| format!("; {remark}")).unwrap_or_default();
-        format!("{duplet} vs {against}{symbol}{remark}")
+        let cpu = self.cpu_seconds.map(|seconds| format!("CPU {}", Unit::Seconds.both(seconds)));
+        let parts = [Some(self.unit.both([self.duplet, self.against])), cpu, self.remark.clone()];
+        parts.into_iter().flatten().collect::<Vec<_>>().join("; ")
     }
 }
 

@@ -74,7 +74,7 @@ fn hot(trial: &mut Trial) -> io::Result<Measured> {
 
 fn stream(trial: &mut Trial) -> io::Result<Measured> {
     let bytes = trial.settings.shrunk(384 << 20);
-    let time = get_stream(&store_with_stream(trial, bytes)?, &Watch::default())?;
+    let time = get_stream(&store_with_stream(trial, bytes)?, &Watch::default())?.wall;
     Ok(Measured::new(
         Unit::BytesPerSecond,
         [bytes as f64 / time.as_secs_f64(), BYTES_PER_SECOND as f64],

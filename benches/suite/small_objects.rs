@@ -2,18 +2,18 @@
 
 use std::fs::File;
 use std::hint::black_box;
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::fs::FileExt;
-use std::sync::Barrier;
 use std::time::Duration;
 
 use duplet::Store;
 
-use super::row::{Measured, Row, Target, Unit, rounded};
+use super::floor::Floor;
+use super::row::{Measured, Row, Target, rounded};
 use super::trial::Trial;
-use super::turns::median_seconds;
+use super::turns::median_costs;
 use super::workloads::{
-    Noise, Rig, SMALL_BYTES, Watch, on_threads, put_in_batches, put_small, small_key, timed,
+    Cost, Noise, Rig, SMALL_BYTES, Watch, cost_of, put_in_batches, put_objects, small_key,
 };
 
 const ROUNDS: usize = 11;
@@ -24,7 +24,7 @@ pub fn rows() -> Vec<Row> {
     vec![
         Row::new(
             ["small-put", "durable 4 KiB put, one thread", "an append and sync on each node"],
-            AtLeast(0.8),
+            AtLeast(0.9),
             put,
         ),
         Row::new(
@@ -45,65 +45,20 @@ pub fn rows() -> Vec<Row> {
     ]
 }
 
-/// The time from one finished put to the next.
-fn put_interval(store: &Store, threads: usize) -> io::Result<Duration> {
-    let puts = put_small(store, threads, TURN, &Watch::default())?;
-    Ok(Duration::from_secs_f64(puts.per_second().recip()))
+fn cost_of_put(store: &Store, threads: usize) -> io::Result<Cost> {
+    Ok(put_objects(store, SMALL_BYTES, threads, TURN, &Watch::default())?.cost_each())
 }
 
-/// One plain file in each node's directory, to append to and sync.
-struct Logs {
-    files: Vec<File>,
-    noise: Noise,
-}
-
-impl Logs {
-    const APPENDS: u32 = 100;
-
-    fn on(rig: &Rig) -> io::Result<Self> {
-        let files = rig.nodes.iter().map(|node| File::create(node.join("plain")));
-        Ok(Self { files: files.collect::<io::Result<_>>()?, noise: Noise::new() })
-    }
-
-    /// The time for an object, if one thread goes from node to node.
-    fn in_turn(&self) -> io::Result<Duration> {
-        let step = |_| {
-            self.files
-                .iter()
-                .try_for_each(|mut file| file.write_all(self.noise.at(0, SMALL_BYTES)))?;
-            self.files.iter().try_for_each(File::sync_data)
-        };
-        Ok(timed(|| (0..Self::APPENDS).try_for_each(step))? / Self::APPENDS)
-    }
-
-    /// The time for an object, if each node has a thread and `objects` share a sync.
-    fn at_once(&self, objects: usize) -> io::Result<Duration> {
-        let all_done = Barrier::new(self.files.len());
-        let appender = |node: usize| {
-            let mut file = &self.files[node];
-            let step = |_| {
-                let written = file.write_all(self.noise.at(0, objects * SMALL_BYTES));
-                let synced = written.and_then(|()| file.sync_data());
-                // A thread that fails must still meet the others.
-                all_done.wait();
-                synced
-            };
-            (0..Self::APPENDS).map(step).collect::<Vec<_>>().into_iter().collect::<io::Result<()>>()
-        };
-        Ok(timed(|| on_threads(self.files.len(), appender))? / Self::APPENDS / objects as u32)
-    }
-}
-
-/// The floor appends to the nodes in turn or all at once, whichever is faster.
+/// The floor appends the whole object on each node, as the catalog does.
 fn put(trial: &mut Trial) -> io::Result<Measured> {
     let rig = trial.rig()?;
-    let (store, logs) = (rig.open()?, Logs::on(&rig)?);
+    let (store, floor) = (rig.open()?, Floor::on(&rig)?);
     trial.settle();
-    let [duplet, in_turn, at_once] = median_seconds(
+    let costs = median_costs(
         ROUNDS,
-        [&mut || put_interval(&store, 1), &mut || logs.in_turn(), &mut || logs.at_once(1)],
+        [&mut || cost_of_put(&store, 1), &mut || floor.put(SMALL_BYTES, 1, TURN)],
     )?;
-    Ok(Measured::new(Unit::PerSecond, [duplet, in_turn.min(at_once)].map(f64::recip)))
+    Ok(Measured::per_second(1, costs))
 }
 
 /// Each side has a store of its own, so that neither does the other's packing. The remark gives
@@ -111,19 +66,20 @@ fn put(trial: &mut Trial) -> io::Result<Measured> {
 fn put_on_threads(trial: &mut Trial) -> io::Result<Measured> {
     const THREADS: usize = 64;
     let rigs = [trial.rig()?, trial.rig()?];
-    let (many, one, logs) = (rigs[0].open()?, rigs[1].open()?, Logs::on(&rigs[1])?);
+    let (many, one, floor) = (rigs[0].open()?, rigs[1].open()?, Floor::on(&rigs[1])?);
     trial.settle();
-    let [many, one, plain_many, plain_one] = median_seconds(
+    let [many, one, plain_many, plain_one] = median_costs(
         ROUNDS,
         [
-            &mut || put_interval(&many, THREADS),
-            &mut || put_interval(&one, 1),
-            &mut || logs.at_once(THREADS),
-            &mut || logs.at_once(1),
+            &mut || cost_of_put(&many, THREADS),
+            &mut || cost_of_put(&one, 1),
+            &mut || floor.put(SMALL_BYTES, THREADS, TURN),
+            &mut || floor.put(SMALL_BYTES, 1, TURN),
         ],
     )?;
-    let remark = format!("plain appends {}x", rounded(plain_one / plain_many));
-    Ok(Measured::new(Unit::PerSecond, [many, one].map(f64::recip)).remark(remark))
+    let remark =
+        format!("plain appends {}x", rounded(plain_one.wall.div_duration_f64(plain_many.wall)));
+    Ok(Measured::per_second(1, [many, one]).remark(remark))
 }
 
 /// The objects that the gets choose from, in the order in which they do.
@@ -140,13 +96,13 @@ impl Gets {
         Ok(Self(order))
     }
 
-    /// The mean time of `get`.
-    fn time(&self, mut get: impl FnMut(usize, &str) -> io::Result<()>) -> io::Result<Duration> {
-        Ok(timed(|| self.0.iter().try_for_each(|(number, key)| get(*number, key)))?
-            / self.0.len() as u32)
+    /// The mean cost of `get`.
+    fn time(&self, mut get: impl FnMut(usize, &str) -> io::Result<()>) -> io::Result<Cost> {
+        Ok(cost_of(|| self.0.iter().try_for_each(|(number, key)| get(*number, key)))?
+            / self.0.len())
     }
 
-    fn time_on(&self, store: &Store) -> io::Result<Duration> {
+    fn time_on(&self, store: &Store) -> io::Result<Cost> {
         self.time(|_, key| Ok(black_box(store.get(key)).map(drop)?))
     }
 }
@@ -166,15 +122,15 @@ fn get(trial: &mut Trial) -> io::Result<Measured> {
         })
     };
     trial.settle();
-    let seconds = median_seconds(3 * ROUNDS, [&mut || gets.time_on(&store), &mut by_pread])?;
-    Ok(Measured::new(Unit::Seconds, seconds))
+    let costs = median_costs(3 * ROUNDS, [&mut || gets.time_on(&store), &mut by_pread])?;
+    Ok(Measured::times(costs))
 }
 
 fn get_mapped(trial: &mut Trial) -> io::Result<Measured> {
     let rig = trial.rig()?;
     let gets = Gets::put_into(&rig, trial)?;
     let (mapped, plain) = (rig.options().memory_map(true).open_on_nodes()?, rig.open()?);
-    let seconds =
-        median_seconds(3 * ROUNDS, [&mut || gets.time_on(&mapped), &mut || gets.time_on(&plain)])?;
-    Ok(Measured::new(Unit::PerSecond, seconds.map(f64::recip)))
+    let costs =
+        median_costs(3 * ROUNDS, [&mut || gets.time_on(&mapped), &mut || gets.time_on(&plain)])?;
+    Ok(Measured::per_second(1, costs))
 }

@@ -1,24 +1,22 @@
 //! The rows about one large object on real files: put, get, rebuild, and the memory that they take.
 
 use std::fs::{self, File};
-use std::io::{self, Read};
-use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::io;
 
 use duplet::Store;
-use tempfile::TempDir;
 
 use super::probe::{self, Probe};
-use super::row::{Measured, Row, Target};
+use super::row::{Measured, Row, Target, rounded};
 use super::trial::Trial;
-use super::turns::median_seconds;
-use super::workloads::rig::{files_under, forget_pages};
+use super::turns::median_costs;
+use super::workloads::cache::{self, cold, files_under};
 use super::workloads::{
-    Noise, Rig, Watch, check_stream, get_stream, on_threads, put_stream, timed,
+    Cost, Noise, PlainFiles, Rig, Watch, check_stream, cost_of, get_stream, on_threads, put_stream,
 };
 
 const OBJECT_BYTES: u64 = 1 << 30;
-const CACHED_ROUNDS: usize = 31;
+const CACHED_ROUNDS: usize = 15;
+const COLD_ROUNDS: usize = 5;
 
 pub fn rows() -> Vec<Row> {
     use Target::{AtLeast, AtMost};
@@ -39,7 +37,7 @@ pub fn rows() -> Vec<Row> {
                 "cached get with k-1 nodes lost",
                 "reading a plain file as `cat` does",
             ],
-            AtLeast(0.7),
+            AtLeast(0.8),
             |trial| get(trial, trial.layout.availability() - 1),
         ),
         Row::new(
@@ -48,8 +46,12 @@ pub fn rows() -> Vec<Row> {
             get_mapped,
         ),
         Row::new(
-            ["get-cold", "get of 1 GiB, not cached", "reading a plain file as `cat` does"],
-            Target::None,
+            [
+                "get-cold",
+                "get of 1 GiB, not cached, in at most 4x the CPU time",
+                "reading a plain file as `cat` does",
+            ],
+            AtLeast(0.9),
             get_cold,
         ),
         Row::new(
@@ -69,18 +71,16 @@ pub fn rows() -> Vec<Row> {
 pub struct LargeObject {
     rig: Rig,
     bytes: u64,
-    plain_file: PathBuf,
-    _scratch: TempDir,
+    plain: PlainFiles,
 }
 
 impl LargeObject {
     fn beside(rig: Rig, trial: &Trial) -> io::Result<Self> {
         let bytes = trial.settings.shrunk(OBJECT_BYTES);
         check_stream(&rig.open()?, bytes, &rig.watch)?;
-        let scratch = trial.scratch()?;
-        let plain_file = scratch.path().join("plain");
-        write_plain(&plain_file, bytes, &Noise::new())?;
-        Ok(Self { rig, bytes, plain_file, _scratch: scratch })
+        let plain = trial.plain_files()?;
+        plain.put_stream(bytes, &rig.watch)?;
+        Ok(Self { rig, bytes, plain })
     }
 
     /// Makes it, unless an earlier row has.
@@ -94,88 +94,75 @@ impl LargeObject {
     }
 
     /// A side that gets the object from `store`, which is checked and warmed first.
-    fn getter<'a>(
-        &'a self,
-        store: &'a Store,
-    ) -> io::Result<impl FnMut() -> io::Result<Duration> + 'a> {
+    fn getter<'a>(&'a self, store: &'a Store) -> io::Result<impl FnMut() -> io::Result<Cost> + 'a> {
         self.rig.warm()?;
         check_stream(store, self.bytes, &self.rig.watch)?;
         Ok(|| get_stream(store, &self.rig.watch))
     }
 }
 
-fn write_plain(path: &Path, bytes: u64, noise: &Noise) -> io::Result<()> {
-    let mut file = File::create(path)?;
-    noise.write_to(&mut file, bytes, &Watch::default())?;
-    file.sync_all()
+/// Writes what `bytes` come to once they are coded, as one new file a node, and makes those durable.
+pub fn write_coded(trial: &Trial, bytes: u64) -> io::Result<Cost> {
+    let (dir, noise, nodes) = (trial.scratch()?, Noise::new(), trial.layout.nodes());
+    let shard_bytes = (bytes as f64 * trial.layout.overhead()) as u64 / nodes as u64;
+    trial.settle();
+    cost_of(|| {
+        on_threads(nodes, |node| {
+            let mut file = File::create(dir.path().join(node.to_string()))?;
+            noise.write_to(&mut file, shard_bytes, &Watch::default())?;
+            file.sync_all()
+        })?;
+        File::open(&dir)?.sync_all()
+    })
 }
 
 fn put(trial: &mut Trial) -> io::Result<Measured> {
     let bytes = trial.settings.shrunk(OBJECT_BYTES);
-    let nodes = trial.layout.nodes();
-    let shard_bytes = (bytes as f64 * trial.layout.overhead()) as u64 / nodes as u64;
-    let noise = Noise::new();
     let mut last_rig = None;
     let mut by_duplet = || {
         let rig = last_rig.insert(trial.rig()?);
         trial.settle();
         put_stream(&rig.open()?, bytes, &rig.watch)
     };
-    let mut by_plain_files = || {
-        let dir = trial.scratch()?;
-        trial.settle();
-        timed(|| {
-            on_threads(nodes, |node| {
-                write_plain(&dir.path().join(node.to_string()), shard_bytes, &noise)
-            })?;
-            File::open(&dir)?.sync_all()
-        })
-    };
-    let seconds =
-        median_seconds(trial.settings.rounds.into(), [&mut by_duplet, &mut by_plain_files])?;
+    let rounds = trial.settings.rounds.into();
+    let costs = median_costs(rounds, [&mut by_duplet, &mut || write_coded(trial, bytes)])?;
     trial.large_object = last_rig.map(|rig| LargeObject::beside(rig, trial)).transpose()?;
-    Ok(Measured::rates(bytes, seconds))
-}
-
-fn cat(path: &Path) -> io::Result<Duration> {
-    /// What GNU `cat` reads at a time.
-    const CAT_BYTES: usize = 128 << 10;
-    let mut buffer = vec![0; CAT_BYTES];
-    timed(|| {
-        let mut file = File::open(path)?;
-        while file.read(&mut buffer)? > 0 {}
-        Ok(())
-    })
+    Ok(Measured::rates(bytes, costs))
 }
 
 fn get(trial: &mut Trial, lost: usize) -> io::Result<Measured> {
-    let (object, _) = LargeObject::prepare(trial)?;
-    let seconds = object.rig.without(lost, |store| {
-        median_seconds(CACHED_ROUNDS, [&mut object.getter(store)?, &mut || cat(&object.plain_file)])
+    let (object @ LargeObject { rig, plain, .. }, _) = LargeObject::prepare(trial)?;
+    cache::warm(&plain.dirs, &rig.watch)?;
+    let costs = rig.without(lost, |store| {
+        median_costs(
+            CACHED_ROUNDS,
+            [&mut object.getter(store)?, &mut || plain.get_stream(&rig.watch)],
+        )
     })?;
-    Ok(Measured::rates(object.bytes, seconds))
+    Ok(Measured::rates(object.bytes, costs))
 }
 
 fn get_cold(trial: &mut Trial) -> io::Result<Measured> {
-    let (LargeObject { rig, bytes, plain_file, .. }, trial) = LargeObject::prepare(trial)?;
-    let mut is_cold = true;
-    let mut by_duplet = || {
-        is_cold &= rig.evict()?;
-        get_stream(&rig.open()?, &rig.watch)
-    };
-    let mut by_cat = || forget_pages(&File::open(plain_file)?).and_then(|_| cat(plain_file));
-    let seconds = median_seconds(trial.settings.rounds.into(), [&mut by_duplet, &mut by_cat])?;
-    let measured = Measured::rates(*bytes, seconds);
-    Ok(if is_cold { measured } else { measured.remark("the cache could not be dropped".into()) })
+    const MOST_CPU: f64 = 4.0;
+    let (LargeObject { rig, bytes, plain }, _) = LargeObject::prepare(trial)?;
+    let not_cold = || io::Error::other("the reads did not reach a disk; give a --dir on one");
+    let mut by_duplet =
+        || cold(&rig.nodes, *bytes, || get_stream(&rig.open()?, &rig.watch))?.ok_or_else(not_cold);
+    let mut by_cat =
+        || cold(&plain.dirs, *bytes, || plain.get_stream(&rig.watch))?.ok_or_else(not_cold);
+    let costs = median_costs(COLD_ROUNDS, [&mut by_duplet, &mut by_cat])?;
+    let cpu = costs[0].cpu.div_duration_f64(costs[1].cpu);
+    let measured = Measured::rates(*bytes, costs).remark(format!("{}x the CPU", rounded(cpu)));
+    Ok(measured.provided(cpu <= MOST_CPU))
 }
 
 fn get_mapped(trial: &mut Trial) -> io::Result<Measured> {
     let (object, _) = LargeObject::prepare(trial)?;
     let (mapped, plain) =
         (object.rig.options().memory_map(true).open_on_nodes()?, object.rig.open()?);
-    let seconds =
-        median_seconds(CACHED_ROUNDS, [&mut object.getter(&mapped)?, &mut object.getter(&plain)?])?;
-    Ok(Measured::rates(object.bytes, seconds))
+    let costs =
+        median_costs(CACHED_ROUNDS, [&mut object.getter(&mapped)?, &mut object.getter(&plain)?])?;
+    Ok(Measured::rates(object.bytes, costs))
 }
 
 /// Both sides read from the page cache, and write to the disk.
@@ -186,15 +173,15 @@ fn rebuild(trial: &mut Trial) -> io::Result<Measured> {
         let seat = rig.wipe_fullest_node()?;
         rig.warm()?;
         trial.settle();
-        let time;
-        (time, bytes) = rig.rebuild_node(seat)?;
-        Ok(time)
+        let cost;
+        (cost, bytes) = rig.rebuild_node(seat)?;
+        Ok(cost)
     };
     let mut by_copying = || {
         let (files, dir) = (files_under(&rig.nodes[0])?, trial.scratch()?);
         rig.warm()?;
         trial.settle();
-        timed(|| {
+        cost_of(|| {
             on_threads(files.len(), |number| {
                 let copy = dir.path().join(number.to_string());
                 fs::copy(&files[number], &copy)?;
@@ -203,8 +190,8 @@ fn rebuild(trial: &mut Trial) -> io::Result<Measured> {
             File::open(&dir)?.sync_all()
         })
     };
-    let seconds = median_seconds(trial.settings.rounds.into(), [&mut by_duplet, &mut by_copying])?;
-    Ok(Measured::rates(bytes, seconds))
+    let costs = median_costs(trial.settings.rounds.into(), [&mut by_duplet, &mut by_copying])?;
+    Ok(Measured::rates(bytes, costs))
 }
 
 fn memory(trial: &mut Trial) -> io::Result<Measured> {

@@ -10,7 +10,7 @@ use tempfile::TempDir;
 use super::many_objects::Crowd;
 use super::overwrites::Overwrites;
 use super::streams::LargeObject;
-use super::workloads::{Rig, Watch, scratch_in};
+use super::workloads::{PlainFiles, Rig, Watch, scratch_in};
 
 #[derive(clap::Args, Clone)]
 pub struct Settings {
@@ -20,7 +20,7 @@ pub struct Settings {
     /// Divide every size and count by this, for a quick look
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u64).range(1..=1000))]
     pub shrink: u64,
-    /// Rounds of the rows that write gigabytes; the median counts
+    /// Rounds of the sweep, and of the rows that write gigabytes; the median counts
     #[arg(long, value_name = "N", default_value_t = 2, value_parser = value_parser!(u16).range(1..))]
     pub rounds: u16,
     /// The `duplet` command, for the row that runs it
@@ -50,6 +50,11 @@ impl Trial {
     /// An empty store.
     pub fn rig(&self) -> io::Result<Rig> {
         Rig::create(std::slice::from_ref(&self.settings.dir), &self.layout, Watch::default())
+    }
+
+    /// An empty place for plain files, on the same disk.
+    pub fn plain_files(&self) -> io::Result<PlainFiles> {
+        PlainFiles::create(std::slice::from_ref(&self.settings.dir))
     }
 
     /// An empty directory on the same disk.

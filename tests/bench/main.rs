@@ -32,7 +32,8 @@ fn json_has_every_figure_and_the_users_files_are_left_alone() {
         fs::create_dir(root.path().join(dir)).unwrap();
     }
     fs::write(root.path().join("a/node-0"), "mine").unwrap();
-    let arguments = "a b --layout fvy --layout simplex:3 --size 2100K --threads 2 --lost 2 --json";
+    let arguments =
+        "a b --layout fvy --layout simplex:3 --size 2100K --threads 2 --lost 2 --runs 1 --json";
     let output = bench(root.path(), arguments).output().unwrap();
     assert!(expect_exit(&output, 0).contains("the 4 nodes of fvy share 1 disk"));
 
@@ -62,13 +63,90 @@ fn json_has_every_figure_and_the_users_files_are_left_alone() {
 #[test]
 fn the_table_says_what_was_cached_and_what_was_not_measured() {
     let root = tempfile::tempdir().unwrap();
-    let output = bench(root.path(), "--layout simplex:2 --size 4K --lost 0").output().unwrap();
+    let output = bench(
+        root.path(),
+        "--layout simplex:2 --size 4K --lost 0 --threads 1 --object-size 100 --runs 1",
+    )
+    .output()
+    .unwrap();
     expect_exit(&output, 0);
     let table = String::from_utf8(output.stdout).unwrap();
     let line = |start| table.lines().find(|line| line.starts_with(start)).expect(start);
     assert!(line("get, cached").ends_with("B/s"), "{table}");
     assert!(line("  get, cached").ends_with('-'), "{table}");
+    assert!(line(" ").ends_with("plain files"), "{table}");
+    assert!(line("100 B put, 1 thread").ends_with("/s"), "{table}");
+    assert!(line("It takes --runs 3").ends_with("from noise."));
     assert_eq!(entries(root.path()), 0);
+}
+
+fn json_of(dir: &Path, arguments: &str) -> Value {
+    let output = bench(dir, &format!("{arguments} --json")).output().unwrap();
+    expect_exit(&output, 0);
+    serde_json::from_slice(&output.stdout).unwrap()
+}
+
+fn specs(json: &Value) -> Vec<&Value> {
+    json["layouts"].as_array().unwrap().iter().map(|layout| &layout["spec"]).collect()
+}
+
+fn workloads<'a>(json: &'a Value, field: &str, value: &str) -> Vec<&'a Value> {
+    json["workloads"].as_array().unwrap().iter().filter(|it| it[field] == value).collect()
+}
+
+#[test]
+fn by_default_the_layouts_of_plan_are_compared_at_each_size_and_number_of_threads() {
+    let root = tempfile::tempdir().unwrap();
+    for dir in ["a", "b", "c"] {
+        fs::create_dir(root.path().join(dir)).unwrap();
+    }
+    let json = json_of(root.path(), "a b c --size 64K --object-size 1500K --threads 2,1 --runs 1");
+    let mut plan = Command::new(env!("CARGO_BIN_EXE_duplet"));
+    let plan = plan.current_dir(&root).args(["plan", "a", "b", "c", "--json"]).output().unwrap();
+    assert_eq!(specs(&json), specs(&serde_json::from_slice(&plan.stdout).unwrap()));
+
+    let puts = workloads(&json, "name", "puts");
+    let shape = |it: &&Value| ["bytes", "threads"].map(|field| it[field].as_u64().unwrap());
+    assert!(puts.iter().map(shape).eq([[4096, 2], [1_536_000, 1], [1_536_000, 2]]), "{puts:?}");
+    assert_eq!(json["layouts"][1]["small_put"]["per_second"], puts[0]["layouts"][1]["rate"]);
+    for workload in puts.into_iter().chain(workloads(&json, "name", "put")) {
+        assert!(workload["plain_files"]["rate"].as_f64().unwrap() > 0.0, "{workload}");
+        assert!(workload["fastest"].is_null(), "one run cannot tell: {workload}");
+    }
+}
+
+#[test]
+fn repeated_runs_give_a_spread_and_a_verdict() {
+    let root = tempfile::tempdir().unwrap();
+    let json = json_of(
+        root.path(),
+        "--layout copies:1 --layout copies:2 --size 8K --object-size 4K --threads 1",
+    );
+    let put = workloads(&json, "name", "put")[0];
+    for figure in [&put["layouts"][0], &put["layouts"][1], &put["plain_files"]] {
+        let rates = ["lowest_rate", "rate", "highest_rate"].map(|it| figure[it].as_f64().unwrap());
+        assert!(figure["runs"] == 3 && rates.is_sorted() && rates[0] < rates[2], "{figure}");
+    }
+    let rate = |at: usize| put["layouts"][at]["rate"].as_f64();
+    let best = specs(&json)[usize::from(rate(1) > rate(0))];
+    assert!(put["fastest"].as_array().unwrap().contains(best), "{put}");
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn reads_that_reach_no_disk_are_not_called_cold() {
+    let root = tempfile::tempdir_in("/dev/shm").unwrap();
+    let json =
+        json_of(root.path(), "--layout copies:2 --size 2M --object-size 4K --threads 1 --runs 1");
+    let cold = workloads(&json, "cache", "cold");
+    assert!(!cold.is_empty());
+    for workload in cold {
+        assert!(
+            workload["layouts"][0].is_null() && workload["plain_files"].is_null(),
+            "{workload}"
+        );
+    }
+    assert!(json["layouts"][0]["small_get"]["cold"].is_null());
 }
 
 #[test]
@@ -82,6 +160,10 @@ fn wrong_arguments_are_refused_before_anything_is_measured() {
         ("--layout simplex:9", "a store has at most 256"),
         ("--layout nonsense", "nonsense"),
         ("--threads 0", "--threads"),
+        ("--threads 4,", "--threads"),
+        ("--runs 0", "--runs"),
+        ("--object-size 4K,0", "--object-size of 1 or more"),
+        ("--object-size 1G --threads 1,8", "8 threads would hold 8.00 GiB in memory"),
     ] {
         let stderr = expect_exit(&bench(root.path(), arguments).output().unwrap(), 2);
         assert!(stderr.contains(cause), "{arguments}: {stderr}");

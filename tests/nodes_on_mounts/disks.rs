@@ -21,6 +21,10 @@ fn subvolumes_are_one_disk_with_one_pool_of_space() {
     let plan = machine.json(&format!("duplet plan {nodes} --json"));
     assert!(plan["layouts"][0]["usable_bytes"].as_u64().unwrap() < 128 << 20, "{plan}");
 
+    // Each subvolume could hold its own node, but the pool cannot hold all four.
+    let bench = "duplet bench m/s0 m/s1 m/s2 apart --layout fvy --size 150M";
+    machine.says(bench, 2, "give a smaller --size");
+
     let init = format!("duplet init v {nodes} --layout fvy");
     machine.says(&init, 0, "node-0, node-1, node-2, node-3 share a disk");
     let status = machine.json("duplet status v --json");

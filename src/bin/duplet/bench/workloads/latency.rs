@@ -1,14 +1,15 @@
 //! The times of many small operations.
 
 use std::io;
+use std::ops::Add;
 use std::time::{Duration, Instant};
 
-use super::{on_threads, timed};
+use super::{Cost, cost_of, on_threads, timed};
 
 pub struct Latencies {
     /// Sorted, and never empty.
     times: Vec<Duration>,
-    elapsed: Duration,
+    total: Cost,
 }
 
 impl Latencies {
@@ -20,8 +21,8 @@ impl Latencies {
         time: Duration,
         operation: impl Fn(usize) -> io::Result<()> + Sync,
     ) -> io::Result<Self> {
-        let started = Instant::now();
-        let each = on_threads(threads, |thread| {
+        let (started, mut each) = (Instant::now(), Vec::new());
+        let repeat = |thread| {
             let mut times = Vec::new();
             loop {
                 times.push(timed(|| operation(times.len() * threads + thread))?);
@@ -29,15 +30,29 @@ impl Latencies {
                     return Ok(times);
                 }
             }
-        })?;
-        let elapsed = started.elapsed();
-        let mut times = each.concat();
+        };
+        let total = cost_of(|| on_threads(threads, repeat).map(|times| each = times))?;
+        Ok(Self::new(each.concat(), total))
+    }
+
+    /// From operations that were measured one by one. `None` if there are none.
+    pub fn of_each(costs: &[Cost]) -> Option<Self> {
+        let total = costs.iter().copied().reduce(Cost::add)?;
+        Some(Self::new(costs.iter().map(|cost| cost.wall).collect(), total))
+    }
+
+    fn new(mut times: Vec<Duration>, total: Cost) -> Self {
         times.sort_unstable();
-        Ok(Self { times, elapsed })
+        Self { times, total }
     }
 
     pub fn per_second(&self) -> f64 {
-        self.times.len() as f64 / self.elapsed.as_secs_f64()
+        self.times.len() as f64 / self.total.wall.as_secs_f64()
+    }
+
+    /// One operation's share of the whole. Its wall time is that from one's end to the next one's.
+    pub fn cost_each(&self) -> Cost {
+        self.total / self.times.len()
     }
 
     /// The least time within which `percent` of the operations finished.

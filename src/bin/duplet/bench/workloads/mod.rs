@@ -3,20 +3,24 @@
 //! Invariant: they use only the library's public API, and everything that they write lies in
 //! directories that are removed when their owner is dropped.
 
+pub mod cache;
+mod cost;
 mod latency;
-pub mod rig;
-mod small;
+mod objects;
+mod plain;
+mod rig;
 mod stream;
 
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
-use std::time::{Duration, Instant};
 
+pub use cost::{Cost, cost_of, timed};
 pub use latency::Latencies;
+pub use objects::*;
+pub use plain::PlainFiles;
 pub use rig::{Rig, scratch_in};
-pub use small::{SMALL_BYTES, put_in_batches, put_small, read_at_random, small_key};
 pub use stream::{Noise, STREAM_KEY, check_stream, get_stream, put_stream};
 
 /// Lets somebody follow a workload, and stop it.
@@ -38,13 +42,6 @@ impl Watch {
             Ok(())
         }
     }
-}
-
-pub fn timed<T>(work: impl FnOnce() -> io::Result<T>) -> io::Result<Duration> {
-    let started = Instant::now();
-    // Whatever the work made is dropped after the clock is read.
-    let _made = work()?;
-    Ok(started.elapsed())
 }
 
 /// Runs `work` on `threads` threads at once, passing each its number.

@@ -1,14 +1,12 @@
 //! A throw-away store on real directories, and the mishaps that are staged on it.
 
-use std::fs::{self, File};
-use std::io;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::{fs, io};
 
 use duplet::{Layout, Maintenance, Options, Replacement, Store};
 use tempfile::TempDir;
 
-use super::{Watch, timed};
+use super::{Cost, Watch, cache, cost_of};
 
 /// The nodes of a store. No `Store` should be open on them while a method moves or removes one.
 pub struct Rig {
@@ -65,12 +63,12 @@ impl Rig {
         Ok(seat)
     }
 
-    /// Rebuilds that node once it is wiped. Returns the time, and the bytes written.
-    pub fn rebuild_node(&self, seat: usize) -> io::Result<(Duration, u64)> {
+    /// Rebuilds that node once it is wiped. Returns the cost, and the bytes written.
+    pub fn rebuild_node(&self, seat: usize) -> io::Result<(Cost, u64)> {
         let store = self.open()?;
         let maintenance = Maintenance::new().cancel_when(self.watch.interrupted.clone());
         let mut bytes_written = 0;
-        let time = timed(|| {
+        let cost = cost_of(|| {
             let report =
                 store.replace(&[Replacement::new(format!("node-{seat}"))], &maintenance)?;
             bytes_written = report.bytes_written;
@@ -80,62 +78,16 @@ impl Rig {
                 Err(io::Error::other("the rebuild left the store short"))
             }
         })?;
-        Ok((time, bytes_written))
-    }
-
-    /// Has the system forget the store's cached pages. Returns false where that cannot be done.
-    pub fn evict(&self) -> io::Result<bool> {
-        let mut forgotten = true;
-        self.each_file(|file| forget_pages(&file).map(|done| forgotten &= done))?;
-        Ok(forgotten)
+        Ok((cost, bytes_written))
     }
 
     /// Reads the whole store into the system's cache.
     pub fn warm(&self) -> io::Result<()> {
-        self.each_file(|mut file| {
-            self.watch.advance(io::copy(&mut file, &mut io::sink())? as usize)
-        })
+        cache::warm(&self.nodes, &self.watch)
     }
-
-    fn each_file(&self, mut visit: impl FnMut(File) -> io::Result<()>) -> io::Result<()> {
-        for node in self.nodes.iter().filter(|node| node.exists()) {
-            for path in files_under(node)? {
-                match File::open(path) {
-                    // An open store may have tidied it away since the listing.
-                    Err(cause) if cause.kind() == io::ErrorKind::NotFound => {}
-                    file => visit(file?)?,
-                }
-            }
-        }
-        Ok(())
-    }
-}
-
-#[cfg(target_os = "linux")]
-pub fn forget_pages(file: &File) -> io::Result<bool> {
-    /// A file system whose only copy is the cache.
-    const TMPFS: rustix::fs::FsWord = 0x0102_1994;
-    rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed)?;
-    Ok(rustix::fs::fstatfs(file)?.f_type != TMPFS)
-}
-
-#[cfg(not(target_os = "linux"))]
-pub fn forget_pages(_: &File) -> io::Result<bool> {
-    Ok(false)
 }
 
 /// A new directory in `dir`, under a name that says where it came from if a kill leaves it behind.
 pub fn scratch_in(dir: &Path) -> io::Result<TempDir> {
     tempfile::Builder::new().prefix("duplet-bench-").tempdir_in(std::path::absolute(dir)?)
-}
-
-pub fn files_under(dir: &Path) -> io::Result<Vec<PathBuf>> {
-    let mut files = Vec::new();
-    for entry in walkdir::WalkDir::new(dir) {
-        let entry = entry?;
-        if entry.file_type().is_file() {
-            files.push(entry.into_path());
-        }
-    }
-    Ok(files)
 }

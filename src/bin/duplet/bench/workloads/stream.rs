@@ -1,11 +1,10 @@
 //! One large object, streamed in and out.
 
 use std::io::{self, BufRead, Write};
-use std::time::Duration;
 
 use duplet::{Batch, Condition, PutOptions, Store};
 
-use super::{Watch, timed};
+use super::{Cost, Watch, cost_of};
 
 pub const STREAM_KEY: &str = "stream";
 
@@ -18,19 +17,23 @@ impl Noise {
     const PERIOD_BYTES: usize = Self::PIECE_BYTES + 1;
 
     pub fn new() -> Self {
-        let mut period = vec![0; Self::PERIOD_BYTES];
-        fastrand::Rng::with_seed(1).fill(&mut period);
-        Self(period.repeat(2))
+        Self::covering(Self::PIECE_BYTES)
     }
 
-    /// Up to a MiB from `offset` on.
+    /// Noise that gives up to `bytes` at a time, and at least a MiB.
+    pub fn covering(bytes: usize) -> Self {
+        let mut period = vec![0; Self::PERIOD_BYTES];
+        fastrand::Rng::with_seed(1).fill(&mut period);
+        Self(period.repeat(1 + bytes.max(1).div_ceil(Self::PERIOD_BYTES)))
+    }
+
     pub fn at(&self, offset: u64, length: usize) -> &[u8] {
-        &self.0[(offset % Self::PERIOD_BYTES as u64) as usize..][..length.min(Self::PIECE_BYTES)]
+        &self.0[(offset % Self::PERIOD_BYTES as u64) as usize..][..length]
     }
 
     pub fn write_to(&self, sink: &mut impl Write, bytes: u64, watch: &Watch) -> io::Result<()> {
         for offset in (0..bytes).step_by(Self::PIECE_BYTES) {
-            let piece = self.at(offset, usize::try_from(bytes - offset).unwrap_or(usize::MAX));
+            let piece = self.at(offset, (bytes - offset).min(Self::PIECE_BYTES as u64) as usize);
             sink.write_all(piece)?;
             watch.advance(piece.len())?;
         }
@@ -39,9 +42,9 @@ impl Noise {
 }
 
 /// Stores `bytes` of noise, durably.
-pub fn put_stream(store: &Store, bytes: u64, watch: &Watch) -> io::Result<Duration> {
+pub fn put_stream(store: &Store, bytes: u64, watch: &Watch) -> io::Result<Cost> {
     let noise = Noise::new();
-    timed(|| {
+    cost_of(|| {
         let mut writer = store.writer(PutOptions::new())?;
         noise.write_to(&mut writer, bytes, watch)?;
         let mut batch = Batch::new();
@@ -51,8 +54,8 @@ pub fn put_stream(store: &Store, bytes: u64, watch: &Watch) -> io::Result<Durati
 }
 
 /// Reads the object, verified as every read is, and drops the bytes.
-pub fn get_stream(store: &Store, watch: &Watch) -> io::Result<Duration> {
-    timed(|| read_stream(store, |_, piece| watch.advance(piece.len())))
+pub fn get_stream(store: &Store, watch: &Watch) -> io::Result<Cost> {
+    cost_of(|| read_stream(store, |_, piece| watch.advance(piece.len())))
 }
 
 /// Fails unless the object reads back as the `bytes` that were put.
