@@ -15,3 +15,4 @@ pub(crate) use commit::Needs;
 pub(crate) use draft::Draft;
 pub(crate) use handle::Catalog;
 pub(crate) use scan::Scan;
+pub(crate) use workspace::compaction_share;

@@ -59,11 +59,15 @@ fn pieces_for(bytes: u64) -> u8 {
     pieces
 }
 
+/// The most that a seat holds back for rewriting a pack.
+pub(crate) fn compaction_share(state: &State, seat: SeatId) -> u64 {
+    state.usage.on(seat) / COMPACTION_SHARE
+}
+
 /// Under a lease, every epoch writes the journal afresh before it removes the old one.
 fn pieces_due(state: &State, seat: SeatId, has_leases: bool) -> u8 {
     let for_journal = if has_leases { state.journal_bytes } else { 0 };
-    let for_compaction =
-        (state.usage.on(seat) / COMPACTION_SHARE).min(state.usage.largest_shard_bytes);
+    let for_compaction = compaction_share(state, seat).min(state.usage.largest_shard_bytes);
     pieces_for((for_compaction + for_journal).saturating_add(state.deletion_bytes()))
 }
 

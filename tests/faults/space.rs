@@ -20,7 +20,8 @@ fn a_store_with_no_byte_or_no_inode_left_can_still_read_and_delete() {
             }
         }
         let filler = |at: usize| store.put(&format!("filler/{at}"), &noise(1, 40_000)).err();
-        let error = (0..20).find_map(filler).unwrap();
+        // Many of these share a file.
+        let error = (0..400).find_map(filler).unwrap();
         assert_eq!(error.kind(), ErrorKind::NoQuorum);
         assert_eq!(std::io::Error::from(error).kind(), std::io::ErrorKind::StorageFull);
         drop(store);

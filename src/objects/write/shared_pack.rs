@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::new_pack::NewPack;
 use super::open_pack::NODE_SHARE;
-use crate::catalog::{Catalog, Draft, Needs};
+use crate::catalog::{Catalog, Draft, Needs, compaction_share};
 use crate::cluster::{ClusterView, Disk};
 use crate::format::{Extent, Geometry, MAX_SEGMENTS, PackId, PackRecord, Placement, Roster, Span};
 use crate::objects::parts::Objects;
@@ -20,6 +20,10 @@ use crate::{Layout, Result};
 /// Segments whose commits have all failed count in no sum until a later one is named, so a pack takes
 /// no more of them than this.
 const UNNAMED_BYTES: u64 = 32 << 20;
+
+/// The bounds on the user bytes at which a pack is [full](SharedPack::is_full).
+const LEAST_FULL_BYTES: u64 = 512 << 10;
+const MOST_FULL_BYTES: u64 = 64 << 20;
 
 pub(super) struct SharedPack {
     pub id: PackId,
@@ -100,6 +104,21 @@ impl SharedPack {
         }
         *self.written.lock() = Some(sealing.geometry.clone());
         Some((Grown { pack: self.clone(), geometry: sealing.geometry.clone() }, extents))
+    }
+
+    /// Whether the next pack should be founded. This one takes appends meanwhile, so that nobody
+    /// waits for the new files.
+    ///
+    /// A small store has small packs, since on a full disk a pack's garbage can be freed only if what
+    /// is live in it fits the working space.
+    pub fn is_full(&self, objects: &Objects, written: &Geometry) -> bool {
+        let state = objects.catalog.state();
+        let outgrows_working_space =
+            |shard: &Placement| written.shard_bytes() >= compaction_share(&state, shard.seat);
+        written.segments() >= MAX_SEGMENTS / 2
+            || written.user_bytes >= MOST_FULL_BYTES.min(objects.settings.pack_bytes / 2)
+            || (written.user_bytes >= LEAST_FULL_BYTES
+                && self.shards.iter().any(outgrows_working_space))
     }
 
     /// Whether the store is as it was when the pack was placed, as far as this handle knows.

@@ -10,17 +10,13 @@ use std::time::Duration;
 use super::new_pack::NewPack;
 use super::shared_pack::{Grown, SharedPack};
 use crate::Layout;
-use crate::format::{Extent, Format, MAX_SEGMENTS, PackId};
+use crate::format::{Extent, Format, PackId};
 use crate::log::{Group, GroupQueue};
 use crate::objects::parts::Objects;
 use crate::runtime::Mutex;
 
 /// An append takes no more batches once they add up to this much.
 const GROUP_BYTES: u64 = 8 << 20;
-
-/// The next pack is founded once the open one has this much, or half of what it may have. Others
-/// go on appending meanwhile, so that nobody waits for the new files.
-const FULL_BYTES: u64 = 64 << 20;
 
 /// A handle stays crowded for this long, so that the gap between two commits does not end that.
 const CROWDED_FOR: Duration = Duration::from_millis(50);
@@ -92,10 +88,10 @@ impl Sharing {
             self.close(pack.id);
             return None;
         };
+        let is_full = pack.is_full(objects, &grown.geometry);
         let mut state = self.state.lock();
         if state.open.as_ref().is_some_and(|open| open.id == pack.id) {
-            state.is_open_full = grown.geometry.segments() >= MAX_SEGMENTS / 2
-                || grown.geometry.user_bytes >= FULL_BYTES.min(objects.settings.pack_bytes / 2);
+            state.is_open_full = is_full;
         }
         drop(state);
         let mut extents = extents.into_iter();
@@ -170,10 +166,12 @@ impl<'a> Entrant<'a> {
     /// Opens the founder's pack, which has been committed, to later batches.
     pub fn open(&mut self, pack: &NewPack) {
         let shared = SharedPack::of(self.objects, pack);
+        let is_full =
+            shared.as_ref().is_some_and(|it| it.is_full(self.objects, &pack.record.geometry));
         let mut state = self.objects.sharing.state.lock();
         state.founded = [state.founded[1], Some(pack.id)];
         if let Some(shared) = shared {
-            (state.open, state.is_open_full) = (Some(Arc::new(shared)), false);
+            (state.open, state.is_open_full) = (Some(Arc::new(shared)), is_full);
             (state.is_founding, self.is_founder) = (false, false);
         }
     }

@@ -42,16 +42,16 @@ fn a_put_into_a_shared_pack_creates_no_file_and_syncs_each_node_twice() {
     assert_eq!(put(&store, 2), shared);
     store.catch_up_nodes().unwrap();
     nodes[0].take_counts();
-    for key in 3..13 {
+    for key in 3..8 {
         assert_eq!(put(&store, key), shared);
         assert_holds(&store, [key]);
     }
     store.catch_up_nodes().unwrap();
     // A node that was behind takes several records with one sync.
-    assert!((11..=20).contains(&nodes[0].take_counts().syncs));
+    assert!((6..=10).contains(&nodes[0].take_counts().syncs));
     assert_eq!(nodes[0].files_in(Area::Shards).len(), 2);
     nodes[1].disconnect();
-    assert_holds(&Options::new().nodes(&nodes).open_on_nodes().unwrap(), 0..13);
+    assert_holds(&Options::new().nodes(&nodes).open_on_nodes().unwrap(), 0..8);
 }
 
 #[test]
