@@ -1,10 +1,13 @@
 //! The crate's one error type.
 //!
-//! A message names the cause and, where there is one, the next step. Keys and paths are quoted
-//! with `{:?}`, so that a user's text stays text on a terminal.
+//! A message names the cause and, where there is one, the next step. It names no command or flag,
+//! since the program that shows it may have none: a [`Remedy`] carries that. Keys and paths are
+//! quoted with `{:?}`, so that a user's text stays text on a terminal.
 
 use std::io;
 use std::sync::Arc;
+
+use crate::{Remedy, Version};
 
 /// The result of a duplet operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -15,7 +18,8 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub enum ErrorKind {
     /// No object has the key.
     NotFound,
-    /// A condition of a batch did not hold. Nothing was changed.
+    /// A condition did not hold. Nothing was changed, and [`Error::current_version`] says what
+    /// the key has.
     Conflict,
     /// The version being read was overwritten or deleted, and its bytes are gone.
     Changed,
@@ -42,6 +46,18 @@ pub enum ErrorKind {
     Io,
 }
 
+/// Why a store could not be opened or created, more exactly than its [`ErrorKind`] says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Reason {
+    /// The directory lists no nodes, or every node that was given is blank.
+    NoStore,
+    /// The directory, or one of the nodes, already holds a store.
+    AlreadyAStore,
+    /// `duplet.toml` is there, but is garbled or cannot be read.
+    UnreadableSettings,
+}
+
 /// An error, with a [kind](Error::kind) for programs and a message for people.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error(transparent)]
@@ -54,6 +70,9 @@ struct Details {
     message: String,
     key: Option<String>,
     nodes: Vec<String>,
+    reason: Option<Reason>,
+    remedy: Option<Remedy>,
+    current_version: Option<Version>,
     /// In the message already, so not a source as well: a chain would print it twice.
     cause: Option<Arc<io::Error>>,
 }
@@ -79,9 +98,40 @@ impl Error {
         self.0.cause.as_deref()
     }
 
+    /// Why the store could not be opened or created, if that is one of the usual reasons.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// let error = duplet::Store::open(dir.path()).unwrap_err();
+    /// assert_eq!(error.reason(), Some(duplet::Reason::NoStore));
+    /// # Ok::<(), duplet::Error>(())
+    /// ```
+    pub fn reason(&self) -> Option<Reason> {
+        self.0.reason
+    }
+
+    /// The next step, if a call would help or tell more.
+    pub fn remedy(&self) -> Option<&Remedy> {
+        self.0.remedy.as_ref()
+    }
+
+    /// After a [`Conflict`](ErrorKind::Conflict), the version that the condition found under
+    /// [the key](Self::key), or `None` if it found no object.
+    pub fn current_version(&self) -> Option<Version> {
+        self.0.current_version
+    }
+
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        let message = message.into();
-        Self(Box::new(Details { kind, message, key: None, nodes: Vec::new(), cause: None }))
+        Self(Box::new(Details {
+            kind,
+            message: message.into(),
+            key: None,
+            nodes: Vec::new(),
+            reason: None,
+            remedy: None,
+            current_version: None,
+            cause: None,
+        }))
     }
 
     pub(crate) fn invalid(message: impl Into<String>) -> Self {
@@ -109,6 +159,21 @@ impl Error {
 
     pub(crate) fn with_nodes(mut self, nodes: Vec<String>) -> Self {
         self.0.nodes = nodes;
+        self
+    }
+
+    pub(crate) fn with_reason(mut self, reason: impl Into<Option<Reason>>) -> Self {
+        self.0.reason = reason.into();
+        self
+    }
+
+    pub(crate) fn with_remedy(mut self, remedy: impl Into<Option<Remedy>>) -> Self {
+        self.0.remedy = remedy.into();
+        self
+    }
+
+    pub(crate) fn with_current_version(mut self, version: Option<Version>) -> Self {
+        self.0.current_version = version;
         self
     }
 

@@ -77,6 +77,7 @@ mod objects;
 mod pack;
 #[cfg(feature = "pir")]
 pub mod pir;
+mod remedy;
 mod runtime;
 mod size;
 mod store;
@@ -87,13 +88,14 @@ mod text;
 #[cfg(feature = "object-store")]
 pub use adapter::DupletStore;
 pub use cluster::NodeState;
-pub use error::{Error, ErrorKind, Result};
+pub use error::{Error, ErrorKind, Reason, Result};
 pub use format::Version;
-pub use health::{NodeCounters, NodeStatus, Problem, Status};
+pub use health::{NodeCounters, NodeStatus, Problem, ProblemKind, Status};
 pub use layout::{Advice, Bounds, Choice, Fraction, Layout, RebuildCost};
 pub use maintenance::{Damage, Maintenance, Progress, Replacement, Report, Upkeep};
 pub use node::Location;
 pub use objects::{Batch, Condition, Info, List, Object, PutOptions, Reader, Staged, Writer};
+pub use remedy::Remedy;
 pub use store::{Options, Store};
 
 /// Hooks for this project's own tests, fuzzers and benchmarks. They are no part of the API.

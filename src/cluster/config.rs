@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::runtime::{Environment, TimeoutPolicy, Timeouts, Wait};
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Remedy, Result};
 
 #[derive(Clone)]
 pub(crate) struct Config {
@@ -37,10 +37,10 @@ impl Config {
                 ErrorKind::Busy,
                 format!(
                     "nothing was changed: another writer kept the store for over {:?}; try again, or \
-                 wait longer with --lock-wait",
+                 wait longer",
                     self.lock_wait
                 ),
-            ));
+            ).with_remedy(Remedy::WaitLonger));
         };
         environment.sleep(left.min(longest / 8 * (1 + (environment.random() % 8) as u32)));
         Ok(())

@@ -19,7 +19,7 @@ use crate::format::{
 use crate::layout::Layout;
 use crate::node::{Node, Queue, ask, ask_all};
 use crate::runtime::{Timeouts, Wait};
-use crate::{Error, Result};
+use crate::{Error, Reason, Remedy, Result};
 
 /// What a location holds of duplet's.
 #[derive(Clone, Copy, Debug)]
@@ -94,10 +94,12 @@ impl Founding {
                 Vacancy::Founded(marker) if marker.replaces.is_none() => Some(marker),
                 _ => {
                     return Err(Error::invalid(format!(
-                        "{:?} already holds a node of a store; use `duplet attach` to open that \
+                        "{:?} already holds a node of a store; attach its nodes to open that \
                          store, or choose an empty directory",
                         node.location
-                    )));
+                    ))
+                    .with_remedy(Remedy::Attach)
+                    .with_reason(Reason::AlreadyAStore));
                 }
             });
         }

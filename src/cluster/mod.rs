@@ -8,6 +8,7 @@ mod fork;
 mod founding;
 mod handle;
 mod marker;
+mod mount_point;
 mod probe;
 mod probed;
 pub(crate) mod reserve;
@@ -20,6 +21,7 @@ pub(crate) use handle::{Cluster, Depth, Relist};
 pub(crate) use marker::{
     Marker, cannot, cannot_mark, lock_for_marking, mark_replacement, marker_of,
 };
+pub(crate) use mount_point::is_unmounted;
 pub(crate) use probe::{Probe, highest_claim};
 pub use probed::NodeState;
 pub(crate) use probed::{Disk, ProbedNode};

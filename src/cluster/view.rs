@@ -14,7 +14,7 @@ use super::probed::{NodeState, ProbedNode};
 use super::shortfall::no_quorum;
 use crate::format::{Count, Roster, SeatId, StoreId};
 use crate::node::Node;
-use crate::{Error, Result};
+use crate::{Error, Reason, Remedy, Result};
 
 #[derive(Clone, Default)]
 pub(crate) struct ClusterView {
@@ -211,14 +211,23 @@ impl ClusterView {
             ),
             _ => "no node has a whole catalog".to_owned(),
         };
-        let next_step = match self.best {
-            _ if self.found.iter().any(|found| found.is_denied) => {
-                "run duplet as the owner of the nodes' files, or give them back to this user with `chown -R`"
-            }
-            Some(_) => "reconnect the nodes, or read what can be read with --stale-ok",
-            None => "check that these are the nodes' locations, and that their disks are mounted",
+        let (next_step, remedy) = match self.best {
+            _ if self.found.iter().any(|found| found.is_denied) => (
+                "run as the owner of the nodes' files, or give them back to this user with `chown -R`",
+                None,
+            ),
+            Some(_) => (
+                "reconnect the nodes, or accept a stale state to read what can be read",
+                Some(Remedy::OpenStale),
+            ),
+            None => (
+                "check that these are the nodes' locations, and that their disks are mounted",
+                None,
+            ),
         };
         no_quorum(&self.found, &self.roster, &need, sound, &[], next_step)
+            .with_remedy(remedy)
+            .with_reason(self.found.iter().all(ProbedNode::is_blank).then_some(Reason::NoStore))
     }
 
     /// The error for too few nodes to write to. `failures` say why some are not `well`.
@@ -233,13 +242,7 @@ impl ClusterView {
         let (present, write) = short.map_or((0, 1), |count| (count.present, count.write));
         let need =
             format!("nothing was changed: a write needs {write} nodes, and {present} are well");
-        no_quorum(
-            &self.found,
-            &self.roster,
-            &need,
-            well,
-            failures,
-            "bring them back, or see `duplet status`",
-        )
+        no_quorum(&self.found, &self.roster, &need, well, failures, "bring them back")
+            .with_remedy(Remedy::CheckStatus)
     }
 }

@@ -8,7 +8,7 @@ use super::holes::{Holes, Losses};
 use super::inventory::{Inventory, Presence};
 use super::problems::{
     Outlook, ShardFaults, is_unfit, join_replacements, nearly_full, node_problem, overall_problems,
-    read_only, shard_problem, shared_disks, unused_location, weaker_data,
+    read_only, shard_problem, shared_disks, shows_a_disk, unused_location, weaker_data,
 };
 use super::status::{NodeStatus, Problem, Status};
 use super::survival::survival;
@@ -65,15 +65,16 @@ fn status(
         can_commit: writability.can_commit,
         is_being_seated: false,
         is_location_unfit: false,
+        has_blank_disk: false,
         needs_absent: !losses.unavailable.is_empty() || doubtful_packs > 0,
     };
 
     let faults = shard_faults(inventory, losses, can_put);
     let (mut nodes, mut seat_problems) = (Vec::new(), Vec::new());
     for seat in &view.roster.seats {
-        let room = rooms.iter().find(|room| room.seat == seat.id);
         let faults = faults.get(&seat.id).copied().unwrap_or_default();
-        let (node, problems) = seat_status(objects, inventory, &hung, seat, room, faults, outlook);
+        let (node, problems) =
+            seat_status(objects, inventory, &hung, seat, &rooms, faults, outlook);
         nodes.push(node);
         seat_problems.extend(problems);
     }
@@ -140,11 +141,12 @@ fn seat_status(
     inventory: &Inventory,
     hung: &[NodeId],
     seat: &Seat,
-    room: Option<&Room>,
+    rooms: &[Room],
     faults: ShardFaults,
     outlook: Outlook,
 ) -> (NodeStatus, Vec<Problem>) {
     let found = inventory.view.standing_for(seat.id);
+    let room = rooms.iter().find(|room| room.seat == seat.id);
     let declared_domain = || found?.node.location.domain.clone();
     let node = NodeStatus {
         name: Some(seat.id.to_string()),
@@ -157,13 +159,15 @@ fn seat_status(
         missing_shards: faults.missing,
         damaged_shards: faults.damaged + faults.denied,
     };
-    let is_location_unfit = found.is_some_and(|found| {
-        let shard_bytes = if found.is_blank() { node.used_bytes } else { 0 };
-        (found.is_blank() || found.state == NodeState::Unmarked)
-            && site_of(objects, found).is_some_and(|site| is_unfit(&site, shard_bytes))
-    });
+    let (mut is_location_unfit, mut has_blank_disk) = (false, false);
+    if let Some(found) = found.filter(|it| it.is_blank() || it.state == NodeState::Unmarked)
+        && let Some(site) = site_of(objects, found)
+    {
+        is_location_unfit = is_unfit(&site, if found.is_blank() { node.used_bytes } else { 0 });
+        has_blank_disk = found.is_blank() && shows_a_disk(seat, &found.node.location, &site, rooms);
+    }
     let is_being_seated = inventory.view.stand_in(seat.id).is_some();
-    let outlook = Outlook { is_being_seated, is_location_unfit, ..outlook };
+    let outlook = Outlook { is_being_seated, is_location_unfit, has_blank_disk, ..outlook };
     let problems = [
         node_problem(seat.id, &node, found, room, outlook),
         shard_problem(seat.id, faults, room, outlook),

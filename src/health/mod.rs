@@ -19,5 +19,5 @@ pub(crate) use self::counters::counters;
 pub(crate) use self::finding::Finding;
 pub(crate) use self::holes::{Holes, joined};
 pub(crate) use self::inventory::{Inventory, ListedPack, Presence};
-pub use self::status::{NodeStatus, Problem, Status};
+pub use self::status::{NodeStatus, Problem, ProblemKind, Status};
 pub(crate) use self::verification::{Verified, verify_pack};

@@ -1,4 +1,4 @@
-//! Words for what is wrong with a store, and the commands that mend it.
+//! What is wrong with a store, in kinds and in words, and what mends it.
 //!
 //! Invariant: a problem has a remedy only if running it now would help. While a disk that comes
 //! back could make an object readable, nothing advises replacing a disk or deleting an object.
@@ -7,15 +7,12 @@ use std::collections::BTreeMap;
 
 use super::holes::Losses;
 use super::inventory::Inventory;
-use super::status::{NodeStatus, Problem};
-use crate::Layout;
-use crate::cluster::{ClusterView, NodeState, ProbedNode};
-use crate::format::SeatId;
-use crate::node::Site;
+use super::status::{NodeStatus, Problem, ProblemKind};
+use crate::cluster::{ClusterView, NodeState, ProbedNode, is_unmounted};
+use crate::format::{Seat, SeatId};
+use crate::node::{Location, Site};
 use crate::objects::Room;
-
-const REPLACE: &str = "duplet replace STORE ";
-const REPAIR: &str = "duplet repair STORE --known";
+use crate::{Layout, Remedy};
 
 /// A node that holds this many times its free space is called nearly full.
 const NEARLY_FULL_RATIO: u64 = 19;
@@ -32,6 +29,8 @@ pub(super) struct Outlook {
     pub is_being_seated: bool,
     /// Whether the seat's location has no marker, and is too full or read-only to be set up again.
     pub is_location_unfit: bool,
+    /// Whether the seat's location has an empty disk, and is not just where one used to be.
+    pub has_blank_disk: bool,
     /// Whether the disks that are away may be all that can give some objects back.
     pub needs_absent: bool,
 }
@@ -56,9 +55,7 @@ pub(super) fn overall_problems(
         many => format!("{many} objects are"),
     };
     let mut problems = Vec::new();
-    let mut add = |what: String, remedy: Option<&str>| {
-        problems.push(Problem { what, remedy: remedy.map(str::to_owned) });
-    };
+    let mut add = |kind, what, action| problems.push(Problem::new(kind, what, action));
     if !losses.lost.is_empty() {
         let is_listed = |disk| view.disks().filter_map(ProbedNode::disk).any(|it| it.id == disk);
         let advice = if view.roster.retired.iter().all(|&disk| is_listed(disk)) {
@@ -68,11 +65,12 @@ pub(super) fn overall_problems(
              still hold what is missing; connect any such disk, list it beside the others with \
              `duplet attach`, and run `duplet repair`"
         };
-        add(format!("{} {advice}", objects(&losses.lost)), None);
+        add(ProblemKind::ObjectsLost, format!("{} {advice}", objects(&losses.lost)), None);
     }
     if !losses.unavailable.is_empty() {
         let objects = objects(&losses.unavailable);
         add(
+            ProblemKind::ObjectsUnavailable,
             format!("{objects} unreadable until nodes come back, or their shards may be opened"),
             None,
         );
@@ -82,10 +80,11 @@ pub(super) fn overall_problems(
             "so many shards are damaged that some objects may be unreadable; only reading their \
              packs ({doubtful_packs}) can tell"
         );
-        add(what, view.is_current.then_some(REPAIR));
+        add(ProblemKind::ObjectsInDoubt, what, view.is_current.then_some(Remedy::Repair));
     }
     if !view.is_current {
-        add("too few nodes are sound to be sure that this is the latest state".to_owned(), None);
+        let what = "too few nodes are sound to be sure that this is the latest state";
+        add(ProblemKind::NotCurrent, what.to_owned(), None);
     }
     problems
 }
@@ -104,9 +103,10 @@ pub(super) fn node_problem(
         Some(_) => "its shards cannot be listed or read",
         None => "no listed location holds it",
     };
-    let (in_place, elsewhere) = (format!("{REPLACE}{seat}"), format!("{REPLACE}{seat} --with NEW"));
+    let kind = kind_of(*state, found, outlook)?;
+    let in_place = Remedy::ReplaceInPlace(vec![seat.to_string()]);
+    let elsewhere = Remedy::ReplaceElsewhere(seat.to_string());
     let (advice, remedy) = match state {
-        NodeState::Online => return None,
         _ if found.is_some_and(|found| found.is_denied) => (
             "; run duplet as its owner, or give it back to this user with `chown -R`".to_owned(),
             None,
@@ -114,7 +114,7 @@ pub(super) fn node_problem(
         NodeState::Stale | NodeState::Damaged => {
             match hindered(seat, room, CATCH_UP_BYTES, outlook) {
                 Some(advice_and_remedy) => advice_and_remedy,
-                None if outlook.can_commit => (String::new(), Some(REPAIR.to_owned())),
+                None if outlook.can_commit => (String::new(), Some(Remedy::Repair)),
                 None => ("; it catches up once enough nodes can be written".to_owned(), None),
             }
         }
@@ -146,7 +146,23 @@ pub(super) fn node_problem(
         _ => ("; bring its disk back, or replace it".to_owned(), Some(elsewhere)),
     };
     let what = format!("{seat} at {location:?} is {state} ({remark}){advice}");
-    Some(Problem { what, remedy: remedy.filter(|it| can_help(it, outlook)) })
+    Some(Problem::new(kind, what, remedy.filter(|it| can_help(it, outlook))).on(seat))
+}
+
+/// `None` for a node that is well.
+fn kind_of(state: NodeState, found: Option<&ProbedNode>, outlook: Outlook) -> Option<ProblemKind> {
+    Some(match state {
+        NodeState::Online => return None,
+        _ if found.is_some_and(|found| found.is_denied) => ProblemKind::NodeUnusable,
+        NodeState::Stale | NodeState::Damaged => ProblemKind::CatalogBehind,
+        NodeState::Replacing => ProblemKind::ReplaceUnfinished,
+        NodeState::Hung => ProblemKind::NodeHung,
+        NodeState::Unmarked => ProblemKind::NodeUnmarked,
+        NodeState::Foreign | NodeState::Duplicate | NodeState::Retired => ProblemKind::NodeUnusable,
+        NodeState::Absent if !outlook.has_blank_disk => ProblemKind::NodeUnplugged,
+        NodeState::Absent if outlook.is_location_unfit => ProblemKind::NodeUnusable,
+        NodeState::Absent => ProblemKind::NodeBlank,
+    })
 }
 
 pub(super) fn shard_problem(
@@ -166,14 +182,26 @@ pub(super) fn shard_problem(
     let (advice, remedy) = match least_mendable_bytes {
         None => ("; too little of their packs is at hand to rebuild them".to_owned(), None),
         Some(bytes) => {
-            hindered(seat, room, bytes, outlook).unwrap_or((String::new(), Some(REPAIR.to_owned())))
+            hindered(seat, room, bytes, outlook).unwrap_or((String::new(), Some(Remedy::Repair)))
         }
     };
-    Some(Problem { what: what + &advice, remedy: remedy.filter(|it| can_help(it, outlook)) })
+    let remedy = remedy.filter(|it| can_help(it, outlook));
+    Some(Problem::new(ProblemKind::ShardsToMend, what + &advice, remedy).on(seat))
 }
 
-fn can_help(remedy: &str, outlook: Outlook) -> bool {
-    outlook.is_current && !(outlook.needs_absent && remedy.ends_with("--with NEW"))
+fn can_help(remedy: &Remedy, outlook: Outlook) -> bool {
+    outlook.is_current && !(outlook.needs_absent && matches!(remedy, Remedy::ReplaceElsewhere(_)))
+}
+
+/// Whether a location that has no marker shows a disk, and not the gap that `seat`'s disk has left.
+/// `rooms` are of the nodes in use.
+pub(super) fn shows_a_disk(seat: &Seat, location: &Location, site: &Site, rooms: &[Room]) -> bool {
+    // A new file system lacks the node's directory, but so does the one that a disk was mounted on.
+    let is_own_mount =
+        site.mount_depth.is_some() && rooms.iter().all(|room| room.site.volume != site.volume);
+    let has_directory = site.access.is_some();
+    location.path().is_none()
+        || (!is_unmounted(seat, &location.label(), site) && (has_directory || is_own_mount))
 }
 
 /// Whether a location without a marker could not be set up to hold `shard_bytes` more.
@@ -187,11 +215,11 @@ fn hindered(
     room: Option<&Room>,
     bytes: u64,
     outlook: Outlook,
-) -> Option<(String, Option<String>)> {
+) -> Option<(String, Option<Remedy>)> {
     let site = &room?.site;
     // Only a commit takes the seat from a disk that answers.
     let can_replace = outlook.can_commit && !outlook.is_being_seated;
-    let replace = can_replace.then(|| format!("{REPLACE}{seat} --with NEW"));
+    let replace = can_replace.then(|| Remedy::ReplaceElsewhere(seat.to_string()));
     let (advice, remedy) = if site.is_read_only {
         ("its disk is read-only, so make that writable and repair it, or else replace it", replace)
     } else if site.is_denied {
@@ -226,13 +254,11 @@ pub(super) fn unused_location(found: &ProbedNode, is_healthy: bool) -> String {
 
 /// One command for all the nodes that are replaced in place reads less than one for each.
 pub(super) fn join_replacements(problems: &mut [Problem]) {
-    let remedies = problems.iter_mut().filter_map(|problem| problem.remedy.as_mut());
-    let in_place: Vec<_> =
-        remedies.filter(|it| it.starts_with(REPLACE) && !it.contains("--")).collect();
-    let names: Vec<_> = in_place.iter().map(|remedy| &remedy[REPLACE.len()..]).collect();
-    let joint = format!("{REPLACE}{}", names.join(" "));
-    for remedy in in_place {
-        remedy.clone_from(&joint);
+    let is_in_place = |it: &&mut Problem| matches!(it.action, Some(Remedy::ReplaceInPlace(_)));
+    let in_place: Vec<_> = problems.iter_mut().filter(is_in_place).collect();
+    let joint = Remedy::ReplaceInPlace(in_place.iter().filter_map(|it| it.node.clone()).collect());
+    for problem in in_place {
+        (problem.action, problem.remedy) = (Some(joint.clone()), Some(joint.command_line()));
     }
 }
 

@@ -3,8 +3,8 @@
 use std::fmt;
 use std::time::SystemTime;
 
-use crate::Layout;
 use crate::cluster::NodeState;
+use crate::{Layout, Remedy};
 
 /// How a store stands.
 #[derive(Clone, Debug)]
@@ -76,11 +76,61 @@ pub struct NodeStatus {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Problem {
-    /// What it is, in a sentence.
+    /// What it is, for programs to match on.
+    pub kind: ProblemKind,
+    /// The seat's name, if it concerns one node.
+    pub node: Option<String>,
+    /// What it is, in a sentence for the operator.
     pub what: String,
-    /// The command that mends it, with `STORE` for the store's directory and `NEW` for an empty
-    /// one. There is none if no command would help as things stand.
+    /// What mends it. There is nothing if no call would help as things stand. Only
+    /// [`Remedy::Repair`] is always right without a person's judgement.
+    pub action: Option<Remedy>,
+    /// The [command line](Remedy::command_line) of that action.
     pub remedy: Option<String>,
+}
+
+/// The kinds of [`Problem`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ProblemKind {
+    /// Some objects cannot be read, and no listed disk would help.
+    ObjectsLost,
+    /// Some objects cannot be read until nodes come back.
+    ObjectsUnavailable,
+    /// So many shards are damaged that only reading them can tell whether objects are lost.
+    ObjectsInDoubt,
+    /// Too few nodes are sound to be sure of the latest state.
+    NotCurrent,
+    /// Puts fail: too few nodes are well, or have room.
+    NotWritable,
+    /// The node's disk is not there: it is unplugged or unmounted, or its directory has gone.
+    NodeUnplugged,
+    /// An empty disk is in the node's place, and is ready to take over: it is mounted, can be
+    /// written and is large enough.
+    NodeBlank,
+    /// The node does not answer.
+    NodeHung,
+    /// What is in the node's place cannot be used. It is another store's, a copy, a retired disk, an
+    /// empty one that is too small or read-only, or closed to this user.
+    NodeUnusable,
+    /// The node's marker is damaged.
+    NodeUnmarked,
+    /// The node's copy of the catalog has missed commits, or is damaged.
+    CatalogBehind,
+    /// A replace of the node was begun, and has not finished.
+    ReplaceUnfinished,
+    /// Some of the node's shards are missing or damaged.
+    ShardsToMend,
+}
+
+impl Problem {
+    pub(super) fn new(kind: ProblemKind, what: String, action: Option<Remedy>) -> Self {
+        Self { kind, node: None, what, remedy: action.as_ref().map(Remedy::command_line), action }
+    }
+
+    pub(super) fn on(self, node: impl fmt::Display) -> Self {
+        Self { node: Some(node.to_string()), ..self }
+    }
 }
 
 impl fmt::Display for Problem {

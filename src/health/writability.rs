@@ -1,6 +1,6 @@
 //! Whether a put would work, judged by the rules that a put follows.
 
-use super::status::Problem;
+use super::status::{Problem, ProblemKind};
 use crate::cluster::{ClusterView, NodeState, ProbedNode};
 use crate::format::{Geometry, SeatId, default_cell_bytes};
 use crate::node::{Queue, Site, ask};
@@ -49,7 +49,8 @@ pub(super) fn writability(objects: &Objects, view: &ClusterView, rooms: &[Room])
         let what = format!("nothing can be written: a commit needs {quorum} nodes, and {why}");
         Some(what + advice(rooms, false))
     };
-    Writability { can_commit, obstacle: obstacle.map(|what| Problem { what, remedy: None }) }
+    let obstacle = obstacle.map(|what| Problem::new(ProblemKind::NotWritable, what, None));
+    Writability { can_commit, obstacle }
 }
 
 /// Where a location is and how much room it has, if it answers.

@@ -9,7 +9,7 @@ use crate::format::run::{Block, BlockRef, parse_index};
 use crate::format::{FileName, RunRef, Session};
 use crate::node::{Node, Queue, ask, is_local_fault};
 use crate::runtime::{Cache, Timeouts, Wait, local_fault};
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Remedy, Result};
 
 pub(super) const CHUNK_BYTES: u64 = 1 << 20;
 const CACHE_BYTES: u64 = 32 << 20;
@@ -195,10 +195,8 @@ impl RunReader {
         let is_lost =
             is_damaged && (only.is_some() || (!has_failed && self.cluster.view().is_complete()));
         let kind = if is_lost { ErrorKind::Corrupt } else { ErrorKind::Unavailable };
-        Err(Error::new(
-            kind,
-            format!("no node at hand has a good copy of the catalog's {file}; see `duplet status`"),
-        ))
+        Err(Error::new(kind, format!("no node at hand has a good copy of the catalog's {file}"))
+            .with_remedy(Remedy::CheckStatus))
     }
 
     /// The next epoch sees the note, and gives the node fresh copies.

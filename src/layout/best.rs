@@ -5,7 +5,7 @@
 
 use super::array::Array;
 use super::notation;
-use crate::{Error, Result};
+use crate::{Error, Remedy, Result};
 
 const MAX_AVAILABILITY: usize = 8;
 
@@ -32,15 +32,14 @@ pub(super) fn array(direct: bool, nodes: usize, availability: usize) -> Result<A
     let Some((_, code)) = last(true) else {
         return Err(Error::invalid(if availability > MAX_AVAILABILITY {
             format!(
-                "the table of best codes ends at K = {MAX_AVAILABILITY}; for more, see \
-                 `duplet plan --survive`, or use simplex:P or small:T"
+                "the table of best codes ends at K = {MAX_AVAILABILITY}; for more, use simplex:P or small:T"
             )
         } else {
             format!(
                 "no code has {availability} disjoint recovery sets on {nodes} nodes; \
                  K can be at most M, as in best:7,4"
             )
-        }));
+        }).with_remedy(Remedy::ChooseLayout));
     };
     let mut best = notation::parse(code.split('|'))?;
     if let Some((_, code)) = last(false).filter(|_| !direct) {

@@ -9,10 +9,10 @@ use num_traits::ToPrimitive;
 use super::array::{Array, MAX_NODES, MAX_PARTS};
 use super::count::{MAX_COUNTED_PARTS, Size, general_size, simplex_size, small_size};
 use super::{Layout, Sets, best, construct, reed_solomon};
-use crate::{Error, Result};
+use crate::{Error, Remedy, Result};
 
 const CHOICES: &str = "the layouts are best:M,K, direct:M,K, simplex:P, fvy, small:T, optimal:T,D, \
-                       general:P,T, copies:K, rs:D+P and file:PATH; `duplet plan` helps to choose";
+                       general:P,T, copies:K, rs:D+P and file:PATH";
 
 /// A layout that its name defines.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,7 +73,10 @@ impl Spec {
             ("simplex", _) => return wrong("simplex:P with P >= 1, as in simplex:3"),
             ("copies", _) => return wrong("copies:K with K >= 1, as in copies:3"),
             ("rs", _) => return wrong("rs:D+P for D data and P parity nodes, as in rs:4+2"),
-            _ => return Err(Error::invalid(format!("unknown layout {shown:?}: {CHOICES}"))),
+            _ => {
+                return Err(Error::invalid(format!("unknown layout {shown:?}: {CHOICES}"))
+                    .with_remedy(Remedy::ChooseLayout));
+            }
         })
     }
 
@@ -126,9 +129,10 @@ impl Spec {
             }
             _ => Err(Error::invalid(format!(
                 "{self} is too large to build: it has m = {nodes} nodes and p = {parts} parts, and \
-                 the limits are m = {MAX_NODES} and p = {MAX_PARTS}; `duplet plan` lists layouts \
+                 the limits are m = {MAX_NODES} and p = {MAX_PARTS}; choose a layout \
                  for the disks you have"
-            ))),
+            ))
+            .with_remedy(Remedy::ChooseLayout)),
         }
     }
 }

@@ -8,7 +8,7 @@ use crate::cluster::Cluster;
 use crate::format::{Roster, SeatId};
 use crate::node::{is_full, is_local_fault};
 use crate::runtime::local_fault;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Remedy, Result};
 
 /// Why some nodes dropped out of a step.
 #[derive(Default)]
@@ -75,11 +75,11 @@ impl Failures {
             self.reasons.iter().map(|(seat, why)| format!("{seat}: {why}")).collect();
         let message = format!(
             "the outcome is unknown: the commit reached too few nodes ({}); it will take effect whole \
-         or not at all, and reads may show either until `duplet settle` (`Store::settle`) or a later \
+         or not at all, and reads may show either until the store is settled or a later \
          write succeeds",
             reasons.join("; ")
         );
         let nodes = self.reasons.iter().map(|(seat, _)| seat.to_string()).collect();
-        Error::new(ErrorKind::OutcomeUnknown, message).with_nodes(nodes)
+        Error::new(ErrorKind::OutcomeUnknown, message).with_remedy(Remedy::Settle).with_nodes(nodes)
     }
 }

@@ -22,7 +22,7 @@ use crate::format::journal::{MAX_JOURNAL_BYTES, MAX_RECORD_BYTES, seal_checkpoin
 use crate::format::{Area, CheckpointHead, Epoch, FileName, Format, Rank, Roster, RunRef, SeatId};
 use crate::node::{Listed, Node};
 use crate::runtime::{MutexGuard, Round};
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Remedy, Result};
 
 /// More than the head of any record takes, with a roster of the most seats.
 const HEAD_ALLOWANCE: u64 = 2 << 20;
@@ -74,9 +74,9 @@ impl<'a> CommitGuard<'a> {
         {
             return Err(Error::invalid(format!(
                 "nothing was changed: the commit takes {} bytes, and the journal's limits are 256 \
-                 MiB a commit and 2 GiB in all; use smaller batches, or free space and run `duplet compact`",
+                 MiB a commit and 2 GiB in all; use smaller batches, or free space and compact the store",
                 payload.len()
-            )));
+            )).with_remedy(Remedy::Compact));
         }
         let roster = new_roster.clone().unwrap_or_else(|| cluster.roster());
         let record = Arc::new(seal_record(tip, epoch, new_roster, payload));

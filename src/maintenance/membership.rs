@@ -14,7 +14,7 @@ use crate::index::State;
 use crate::log::Freshness;
 use crate::node::{Location, Node};
 use crate::runtime::Wait;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Remedy, Result};
 
 const FOREIGN: &str =
     "a foreign node, of another store; empty it yourself if that is no longer wanted";
@@ -86,21 +86,23 @@ fn vacant_marker(catalog: &Catalog, node: &Arc<Node>) -> Result<Option<Marker>> 
     catalog.refresh(Freshness::Nodes)?;
     let (store, view) = (catalog.state().store, catalog.view());
     let is_holder = view.holders().any(|(_, found)| found.node.id == node.id);
-    let why = match vacancy {
+    let (why, remedy) = match vacancy {
         _ if is_holder => return Ok(marker),
-        _ if marker.is_some_and(|it| it.store != store) => FOREIGN,
+        _ if marker.is_some_and(|it| it.store != store) => (FOREIGN, None),
         _ if marker.is_some_and(|it| catalog.cluster.counts_on(&it)) => {
-            "a node that has a seat in this store already, or is about to; use `duplet attach`"
+            let why = "a node that has a seat in this store already, or is about to; attach it";
+            (why, Some(Remedy::Attach))
         }
         Vacancy::Empty => return Ok(marker),
         Vacancy::Founded(found) if found.store == store => return Ok(marker),
         Vacancy::Taken(Some(owner)) if owner == store && marker.is_some() => return Ok(marker),
         Vacancy::Taken(Some(owner)) if owner == store => {
-            "a node of this store without its marker; use `duplet replace`"
+            let why = "a node of this store without its marker; replace its seat with it";
+            (why, Some(Remedy::CheckStatus))
         }
-        _ => FOREIGN,
+        _ => (FOREIGN, None),
     };
-    Err(Error::invalid(format!("{:?} holds {why}", node.location)))
+    Err(Error::invalid(format!("{:?} holds {why}", node.location)).with_remedy(remedy))
 }
 
 /// Gives a node a seat, or ends the drain of the seat that it has.
@@ -209,8 +211,9 @@ fn check_spare(state: &State, seat: SeatId) -> Result<()> {
         None => Ok(()),
         Some(layout) => Err(Error::invalid(format!(
             "cannot drain {seat}: the layout {layout} needs {} nodes, and {others} would be left; \
-             add a node, or `duplet convert` to a narrower layout first",
+             add a node, or convert the data to a narrower layout first",
             layout.nodes()
-        ))),
+        ))
+        .with_remedy(Remedy::Convert)),
     }
 }

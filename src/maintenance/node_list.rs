@@ -11,7 +11,7 @@ use crate::cluster::{ClusterView, NodeState, ProbedNode, marker_of};
 use crate::format::{Seat, SeatId};
 use crate::log::Freshness;
 use crate::node::{Location, Node, Site};
-use crate::{Error, Result};
+use crate::{Error, Remedy, Result};
 
 /// Where a store's list of locations is kept between runs, and what a location means.
 pub(crate) trait Locations {
@@ -59,8 +59,9 @@ impl NodeList<'_> {
         };
         by_name.or_else(by_location).cloned().ok_or_else(|| {
             Error::invalid(format!(
-                "the store has no node {name:?}; `duplet status` shows their names and locations"
+                "the store has no node {name:?}; give a seat's name or a location"
             ))
+            .with_remedy(Remedy::CheckStatus)
         })
     }
 

@@ -21,7 +21,7 @@ use crate::layout::Column;
 use crate::node::Node;
 use crate::objects::{Listing, list_shards, node_of};
 use crate::pack::{Barred, Fault, Rebuilt, Target, Unmetered};
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Remedy, Result};
 
 /// How often the replacements are filled while writers keep adding shards to the old disks.
 const PASSES: u32 = 8;
@@ -265,7 +265,7 @@ fn not_seated(plan: &ReplacePlan, lack: Option<Lack>) -> Error {
     let why = match lack {
         Some(Lack::Shards(shards)) => format!(
             "{shards} of the old disk's shards could not be rebuilt on it; run this again once \
-             `duplet status` lists no unreadable object and the new disk has room, or, if the old \
+             no object is unreadable and the new disk has room, or, if the old \
              disk must go first, disconnect it without erasing it and run this again"
         ),
         Some(Lack::Soundness) => {
@@ -279,12 +279,14 @@ fn not_seated(plan: &ReplacePlan, lack: Option<Lack>) -> Error {
         Some(Lack::Listing) => "it or the old disk cannot be listed; if the old disk has failed, \
              disconnect it and run this again"
             .to_owned(),
-        None => "it could not be written, or another command gave the seat to another disk; see \
-             `duplet status`"
-            .to_owned(),
+        None => {
+            "it could not be written, or another command gave the seat to another disk".to_owned()
+        }
     };
     let (seat, location) = (plan.seat.id, &plan.new.location);
     let message =
         format!("{location:?} has not taken the seat of {seat}, so keep the old disk: {why}");
-    Error::new(ErrorKind::Unavailable, message).with_nodes(vec![seat.to_string()])
+    Error::new(ErrorKind::Unavailable, message)
+        .with_remedy(Remedy::CheckStatus)
+        .with_nodes(vec![seat.to_string()])
 }

@@ -1,17 +1,16 @@
 //! Checks a replacement before anything is changed.
 
 use std::collections::BTreeMap;
-use std::path::Path;
 use std::sync::Arc;
 
 use super::node_list::{NodeList, locations_of};
-use crate::cluster::{ClusterView, Marker, ProbedNode, Vacancy, marker_of, vacancy};
+use crate::cluster::{ClusterView, Marker, ProbedNode, Vacancy, is_unmounted, marker_of, vacancy};
 use crate::format::Seat;
 use crate::log::Freshness;
-use crate::node::{Location, Node, Site};
+use crate::node::{Location, Node};
 use crate::objects::Objects;
 use crate::runtime::Wait;
-use crate::{Error, Result};
+use crate::{Error, Remedy, Result};
 
 /// One node to [replace](crate::Store::replace).
 #[derive(Clone, Debug)]
@@ -75,11 +74,12 @@ fn check_one(
     })?;
     let standing = view.replacements(seat.id).next().or_else(|| view.standing_for(seat.id));
     let new = given.or_else(|| standing.map(|found| found.node.clone())).ok_or_else(|| {
-            Error::invalid(format!(
-                "no location is listed for {}, last seen at {:?}; say where its new disk is with --with",
-                seat.id, seat.location
-            ))
-        })?;
+        Error::invalid(format!(
+            "no location is listed for {}, last seen at {:?}; say where its new disk is",
+            seat.id, seat.location
+        ))
+        .with_remedy(Remedy::ReplaceElsewhere(seat.id.to_string()))
+    })?;
     let mut old = locations_of(view, seat.id);
     old.retain(|node| node.id != new.id);
     let (catalog, location) = (list.catalog, &new.location);
@@ -112,8 +112,9 @@ fn check_one(
         _ => {
             return Err(Error::invalid(format!(
                 "{location:?} holds a foreign node, of another store; empty it yourself if that \
-                     is no longer wanted, or choose another directory with --with"
-            )));
+                     is no longer wanted, or choose another directory"
+            ))
+            .with_remedy(Remedy::ReplaceElsewhere(seat.id.to_string())));
         }
     };
     Ok(ReplacePlan { seat, new, old, seen, needs_marker: true, is_used })
@@ -151,8 +152,9 @@ fn check_places(
         if replacement.with.is_none() && is_unmounted(seat, &location.label(), site) {
             return Err(Error::invalid(format!(
                 "{location:?} was on a mount point of its own, and no longer is; mount the new \
-                     disk there, or name the place with --with to use it as it is"
-            )));
+                     disk there, or name it as the new location to use it as it is"
+            ))
+            .with_remedy(Remedy::ReplaceElsewhere(seat.id.to_string())));
         }
         let bytes = list.catalog.state().usage.on(seat.id);
         let on_volume = wanted.entry(&site.volume).or_default();
@@ -167,49 +169,4 @@ fn check_places(
         }
     }
     Ok(())
-}
-
-/// Whether the file system that the seat's disk was has gone from the location that `label` names.
-fn is_unmounted(seat: &Seat, label: &str, site: &Site) -> bool {
-    // Release 1 recorded the top of a btrfs subvolume as a mount point.
-    if site.subvolume_depth.is_some() && site.subvolume_depth == seat.mount_depth {
-        return false;
-    }
-    // Above a relative location lies the store's own directory, which may be moved anywhere.
-    let was = Path::new(&seat.location);
-    let is_its_own =
-        |&depth: &u8| was.is_absolute() || usize::from(depth) < was.components().count();
-    seat.mount_depth
-        .filter(is_its_own)
-        .is_some_and(|then| site.mount_depth.is_none_or(|now| now > then && label == seat.location))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::format::{DiskId, Role, SeatId};
-
-    #[test]
-    fn a_location_is_unmounted_when_its_own_file_system_has_gone() {
-        let cases = [
-            ("/mnt/a/vault", Some(1), "/mnt/a/vault", Some(1), false),
-            ("/mnt/a/vault", Some(1), "/mnt/a/vault", None, true),
-            ("/mnt/a/vault", Some(1), "/mnt/a/vault", Some(2), true),
-            ("/mnt/a/vault", Some(1), "/media/b/x/vault", Some(2), false),
-            ("/mnt/a/vault", Some(1), "/media/b/vault", None, true),
-            ("/srv/vault", None, "/srv/vault", None, false),
-            ("node-0", Some(0), "node-0", Some(2), true),
-            ("node-0", Some(2), "node-0", None, false),
-        ];
-        for (was, then, label, now, expected) in cases {
-            let (id, disk, location) = (SeatId(0), DiskId(0), was.to_owned());
-            let seat = Seat { id, disk, role: Role::Member, location, mount_depth: then };
-            let site = Site { mount_depth: now, ..Site::default() };
-            assert_eq!(
-                is_unmounted(&seat, label, &site),
-                expected,
-                "{was} {then:?} {label} {now:?}"
-            );
-        }
-    }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::catalog::Catalog;
 use crate::format::Entry;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Remedy, Result};
 
 pub(crate) const MAX_KEY_BYTES: usize = 1024;
 const MAX_ATTRIBUTE_BYTES: usize = 8 << 10;
@@ -46,6 +46,6 @@ pub(super) fn check_attributes(attributes: &BTreeMap<String, String>) -> Result<
 }
 
 pub(super) fn not_found(key: &str) -> Error {
-    let message = format!("no object has the key {key:?}; `duplet ls` lists the keys");
-    Error::new(ErrorKind::NotFound, message).with_key(key)
+    let message = format!("no object has the key {key:?}");
+    Error::new(ErrorKind::NotFound, message).with_remedy(Remedy::ListKeys).with_key(key)
 }

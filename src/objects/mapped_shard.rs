@@ -13,7 +13,7 @@ use memmap2::Mmap;
 use crate::codec::{BLOCK_BYTES, accumulate, block_crcs};
 use crate::layout::Column;
 use crate::pack::{Fault, Pack};
-use crate::{Error, Result};
+use crate::{Error, Remedy, Result};
 
 pub(crate) struct MappedShard {
     source: Source,
@@ -47,7 +47,8 @@ impl MappedShard {
         let source = Source { pack, column, path };
         let unreadable = |cause| {
             Error::io(format_args!("read the shard {:?}", source.path), cause)
-                .within("run `duplet repair` on the store")
+                .within("the store needs a repair")
+                .with_remedy(Remedy::Repair)
         };
 
         let file = File::open(&source.path).map_err(unreadable)?;
@@ -124,9 +125,8 @@ impl Source {
 
     fn damaged(&self, how: String) -> Error {
         let path = &self.path;
-        let message =
-            format!("the shard {path:?} is damaged ({how}); run `duplet repair` on the store");
+        let message = format!("the shard {path:?} is damaged ({how}); repair the store");
         self.pack.blame(self.column, Fault::Damaged(how));
-        Error::corrupt(message)
+        Error::corrupt(message).with_remedy(Remedy::Repair)
     }
 }

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use crate::cluster::{ClusterView, Disk};
 use crate::format::{MAX_SEATS, Roster, SeatId};
 use crate::node::Site;
-use crate::{Error, ErrorKind, Layout, Result};
+use crate::{Error, ErrorKind, Layout, Remedy, Result};
 
 /// Stands for the size of a node that has no limit.
 pub(super) const UNLIMITED_BYTES: u64 = 1 << 60;
@@ -247,10 +247,11 @@ pub(crate) fn too_few(view: &ClusterView, layout: &Layout, shortage: &Shortage) 
     };
     let message = format!(
         "nothing was changed: a pack of {layout} needs {needed} nodes that are well and have room \
-         ({}); bring nodes back or free space, or see `duplet status`",
+         ({}); bring nodes back or free space",
         reasons.iter().map(describe).collect::<Vec<_>>().join("; ")
     );
     Error::new(ErrorKind::NoQuorum, message)
+        .with_remedy(Remedy::CheckStatus)
         .with_nodes(reasons.iter().map(|it| it.0.to_string()).collect())
         .for_lack_of_space(*has_full)
 }
@@ -260,10 +261,11 @@ pub(crate) fn check_width(layout: &Layout, nodes: usize) -> Result<()> {
     let needed = layout.nodes();
     if needed.max(nodes) > MAX_SEATS {
         return Err(Error::invalid(format!(
-            "a store has at most {MAX_SEATS} nodes, and this one would have {}; `duplet plan` \
-             lists layouts for fewer",
+            "a store has at most {MAX_SEATS} nodes, and this one would have {}; choose a layout \
+             for fewer",
             needed.max(nodes)
-        )));
+        ))
+        .with_remedy(Remedy::ChooseLayout));
     }
     if nodes >= needed {
         return Ok(());
@@ -280,8 +282,9 @@ pub(crate) fn check_width(layout: &Layout, nodes: usize) -> Result<()> {
     let choices = choices.map(|choices| format!(", such as {choices}")).unwrap_or_default();
     Err(Error::invalid(format!(
         "the layout {layout} needs {needed} nodes, and there are {nodes}; add nodes, or choose a \
-         layout that fits{choices} (see `duplet plan --nodes {nodes}`)"
-    )))
+         layout that fits{choices}"
+    ))
+    .with_remedy(Remedy::ChooseLayout))
 }
 
 #[cfg(test)]

@@ -11,7 +11,7 @@ use crate::format::geometry::Geometry;
 use crate::layout::{Column, Layout};
 use crate::node::{Node, Queue, ask_all};
 use crate::runtime::{TimeoutPolicy, Wait};
-use crate::{Error, ErrorKind};
+use crate::{Error, ErrorKind, Remedy};
 
 pub(crate) struct Pack {
     pub identity: Identity,
@@ -117,16 +117,14 @@ impl Pack {
             reasons.push(format!("that on {seat} {fault}"));
             seats.push(seat.clone());
         }
-        let (kind, next_step) = if faults.has_unreachable() {
-            (ErrorKind::Unavailable, "reconnect the nodes that `duplet status` names")
+        let (kind, next_step, remedy) = if faults.has_unreachable() {
+            (ErrorKind::Unavailable, "reconnect the nodes that are away", Remedy::CheckStatus)
         } else {
-            (
-                ErrorKind::Corrupt,
-                "`duplet scrub` lists all that is lost, and `duplet status` what may bring it back",
-            )
+            let next_step = "a scrub lists all that is lost, and the status what may bring it back";
+            (ErrorKind::Corrupt, next_step, Remedy::Scrub)
         };
         let message =
             format!("too few of its shards can be read: {}; {next_step}", reasons.join(", "));
-        Error::new(kind, message).with_nodes(seats)
+        Error::new(kind, message).with_nodes(seats).with_remedy(remedy)
     }
 }

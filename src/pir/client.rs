@@ -13,7 +13,7 @@ use super::round::{Random, Round, Verdict, fewest_sets, parts};
 use super::shape::{Geometry, Place, Shape};
 use super::transport::Transport;
 use super::{fill_from_system, table};
-use crate::{Error, Result};
+use crate::{Error, Remedy, Result};
 
 /// What a [`Client`] guards against, beyond one curious server.
 #[derive(Clone, Debug)]
@@ -69,9 +69,9 @@ impl ClientOptions {
         if sets < required {
             return Err(Error::invalid(format!(
                 "cannot read {key:?} privately: that takes {required} recovery sets, and its layout \
-                 has {sets}; ask for fewer colluders or spare sets, or publish it in a layout with \
-                 a higher k, with `duplet put STORE KEY FILE --pinned --layout SPEC`"
-            ))
+                 has {sets}; ask for fewer colluders or spare sets, or put it pinned in a layout \
+                 with a higher k"
+            )).with_remedy(Remedy::Pin)
             .with_key(key));
         }
         Ok(Client::new(roster, self, Box::new(fill_from_system)))
@@ -173,10 +173,8 @@ impl<T: Transport> Client<T> {
         let name = self.roster.key().to_owned();
         let header = self.roster.object.table;
         let Some(bucket) = header.and_then(|header| header.bucket_of(key, self.size())) else {
-            let message = format!(
-                "{name:?} is not a lookup table; publish one with `duplet pir table STORE TABLE FILE`"
-            );
-            return Err(Error::invalid(message).with_key(&name));
+            let message = format!("{name:?} is not a lookup table; publish it as one");
+            return Err(Error::invalid(message).with_remedy(Remedy::PublishTable).with_key(&name));
         };
         table::find(&self.read(bucket)?, key).map_err(|error| error.with_key(&name))
     }
@@ -245,9 +243,9 @@ impl<T: Transport> Client<T> {
         if contradicted {
             let message = format!(
                 "the servers' answers for {key:?} contradict each other, so one of them is faulty \
-                 or lying; have their operators run `duplet scrub`"
+                 or lying; have their operators scrub their store"
             );
-            return Err(Error::corrupt(message).with_key(key));
+            return Err(Error::corrupt(message).with_remedy(Remedy::Scrub).with_key(key));
         }
         if corrected {
             tracing::warn!(target: "duplet", "corrected a server's wrong answer for {key:?}");

@@ -11,7 +11,7 @@ use super::shape::Shape;
 use super::transport::{Request, Transport};
 use super::wire::{self, Description, Edition, Question, Reply};
 use crate::layout::Layout;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Remedy, Result};
 
 /// Far above any cell that a store writes. It bounds what a description can make a client hold.
 const MAX_CELL_BYTES: u32 = 64 << 20;
@@ -212,10 +212,9 @@ impl<T: Transport> Servers<T> {
         if self.dropped.iter().any(|(_, why)| matches!(why, Silence::NotPublished)) {
             let key = &self.key;
             let message = format!(
-                "no server offers {key:?}; only pinned objects can be read privately, so publish \
-                 it with `duplet put STORE KEY FILE --pinned`"
+                "no server offers {key:?}; only pinned objects can be read privately, so put it pinned"
             );
-            return Error::new(ErrorKind::NotFound, message).with_key(key);
+            return Error::new(ErrorKind::NotFound, message).with_remedy(Remedy::Pin).with_key(key);
         }
         self.unavailable("no server answers; check their addresses".to_owned())
     }

@@ -14,7 +14,7 @@ use crate::format::{MAX_SEATS, StoreId};
 use crate::maintenance::Locations;
 use crate::node::{Directory, Location, Node, NodeIo, Queue, Site, ask};
 use crate::runtime::{Environment, Timeouts, Wait};
-use crate::{Error, Result};
+use crate::{Error, Reason, Remedy, Result};
 
 #[derive(Clone)]
 pub(crate) struct Home {
@@ -69,8 +69,10 @@ impl Home {
     pub fn already_a_store(&self) -> Error {
         let directory = self.directory.clone().unwrap_or_default();
         Error::invalid(format!(
-            "{directory:?} already holds a store; see `duplet status`, or choose another directory"
+            "{directory:?} already holds a store; open it, or choose another directory"
         ))
+        .with_remedy(Remedy::CheckStatus)
+        .with_reason(Reason::AlreadyAStore)
     }
 
     /// The nodes that `settings` lists, reusing those of `known` that are the same.
@@ -263,10 +265,11 @@ impl Locations for Home {
         // A list of only the new nodes, or of the nodes of two stores, would open nothing.
         if old.nodes.is_empty() || old.is_for_another(self.store) {
             return Err(Error::invalid(format!(
-                "{:?} no longer lists this store's nodes; list them with `duplet attach`, and then \
+                "{:?} no longer lists this store's nodes; attach them, and then \
                  run this again",
                 directory.join(FILE_NAME)
-            )));
+            ))
+            .with_remedy(Remedy::Attach));
         }
         let mut new = old.clone();
         new.nodes.retain(|label| remove.iter().all(|node| node.location.label() != *label));
@@ -355,10 +358,10 @@ mod tests {
     fn a_list_that_has_gone_or_become_another_stores_is_neither_edited_nor_followed() {
         let (directory, home) = founded();
         std::fs::remove_file(directory.path().join(FILE_NAME)).unwrap();
-        let add = || home.edit(&nodes(&home, &["added"]), &[]).unwrap_err().to_string();
-        assert!(add().contains("duplet attach"));
+        let add = || home.edit(&nodes(&home, &["added"]), &[]).unwrap_err();
+        assert_eq!(add().remedy(), Some(&Remedy::Attach));
         home.list_founded(THEIRS, &nodes(&home, &["x", "y"])).unwrap();
-        assert!(add().contains("duplet attach"));
+        assert_eq!(add().remedy(), Some(&Remedy::Attach));
         assert_eq!(home.settings().unwrap().nodes, ["x", "y"]);
         assert!(home.relist().unwrap()(&nodes(&home, &["a", "b"])).is_none());
     }

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::handle::Store;
 use super::home::Home;
@@ -14,7 +15,7 @@ use crate::maintenance::{Locations, Upkeeper};
 use crate::node::{Location, Lock, LockGuard, Node, Queue, ask_all};
 use crate::objects::{Objects, check_width};
 use crate::runtime::Wait;
-use crate::{Error, ErrorKind, Layout, Result};
+use crate::{Error, ErrorKind, Layout, Reason, Remedy, Result};
 
 impl Store {
     /// Creates a store whose nodes are `node-0` and on, inside `directory`. They share a disk, so
@@ -67,7 +68,8 @@ impl Options {
     /// Opens the store whose nodes `directory/duplet.toml` lists. Opening writes nothing.
     ///
     /// # Errors
-    /// [`InvalidInput`](ErrorKind::InvalidInput) if that file is missing or wrong;
+    /// [`InvalidInput`](ErrorKind::InvalidInput) if that file is missing or wrong, which
+    /// [`Error::reason`] tells apart;
     /// [`NoQuorum`](ErrorKind::NoQuorum) if too few nodes are sound, unless
     /// [`stale_ok`](Self::stale_ok); [`Unsupported`](ErrorKind::Unsupported) for a later format;
     /// [`Corrupt`](ErrorKind::Corrupt) if the nodes are of two forks of the store;
@@ -83,12 +85,85 @@ impl Options {
         let settings = home.settings()?;
         if settings.nodes.is_empty() {
             return Err(Error::invalid(format!(
-                "{directory:?} is not a store: it has no duplet.toml that lists nodes; use `duplet \
-                 init` for a new store, or `duplet attach` for nodes that exist"
-            )));
+                "{directory:?} is not a store: it has no duplet.toml that lists nodes; create a \
+                 new store, or attach the nodes of one that exists"
+            ))
+            .with_remedy(Remedy::Create)
+            .with_reason(Reason::NoStore));
         }
         let nodes = home.listed_nodes(&settings, &[])?;
-        self.start(home, nodes, settings.id)
+        // The settings show that there is a store, even if none of its disks is mounted.
+        self.start(home, nodes, settings.id).map_err(|error| error.with_reason(None))
+    }
+
+    /// Opens the store in `directory`, or [creates](Self::create) it if there is none. The
+    /// [nodes](Self::nodes) and `layout` apply only to a new store. Any number of processes may
+    /// call it at once, and all get the same store.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// let start = || duplet::Options::new().open_or_create(dir.path(), &"simplex:2".parse()?);
+    /// start()?.put("key", b"kept")?;
+    /// assert_eq!(start()?.get("key")?, b"kept");
+    /// # Ok::<(), duplet::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As for [`open`](Self::open) and [`create`](Self::create). It never makes a new store in the
+    /// place of one that it cannot open. If `duplet.toml` is lost and the nodes are not, the reason
+    /// is [`AlreadyAStore`](Reason::AlreadyAStore), and [`attach`](Self::attach) mends that.
+    pub fn open_or_create(self, directory: impl AsRef<Path>, layout: &Layout) -> Result<Store> {
+        let directory = directory.as_ref();
+        self.open_or_else_create(
+            || Self { nodes: Vec::new(), ..self.clone() }.open(directory),
+            |error| error.reason() == Some(Reason::NoStore),
+            || self.clone().create(directory, layout),
+        )
+    }
+
+    /// Like [`open_or_create`](Self::open_or_create), with no directory. It creates the store only
+    /// if every node answers, and none holds any data.
+    ///
+    /// Nothing then remembers that there was a store, so empty mount points look like new disks.
+    ///
+    /// # Errors
+    /// As for [`open`](Self::open) and [`create`](Self::create).
+    pub fn open_or_create_on_nodes(self, layout: &Layout) -> Result<Store> {
+        self.open_or_else_create(
+            || self.clone().open_on_nodes(),
+            // A creation that was cut short leaves nodes that are neither blank nor sound.
+            |error| error.kind() == ErrorKind::NoQuorum,
+            || self.clone().create_on_nodes(layout),
+        )
+    }
+
+    fn open_or_else_create(
+        &self,
+        open: impl Fn() -> Result<Store>,
+        may_be_missing: impl Fn(&Error) -> bool,
+        create: impl Fn() -> Result<Store>,
+    ) -> Result<Store> {
+        let config = self.catalog_config();
+        let deadline = config.lock_deadline();
+        loop {
+            let not_opened = match open() {
+                Err(error) if may_be_missing(&error) => error,
+                outcome => return outcome,
+            };
+            let has_no_store = |error: &Error| error.reason() == Some(Reason::NoStore);
+            match create() {
+                // Another process is creating it.
+                Err(error) if error.kind() == ErrorKind::Busy => {
+                    config.back_off(deadline, Duration::from_millis(200))?;
+                }
+                Err(taken) if taken.reason() == Some(Reason::AlreadyAStore) => {
+                    return open()
+                        .map_err(|error| if has_no_store(&error) { taken } else { error });
+                }
+                Err(_) if !has_no_store(&not_opened) => return Err(not_opened),
+                outcome => return outcome,
+            }
+        }
     }
 
     /// Opens the store on the [nodes](Self::nodes), given in any order, with no directory. None

@@ -24,7 +24,8 @@ fn each_part_is_readable_exactly_if_the_nodes_at_hand_span_it() {
         let sums = patterns(7).filter(|nodes| nodes.iter().all(|at| !lost.contains(at)));
         let span: Vec<_> = sums.map(|it| it.iter().fold(0, |sum, &at| sum ^ cells[at])).collect();
         site.without(&lost, || {
-            refusal(Store::open(site.home()), ErrorKind::NoQuorum, &["--stale-ok"]);
+            let error = refusal(Store::open(site.home()), ErrorKind::NoQuorum, &["stale"]);
+            assert_eq!(error.remedy(), Some(&duplet::Remedy::OpenStale));
             let store = site.options.clone().stale_ok(true).open(site.home()).unwrap();
             let unreadable = store.status().unwrap().unreadable;
             for part in 0..3 {

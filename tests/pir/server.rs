@@ -56,7 +56,7 @@ fn an_unpinned_object_is_refused_just_as_a_missing_one_is() {
     let refusal = || read(&servers, "diary", 0..1).unwrap_err();
     let missing = refusal();
     assert_eq!(missing.kind(), ErrorKind::NotFound);
-    assert!(missing.to_string().contains("`duplet put STORE KEY FILE --pinned`"), "{missing}");
+    assert_eq!(missing.remedy(), Some(&duplet::Remedy::Pin), "{missing}");
     for bytes in [10, 2 << 20] {
         published.store.put("diary", &noise(2, bytes)).unwrap();
         assert_eq!(refusal().to_string(), missing.to_string());
@@ -140,7 +140,8 @@ fn reads_go_on_without_a_damaged_shard_until_it_is_repaired() {
         let query = query(&servers, 4096);
         spoil(&published);
         assert!(read(&servers, KEY, 0..30_000).unwrap() == published.bytes[..30_000]);
-        assert!(servers[0].answer(&query).unwrap_err().to_string().contains("duplet repair"));
+        let error = servers[0].answer(&query).unwrap_err();
+        assert_eq!(error.remedy(), Some(&duplet::Remedy::Repair), "{error}");
         assert!(Server::open(&published.nodes[0]).unwrap().prepare().unwrap().is_empty());
 
         // The server's note is enough for the repair to know of the damage.

@@ -139,7 +139,11 @@ impl From<duplet::Error> for Failure {
         let is_full = |cause: &io::Error| cause.kind() == io::ErrorKind::StorageFull;
         let is_for_lack_of_room =
             error.kind() == ErrorKind::NoQuorum && error.io_error().is_some_and(is_full);
-        Self { is_for_lack_of_room, ..Self::new(error.kind(), error) }
+        let message = match error.remedy() {
+            Some(remedy) => format!("{error} (see `{}`)", remedy.command_line()),
+            None => error.to_string(),
+        };
+        Self { is_for_lack_of_room, ..Self::new(error.kind(), message) }
     }
 }
 

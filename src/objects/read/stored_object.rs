@@ -13,7 +13,7 @@ use crate::objects::info::Info;
 use crate::objects::parts::Objects;
 use crate::pack::{Pack, Via};
 use crate::runtime::RwLock;
-use crate::{Error, ErrorKind, Layout, Result};
+use crate::{Error, ErrorKind, Layout, Remedy, Result};
 
 /// A whole extent up to this size is first tried as one cached read.
 const QUICK_EXTENT_BYTES: usize = 64 << 10;
@@ -218,9 +218,12 @@ impl StoredObject {
         if crc == extent.span.crc {
             return Ok(());
         }
-        Err(self.cannot_read(Error::corrupt(
-            "its blocks pass their checksums, but are not those that were put; run `duplet scrub`",
-        )))
+        Err(self.cannot_read(
+            Error::corrupt(
+                "its blocks pass their checksums, but are not those that were put; scrub the store",
+            )
+            .with_remedy(Remedy::Scrub),
+        ))
     }
 
     fn cannot_read(&self, error: Error) -> Error {

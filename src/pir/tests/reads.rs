@@ -207,5 +207,5 @@ fn bad_lines_are_named() {
 fn a_plain_object_is_no_table() {
     let cluster = simplex();
     let error = Client::connect(Link::new(&cluster, &[]), "k").unwrap().lookup(b"a").unwrap_err();
-    assert!(error.to_string().contains("duplet pir table"), "{error}");
+    assert_eq!(error.remedy(), Some(&crate::Remedy::PublishTable), "{error}");
 }

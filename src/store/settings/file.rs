@@ -12,7 +12,7 @@ use tempfile::NamedTempFile;
 use super::Settings;
 use crate::node::{Directory, LockGuard, create_dir_durably};
 use crate::text::read_text;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Reason, Result};
 
 pub const FILE_NAME: &str = "duplet.toml";
 const LOCK_FILE_NAME: &str = "duplet.toml.lock";
@@ -24,9 +24,10 @@ pub fn read(directory: &Path) -> Result<(Settings, String)> {
     if !path.try_exists().unwrap_or(true) {
         return Ok(Default::default());
     }
-    let text = read_text(&path, MAX_FILE_BYTES, "settings file")?;
-    let settings =
-        Settings::parse(&text).map_err(|error| error.within(format_args!("{path:?}")))?;
+    let unreadable = |error: Error| error.with_reason(Reason::UnreadableSettings);
+    let text = read_text(&path, MAX_FILE_BYTES, "settings file").map_err(unreadable)?;
+    let settings = Settings::parse(&text)
+        .map_err(|error| unreadable(error.within(format_args!("{path:?}"))))?;
     Ok((settings, text))
 }
 

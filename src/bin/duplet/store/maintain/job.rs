@@ -114,9 +114,10 @@ impl Job<'_> {
         }
         let on_node = |(node, faults)| format!("{} on {node}", count(faults, "fault"));
         let mended: Vec<_> = mended.into_iter().map(on_node).collect();
+        let failures: Vec<_> = report.failures.iter().cloned().map(Failure::from).collect();
         let mut text = listing("mended", &mended, MOST_FINDINGS_SHOWN)
             + &listing("damaged", &found, MOST_FINDINGS_SHOWN)
-            + &listing("failed", &report.failures, MOST_FINDINGS_SHOWN)
+            + &listing("failed", &failures, MOST_FINDINGS_SHOWN)
             + &listing("unavailable", &report.unavailable, usize::MAX)
             + &listing("lost", &report.lost, usize::MAX);
 

@@ -1,0 +1,74 @@
+//! What to do about an error or a problem, as a value.
+
+/// The next step for an [`Error`](crate::Error) or a [`Problem`](crate::Problem). Each names the
+/// call that takes it, and [`command_line`](Self::command_line) gives the same for a shell.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Remedy {
+    /// Mend what is known to be wrong: [`Store::maintain`](crate::Store::maintain), or
+    /// [`Store::repair`](crate::Store::repair).
+    Repair,
+    /// [Replace](crate::Store::replace) these nodes, each by the disk at its own location. One
+    /// call for them all reads less than one for each.
+    ReplaceInPlace(Vec<String>),
+    /// [Replace](crate::Store::replace) this node [with](crate::Replacement::with) an empty
+    /// location that the caller chooses.
+    ReplaceElsewhere(String),
+    /// [`Store::scrub`](crate::Store::scrub) finds all the damage.
+    Scrub,
+    /// [`Store::compact`](crate::Store::compact) gives space back.
+    Compact,
+    /// [`Store::convert`](crate::Store::convert) rewrites the data in another layout.
+    Convert,
+    /// [`Store::settle`](crate::Store::settle) makes the outcome of a commit final.
+    Settle,
+    /// [`Store::status`](crate::Store::status) says how each node stands.
+    CheckStatus,
+    /// [`Store::list`](crate::Store::list) gives the keys that there are.
+    ListKeys,
+    /// [`Options::create`](crate::Options::create) makes a new store.
+    Create,
+    /// [`Options::attach`](crate::Options::attach) lists the nodes of a store that exists.
+    Attach,
+    /// [`Advice`](crate::Advice) gives the layouts that fit.
+    ChooseLayout,
+    /// Raise [`Options::lock_wait`](crate::Options::lock_wait).
+    WaitLonger,
+    /// Open the store with [`Options::stale_ok`](crate::Options::stale_ok).
+    OpenStale,
+    /// Put the object [pinned](crate::PutOptions::pinned), for private retrieval.
+    Pin,
+    /// Publish a lookup table, for private retrieval by key.
+    PublishTable,
+}
+
+impl Remedy {
+    /// The `duplet` command, or the flag, that does it. `STORE` stands for the store's directory,
+    /// and other words in capitals for what the operator must choose.
+    ///
+    /// ```
+    /// let remedy = duplet::Remedy::ReplaceElsewhere("node-2".into());
+    /// assert_eq!(remedy.command_line(), "duplet replace STORE node-2 --with NEW");
+    /// ```
+    pub fn command_line(&self) -> String {
+        let line = match self {
+            Self::Repair => "duplet repair STORE --known",
+            Self::ReplaceInPlace(nodes) => &format!("duplet replace STORE {}", nodes.join(" ")),
+            Self::ReplaceElsewhere(node) => &format!("duplet replace STORE {node} --with NEW"),
+            Self::Scrub => "duplet scrub STORE",
+            Self::Compact => "duplet compact STORE",
+            Self::Convert => "duplet convert STORE --layout SPEC",
+            Self::Settle => "duplet settle STORE",
+            Self::CheckStatus => "duplet status STORE",
+            Self::ListKeys => "duplet ls STORE",
+            Self::Create => "duplet init STORE NODE...",
+            Self::Attach => "duplet attach STORE NODE...",
+            Self::ChooseLayout => "duplet plan",
+            Self::WaitLonger => "--lock-wait",
+            Self::OpenStale => "--stale-ok",
+            Self::Pin => "duplet put STORE KEY FILE --pinned",
+            Self::PublishTable => "duplet pir table STORE TABLE FILE",
+        };
+        line.to_owned()
+    }
+}
