@@ -92,11 +92,14 @@ pub use error::{Error, ErrorKind, Reason, Result};
 pub use format::Version;
 pub use health::{NodeCounters, NodeStatus, Problem, ProblemKind, Status};
 pub use layout::{Advice, Bounds, Choice, Fraction, Layout, RebuildCost};
-pub use maintenance::{Damage, Maintenance, Progress, Replacement, Report, Upkeep};
+pub use maintenance::{Damage, Maintenance, Progress, Replacement, Report, Upkeep, UpkeepDebt};
 pub use node::Location;
-pub use objects::{Batch, Condition, Info, List, Object, PutOptions, Reader, Staged, Writer};
+pub use objects::{
+    Batch, Condition, Info, List, ListFolder, Listed, Object, PutOptions, Reader, Staged, View,
+    Writer,
+};
 pub use remedy::Remedy;
-pub use store::{Options, Store};
+pub use store::{Counters, Health, NodeHealth, Options, Store};
 
 /// Hooks for this project's own tests, fuzzers and benchmarks. They are no part of the API.
 #[cfg(feature = "_internals")]

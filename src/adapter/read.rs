@@ -1,7 +1,8 @@
 //! Gets: whole objects, ranges and streams.
 //!
 //! Invariant: all the bytes of one call come from one version, and a stream that cannot give them
-//! all ends in an error.
+//! all ends in an error. Objects are opened through a view, so only another process can cause that
+//! by overwriting one.
 
 use std::io::Read;
 use std::ops::Range;
@@ -35,7 +36,7 @@ fn open(store: &Store, path: &Path) -> Result<Object> {
     }
     store
         .refresh()
-        .and_then(|()| store.object(path.as_ref()))
+        .and_then(|()| store.view().object(path.as_ref()))
         .map_err(|error| translate(error, path))
 }
 

@@ -9,9 +9,10 @@ use std::sync::Arc;
 use super::draft::Draft;
 use crate::cluster::Cluster;
 use crate::cluster::reserve::Spend;
-use crate::format::{Delta, PackRecord};
-use crate::index::{Changes, Drafted, Index, IndexReader};
+use crate::format::{Delta, DiskErrors, DiskId, Format};
+use crate::index::{Changes, Drafted, Index, IndexReader, Packs, State};
 use crate::log::{CommitGuard, raise_k};
+use crate::node::Node;
 use crate::{Error, ErrorKind, Result};
 
 /// A record takes no more transactions once they add this much. One that is larger by itself gets
@@ -29,7 +30,7 @@ pub(crate) struct Needs {
 
 type Value = Box<dyn Any + Send>;
 /// A transaction's own result, and the packs that it left unused.
-pub(super) type Outcome = Result<(Value, Vec<Arc<PackRecord>>)>;
+pub(super) type Outcome = Result<(Value, Packs)>;
 pub(super) type Transaction = Box<dyn FnOnce(&mut Draft<'_>) -> Result<Value> + Send>;
 
 /// Gives the outcome of each transaction, in order.
@@ -141,6 +142,7 @@ impl Committer<'_, '_> {
         self.record.bytes += bytes;
         self.record.has_grown |= needs.growth_bytes > 0;
         self.record.has_dropped |= !dropped.is_empty();
+        self.index.holds.expect_drop(&dropped);
         Ok((value, dropped))
     }
 
@@ -151,9 +153,18 @@ impl Committer<'_, '_> {
         let mut failure = None;
         if is_needed && !self.guard.is_broken() {
             let state = &self.record.base.state;
+            let errors = unrecorded_errors(self.cluster, state);
+            for &(_, disk, more) in &errors {
+                self.record.delta.disk_errors.insert(disk, state.errors_of(disk).plus(more));
+            }
             let payload = self.record.delta.encode(state.format, &state.layouts);
             failure = self.guard.append(&payload, self.record.spend()).err();
             self.failure.clone_from(&failure);
+            if failure.as_ref().is_none_or(|error| !error.is_refusal()) {
+                for (node, disk, recorded) in errors {
+                    node.error_log.mark_recorded(disk, recorded);
+                }
+            }
         }
         for outcome in std::mem::replace(&mut self.record, Record::on(self.index.reader())).outcomes
         {
@@ -170,6 +181,23 @@ impl Committer<'_, '_> {
             });
         }
     }
+}
+
+/// The errors of seated disks that the next record is to add to their histories.
+pub(super) fn unrecorded_errors(
+    cluster: &Cluster,
+    state: &State,
+) -> Vec<(Arc<Node>, DiskId, DiskErrors)> {
+    let mut all = Vec::new();
+    for found in &cluster.view().found {
+        if let Some((disk, errors)) = found.node.error_log.unrecorded()
+            && state.format == Format::Two
+            && state.roster.seats_disk(disk)
+        {
+            all.push((found.node.clone(), disk, errors));
+        }
+    }
+    all
 }
 
 /// The error for a transaction that was not committed because the record before it failed.

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::checkpoint::{Checkpointer, Flush};
-use super::commit::{GROUP_BYTES, Needs, Outcome, Transaction, commit_group};
+use super::commit::{GROUP_BYTES, Needs, Outcome, Transaction, commit_group, unrecorded_errors};
 use super::draft::Draft;
 use super::lookup::{HasIndex, HolderScan, Lookup, VerifiedRuns, paged};
 use super::scan::Scan;
@@ -15,7 +15,7 @@ use crate::cluster::{self, Cluster, ClusterView, Config, Marker, Relist};
 use crate::format::{
     DiskId, Entry, Format, PackId, PackRecord, Roster, Seat, SeatId, StoreId, rows,
 };
-use crate::index::{Index, Packs, State, policy};
+use crate::index::{Holds, Index, Packs, State, policy};
 use crate::log::{self, Follower, Freshness, Group, GroupQueue, IsWhole, Start, Writer};
 use crate::node::Node;
 use crate::runtime::Mutex;
@@ -38,7 +38,7 @@ pub(crate) struct Catalog {
 
 impl HasIndex for Catalog {
     fn lookup(&self) -> Lookup<'_> {
-        Lookup { index: &self.index, follower: &self.follower }
+        Lookup { index: &self.index, follower: &self.follower, held: None }
     }
 }
 
@@ -84,6 +84,15 @@ impl Catalog {
     /// The latest state that this handle has taken on. It never changes.
     pub fn state(&self) -> Arc<State> {
         self.index.state()
+    }
+
+    /// The latest state, whose runs and packs stay until [`Holds::release_state`].
+    pub fn hold_state(&self) -> Arc<State> {
+        self.index.hold_state()
+    }
+
+    pub fn holds(&self) -> &Holds {
+        &self.index.holds
     }
 
     pub fn get(&self, key: &str) -> Result<Option<Entry>> {
@@ -165,7 +174,7 @@ impl Catalog {
         &self,
         needs: Needs,
         transaction: impl FnOnce(&mut Draft<'_>) -> Result<T> + Send + 'static,
-    ) -> Result<(T, Vec<Arc<PackRecord>>)> {
+    ) -> Result<(T, Packs)> {
         let transaction: Transaction = Box::new(|draft| Ok(Box::new(transaction(draft)?)));
         let lead = |group: &mut Group<'_, _, _>| {
             let commit = |guard: &mut log::CommitGuard<'_>| {
@@ -184,6 +193,15 @@ impl Catalog {
     /// Makes final the outcome of every commit that failed part-way, by committing after it.
     pub fn settle(&self) -> Result<()> {
         self.commit(Needs::default(), |_| Ok(())).map(drop)
+    }
+
+    /// Commits the disks' errors that no commit has taken along yet, if there are any.
+    pub fn record_errors(&self) -> Result<()> {
+        if unrecorded_errors(&self.cluster, &self.state()).is_empty() {
+            Ok(())
+        } else {
+            self.settle()
+        }
     }
 
     /// Gives silent nodes the time to wake, and then the commits of this handle that they have missed.

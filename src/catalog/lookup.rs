@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::cluster::Cluster;
 use crate::format::rows::{self, Table};
 use crate::format::{Entry, PackId, RowKey, SeatId};
-use crate::index::{Index, IndexReader, Run};
+use crate::index::{Index, IndexReader, Run, State};
 use crate::log::{Follower, Freshness};
 use crate::{Error, ErrorKind, Result};
 
@@ -20,6 +20,8 @@ type Holders = Vec<(String, Entry)>;
 pub(crate) struct Lookup<'a> {
     pub(super) index: &'a Index,
     pub(super) follower: &'a Follower,
+    /// The state to read, if that is not the latest.
+    pub(super) held: Option<&'a Arc<State>>,
 }
 
 /// A catalog, as far as a scan needs one.
@@ -27,7 +29,7 @@ pub(crate) trait HasIndex {
     fn lookup(&self) -> Lookup<'_>;
 }
 
-impl<T: HasIndex> HasIndex for Arc<T> {
+impl<T: HasIndex + ?Sized> HasIndex for Arc<T> {
     fn lookup(&self) -> Lookup<'_> {
         T::lookup(self)
     }
@@ -52,13 +54,19 @@ pub(super) struct HolderScan {
     given: BTreeSet<String>,
 }
 
-impl Lookup<'_> {
-    /// Runs `read` on the latest state. A reader learns that runs have been merged away by missing
+impl<'a> Lookup<'a> {
+    /// The same, for a state that is held.
+    pub fn at(self, held: &'a Arc<State>) -> Self {
+        Self { held: Some(held), ..self }
+    }
+
+    /// Runs `read` on the state. A reader learns that runs have been merged away by missing
     /// them, so it is run again for as long as a refresh shows other runs.
     pub fn read<T>(self, mut read: impl FnMut(&IndexReader<'_>) -> Result<T>) -> Result<T> {
         let mut last_failed: Option<Arc<[Arc<Run>]>> = None;
         loop {
-            let error = match read(&self.index.reader()) {
+            let state = self.held.map_or_else(|| self.index.state(), Arc::clone);
+            let error = match read(&self.index.reader_of(state)) {
                 Err(error)
                     if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Corrupt) =>
                 {
@@ -79,6 +87,12 @@ impl Lookup<'_> {
             }
             let runs = self.index.state().runs.clone();
             if last_failed.replace(runs.clone()).is_some_and(|last| Arc::ptr_eq(&last, &runs)) {
+                let is_merged = |run: &Arc<Run>| runs.iter().all(|it| it.at != run.at);
+                if self.held.is_some_and(|state| state.runs.iter().any(is_merged)) {
+                    let message = "another process has rewritten the part of the catalog that this \
+                                   view needs; take a new view";
+                    return Err(Error::new(ErrorKind::Changed, message));
+                }
                 return Err(error);
             }
         }

@@ -14,5 +14,6 @@ mod workspace;
 pub(crate) use commit::Needs;
 pub(crate) use draft::Draft;
 pub(crate) use handle::Catalog;
+pub(crate) use lookup::{HasIndex, Lookup};
 pub(crate) use scan::Scan;
 pub(crate) use workspace::compaction_share;

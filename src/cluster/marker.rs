@@ -155,5 +155,5 @@ fn doubt_shards(node: &Node, which: &BTreeSet<FileName>, owner: Session) -> io::
         node.io.create(note, owner)?.publish()?;
         note_progress();
     }
-    if shards.is_empty() { Ok(()) } else { node.io.sync_area(Area::Notes) }
+    if shards.is_empty() { Ok(()) } else { node.sync_area(Area::Notes) }
 }

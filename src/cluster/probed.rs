@@ -161,7 +161,10 @@ impl ProbedNode {
             Ok(Marking::Marked(marker)) if marker.store != store => {
                 found.set(NodeState::Foreign, "it belongs to another store");
             }
-            Ok(Marking::Marked(marker)) => found.marker = Some(*marker),
+            Ok(Marking::Marked(marker)) => {
+                found.node.error_log.set_disk(marker.disk);
+                found.marker = Some(*marker);
+            }
         }
         found.probe = answer.ok();
         Ok(found)

@@ -7,11 +7,12 @@ use std::sync::Arc;
 
 use serde_bytes::Bytes;
 
+use super::disk_errors::DiskErrors;
 use super::file_name::{PackId, Session};
 use super::frame::Format;
 use super::invalid::{Invalid, require};
 use super::pack_record::{LayoutId, Layouts, PackRecord};
-use super::roster::MAX_SEATS;
+use super::roster::{DiskId, MAX_SEATS};
 use super::usage::Usage;
 use super::wire;
 use crate::layout::{Layout, Recipe};
@@ -33,6 +34,8 @@ pub(crate) struct Delta {
     pub rows: BTreeMap<RowKey, Row>,
     /// Format 2 only, and only if it changes.
     pub usage: Option<Usage>,
+    /// Format 2 only: the new totals of the disks that have had more errors.
+    pub disk_errors: BTreeMap<DiskId, DiskErrors>,
 }
 
 /// The single values of a catalog. Every record carries them all.
@@ -72,6 +75,7 @@ impl Delta {
         self.packs.extend(later.packs);
         self.voided.extend(later.voided);
         self.rows.extend(later.rows);
+        self.disk_errors.extend(later.disk_errors);
         self.usage = later.usage.or(self.usage.take());
     }
 
@@ -106,16 +110,22 @@ impl Delta {
         };
         match format {
             Format::One => wire::encode(&delta),
-            Format::Two => wire::encode(&(delta, self.usage.as_ref().map(Usage::to_wire))),
+            Format::Two => {
+                let errors = self.disk_errors.iter();
+                let errors: Vec<wire::DiskErrors> =
+                    errors.map(|(disk, it)| (disk.0, it.reads, it.writes, it.checksums)).collect();
+                wire::encode(&(delta, self.usage.as_ref().map(Usage::to_wire), errors))
+            }
         }
     }
 
     /// `known` are the layouts of the deltas before this one.
     pub fn decode(format: Format, payload: &[u8], known: &Layouts) -> Result<Self, Invalid> {
-        let (delta, usage): (wire::Delta<'_>, Option<wire::Usage>) = match format {
-            Format::One => (postcard::from_bytes(payload)?, None),
-            Format::Two => postcard::from_bytes(payload)?,
-        };
+        let (delta, usage, errors): (wire::Delta<'_>, Option<wire::Usage>, Vec<wire::DiskErrors>) =
+            match format {
+                Format::One => (postcard::from_bytes(payload)?, None, Vec::new()),
+                Format::Two => postcard::from_bytes(payload)?,
+            };
         require!(
             format == Format::One || delta.packs.is_empty(),
             "a record of format 2 lists packs"
@@ -169,6 +179,12 @@ impl Delta {
                 .collect(),
             rows: rows.collect(),
             usage: usage.map(|usage| Usage::from_wire(usage, &all_layouts)).transpose()?,
+            disk_errors: errors
+                .into_iter()
+                .map(|(disk, reads, writes, checksums)| {
+                    (DiskId(disk), DiskErrors { reads, writes, checksums })
+                })
+                .collect(),
         })
     }
 }

@@ -5,6 +5,7 @@
 //! writer decodes each record as a reader would before it writes it.
 
 mod delta;
+mod disk_errors;
 mod entry;
 mod file_name;
 pub(crate) mod frame;
@@ -21,6 +22,7 @@ mod usage;
 pub(crate) mod wire;
 
 pub(crate) use delta::{Delta, Row, RowKey, Summary};
+pub(crate) use disk_errors::DiskErrors;
 pub use entry::Version;
 pub(crate) use entry::{Body, Entry, Extent, Span};
 pub(crate) use file_name::{Area, Epoch, FileName, PackId, ScrubCursor, Session, StoreId};

@@ -17,6 +17,8 @@ pub type Epoch = (u64, u32);
 pub type Session = (u64, u64);
 /// Session, serial.
 pub type PackId = (Session, u32);
+/// Format 2 only: a disk, and its errors of reading, of writing and of checksums.
+pub type DiskErrors = (u64, u64, u64, u64);
 /// A row: its key, and its encoded value or nothing for a tombstone.
 pub type Keyed<'a> = (&'a str, Option<&'a Bytes>);
 
@@ -91,7 +93,7 @@ pub struct IndexEntry<'a> {
     pub block_crc: u32,
 }
 
-/// In format 2 it has no `packs`, and an optional [`Usage`] follows it.
+/// In format 2 it has no `packs`, and an optional [`Usage`] and a list of [`DiskErrors`] follow it.
 #[derive(Serialize, Deserialize)]
 pub struct Delta<'a> {
     pub default_layout: u32,

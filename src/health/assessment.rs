@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
+use super::counters::disk_errors;
 use super::finding::Finding;
 use super::holes::{Holes, Losses};
 use super::inventory::{Inventory, Presence};
@@ -60,6 +61,7 @@ fn status(
     let well: Vec<_> = rooms.iter().filter(is_in_use).cloned().collect();
     let writability = writability(objects, view, &well);
     let can_put = writability.obstacle.is_none();
+    objects.activity.set_writable(&objects.catalog, can_put);
     let outlook = Outlook {
         is_current: view.is_current,
         can_commit: writability.can_commit,
@@ -148,6 +150,7 @@ fn seat_status(
     let found = inventory.view.standing_for(seat.id);
     let room = rooms.iter().find(|room| room.seat == seat.id);
     let declared_domain = || found?.node.location.domain.clone();
+    let errors = disk_errors(&inventory.view, &objects.catalog.state(), seat);
     let node = NodeStatus {
         name: Some(seat.id.to_string()),
         slow: found.is_some_and(|it| it.state.is_in_use() && it.node.pace().is_slow()),
@@ -158,6 +161,9 @@ fn seat_status(
         free_bytes: room.and_then(|room| room.free_bytes),
         missing_shards: faults.missing,
         damaged_shards: faults.damaged + faults.denied,
+        read_errors: errors.reads,
+        write_errors: errors.writes,
+        checksum_errors: errors.checksums,
     };
     let (mut is_location_unfit, mut has_blank_disk) = (false, false);
     if let Some(found) = found.filter(|it| it.is_blank() || it.state == NodeState::Unmarked)
@@ -186,6 +192,9 @@ fn without_seat(found: &ProbedNode) -> NodeStatus {
         free_bytes: None,
         missing_shards: 0,
         damaged_shards: 0,
+        read_errors: 0,
+        write_errors: 0,
+        checksum_errors: 0,
     }
 }
 

@@ -4,7 +4,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::cluster::ClusterView;
-use crate::format::Seat;
+use crate::format::{DiskErrors, Seat};
+use crate::index::State;
 
 /// One node's counters, since the handle was opened.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,6 +25,8 @@ pub struct NodeCounters {
     pub errors: u64,
     /// Reads that ran so late that other nodes were asked too.
     pub hedges: u64,
+    /// Requests to make bytes or names durable.
+    pub syncs: u64,
     /// Requests that the handle gave up waiting for.
     pub(crate) timeouts: u64,
     /// The recent time of a small read that missed the cache, if there has been one.
@@ -42,9 +45,17 @@ pub(crate) fn counters(view: &ClusterView) -> Vec<NodeCounters> {
             bytes_written: node.counters.bytes_written.load(Relaxed),
             errors: node.counters.errors.load(Relaxed),
             hedges: node.counters.hedges.load(Relaxed),
+            syncs: node.counters.syncs.load(Relaxed),
             timeouts: node.counters.timeouts.load(Relaxed),
             latency: node.load.latency(),
         })
     };
     view.roster.seats.iter().filter_map(counters).collect()
+}
+
+/// The errors of a seat's disk: those that commits have recorded, and those met by this handle since.
+pub(crate) fn disk_errors(view: &ClusterView, state: &State, seat: &Seat) -> DiskErrors {
+    let logs = view.found.iter().filter_map(|found| found.node.error_log.unrecorded());
+    let its_own = logs.filter(|(disk, _)| *disk == seat.disk).map(|(_, errors)| errors);
+    its_own.fold(state.errors_of(seat.disk), DiskErrors::plus)
 }

@@ -15,7 +15,7 @@ mod writability;
 
 pub(crate) use self::assessment::{DOUBT_BUDGET_BYTES, assess};
 pub use self::counters::NodeCounters;
-pub(crate) use self::counters::counters;
+pub(crate) use self::counters::{counters, disk_errors};
 pub(crate) use self::finding::Finding;
 pub(crate) use self::holes::{Holes, joined};
 pub(crate) use self::inventory::{Inventory, ListedPack, Presence};

@@ -70,6 +70,12 @@ pub struct NodeStatus {
     /// Whether it has lately taken several times as long as its peers over the same writes. That
     /// is no fault, and a [warning](Status::warnings) names it.
     pub slow: bool,
+    /// Reads that its disk has failed, since that took the seat.
+    pub read_errors: u64,
+    /// Writes and syncs that its disk has failed, other than for lack of space.
+    pub write_errors: u64,
+    /// How often a shard or a run of the catalog was found damaged on its disk.
+    pub checksum_errors: u64,
 }
 
 /// Something that is wrong.

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::holders::{add_holder, remove_holder};
-use super::reader::{IndexReader, unlisted};
+use super::reader::{IndexReader, Packs, unlisted};
 use super::state::State;
 use crate::format::rows::{self, Holders, Table};
 use crate::format::{
@@ -38,7 +38,7 @@ struct PackChange {
 pub(crate) struct Drafted {
     pub delta: Delta,
     /// The packs that it drops, whose shards may be removed once it is committed.
-    pub dropped: Vec<Arc<PackRecord>>,
+    pub dropped: Packs,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -219,7 +219,7 @@ impl<'a> Changes<'a> {
             (self.layouts(), self.earlier.usage.as_ref().unwrap_or(&state.usage).clone());
         for (id, PackChange { old, new }) in self.packs {
             if new.live_bytes == 0 {
-                dropped.push(new.clone());
+                dropped.push((id, new.clone()));
             }
             let new = (new.live_bytes > 0).then_some(new);
             if state.format == Format::One {

@@ -6,6 +6,7 @@
 
 mod changes;
 mod holders;
+mod holds;
 mod merge;
 pub(crate) mod policy;
 mod reader;
@@ -15,6 +16,7 @@ mod tree;
 mod upgrade;
 
 pub(crate) use changes::{Changes, Drafted};
+pub(crate) use holds::Holds;
 pub(crate) use merge::Merge;
 pub(crate) use reader::{IndexReader, Packs};
 pub(crate) use run_reader::Run;

@@ -201,7 +201,7 @@ impl RunReader {
 
     /// The next epoch sees the note, and gives the node fresh copies.
     fn note_damage(&self, node: &Arc<Node>, file: FileName) {
-        node.count_error();
+        node.count_damage();
         tracing::warn!(target: "duplet", "the catalog's {file} is damaged on {:?}", node.location);
         let owner = Session { begun: 0, nonce: 0 };
         let _ = ask(node, Queue::Catalog, self.first_try(), move |node| {

@@ -7,8 +7,8 @@ use imbl::{OrdMap, OrdSet};
 use super::run_reader::Run;
 use crate::format::journal::Record;
 use crate::format::{
-    CheckpointHead, Delta, Format, Invalid, Layouts, PackId, PackRecord, Rank, Roster, Row, RowKey,
-    Session, StoreId, Summary, Usage, rows,
+    CheckpointHead, Delta, DiskErrors, DiskId, Format, Invalid, Layouts, PackId, PackRecord, Rank,
+    Roster, Row, RowKey, Session, StoreId, Summary, Usage, rows,
 };
 use crate::layout::Layout;
 
@@ -29,6 +29,8 @@ pub(crate) struct State {
     pub usage: Usage,
     pub layouts: Layouts,
     pub voided: OrdSet<Session>,
+    /// Format 2 only.
+    pub disk_errors: OrdMap<DiskId, DiskErrors>,
     pub memtable: Memtable,
     /// Newest first.
     pub runs: Arc<[Arc<Run>]>,
@@ -82,6 +84,7 @@ impl State {
             self.usage = usage;
         }
         self.layouts.extend(delta.layouts);
+        self.disk_errors.extend(delta.disk_errors);
         for (id, pack) in delta.packs {
             self.replace_pack(id, pack)?;
         }
@@ -117,6 +120,11 @@ impl State {
             self.moved_shards.insert(moved, id);
         }
         self.usage.replace(old.as_deref(), new.as_deref(), &self.layouts)
+    }
+
+    /// The errors of a disk that commits have recorded.
+    pub fn errors_of(&self, disk: DiskId) -> DiskErrors {
+        self.disk_errors.get(&disk).copied().unwrap_or_default()
     }
 
     pub fn default_layout(&self) -> &Layout {
@@ -166,6 +174,8 @@ impl State {
             *id == self.summary.default_layout || self.usage.layout_packs.contains_key(id)
         });
         delta.voided = self.voided.iter().copied().collect();
+        let seated = self.disk_errors.iter().filter(|(disk, _)| self.roster.seats_disk(**disk));
+        delta.disk_errors = seated.map(|(&disk, &errors)| (disk, errors)).collect();
         match self.format {
             Format::One => {
                 delta.packs =

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Release;
 
+use super::holds::Holds;
 use super::reader::IndexReader;
 use super::run_reader::{Run, RunReader};
 use super::state::State;
@@ -15,6 +16,7 @@ use crate::runtime::RwLock;
 
 pub(crate) struct Index {
     pub runs: RunReader,
+    pub holds: Holds,
     cluster: Arc<Cluster>,
     current: RwLock<Arc<State>>,
 }
@@ -23,6 +25,7 @@ impl Index {
     pub fn new(cluster: Arc<Cluster>) -> Self {
         Self {
             runs: RunReader::new(cluster.clone()),
+            holds: Holds::default(),
             cluster,
             current: RwLock::new(Arc::default()),
         }
@@ -34,7 +37,16 @@ impl Index {
 
     /// Reads the current state, whatever is committed later.
     pub fn reader(&self) -> IndexReader<'_> {
-        IndexReader { state: self.state(), runs: &self.runs }
+        self.reader_of(self.state())
+    }
+
+    pub fn reader_of(&self, state: Arc<State>) -> IndexReader<'_> {
+        IndexReader { state, runs: &self.runs }
+    }
+
+    /// The current state, whose runs and packs this handle keeps until it is released.
+    pub fn hold_state(&self) -> Arc<State> {
+        self.holds.hold_state(|| self.state())
     }
 
     fn publish(&self, new: Arc<State>, is_from_checkpoint: bool) {
@@ -69,6 +81,10 @@ impl StateMachine for Index {
     fn empty_payload(&self) -> Vec<u8> {
         let state = self.state();
         Delta::empty(state.summary).encode(state.format, &state.layouts)
+    }
+
+    fn held_runs(&self) -> Vec<RunRef> {
+        self.holds.runs()
     }
 
     fn read_run(&self, run: RunRef, take: &mut dyn FnMut(Vec<u8>)) -> Result<()> {

@@ -32,6 +32,11 @@ pub(super) fn casts_doubt(error: &io::Error) -> bool {
     !is_full(error) && !is_outranked(error)
 }
 
+/// Counts a write that failed. Being outranked is no fault of the disk.
+pub(super) fn count_failure(node: &Node, error: &io::Error) {
+    if is_outranked(error) { node.count_error() } else { node.count_write_error(error) }
+}
+
 /// Two writers may hold a lease at once, so a write under a lease counts only if our claim is the
 /// highest *after* it.
 fn check_claim(node: &Node, epoch: Epoch) -> io::Result<()> {
@@ -75,7 +80,7 @@ pub(super) fn append(
         }
         written?;
         // A failed sync is never tried again: the page cache may since have dropped the bytes.
-        sink.sync()?;
+        node.sync(&mut *sink)?;
         sink.publish()
     })
 }
@@ -108,7 +113,7 @@ pub(super) fn install(
     slices: &[&[u8]],
 ) -> io::Result<()> {
     // Whoever published those runs may have died before syncing their names.
-    node.io.sync_area(Area::Catalog)?;
+    node.sync_area(Area::Catalog)?;
     under_claim(node, epoch, || {
         with_reserve(node, Spend::All, || node.put(file, owner(epoch), slices))
     })?;

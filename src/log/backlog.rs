@@ -8,7 +8,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use super::append::{append, copy_of, install, under_claim};
+use super::append::{append, copy_of, count_failure, install, under_claim};
 use crate::cluster::reserve::Spend;
 use crate::format::{Epoch, FileName};
 use crate::node::{Held, Node, Queue};
@@ -125,7 +125,7 @@ impl Runner {
         let mut state = self.backlog.state.lock();
         while let Some(write) = state.queued.pop_front() {
             if let Err(error) = MutexGuard::unlocked(&mut state, || write.run(node)) {
-                node.count_error();
+                count_failure(node, &error);
                 state.failure = Some(copy_of(&error));
                 return Err(error);
             }

@@ -127,7 +127,7 @@ impl Candidate<'_, '_> {
         let answers = self.replicator.on_each(&self.members, is_quorum, move |index, node| {
             if is_unseated[index] {
                 // Whoever marked this replacement may have died before syncing the marker's name.
-                node.io.sync_area(Area::Root)?;
+                node.sync_area(Area::Root)?;
             }
             claim(node, epoch)
         });

@@ -148,7 +148,7 @@ impl Plan {
             }
             Self::Append { last, lacking } => {
                 // Whoever published this journal may have died before syncing its name.
-                node.io.sync_area(Area::Catalog)?;
+                node.sync_area(Area::Catalog)?;
                 remove_older_journals(node, file)?;
                 if let Some(last) = last.clone() {
                     rewrite(node, file, last.start, &journal[last])?;
@@ -170,7 +170,7 @@ fn rewrite(node: &Node, file: FileName, offset: usize, record: &[u8]) -> io::Res
     match node.write(&mut *sink, &[record]) {
         // A full file system that copies on write must still let the store delete.
         Err(error) if !is_full(&error) => Err(error),
-        _ => sink.sync(),
+        _ => node.sync(&mut *sink),
     }
 }
 
@@ -178,7 +178,8 @@ fn rewrite(node: &Node, file: FileName, offset: usize, record: &[u8]) -> io::Res
 /// named, and makes each reserve whole. Whatever fails is left for the next time.
 pub(super) fn tidy(replicator: &mut Replicator<'_>, epoch: &mut OpenEpoch, runs: &[RunRef]) {
     let being_written = replicator.unnamed_runs.lock().clone();
-    let named: Vec<_> = runs.iter().map(RunRef::file).collect();
+    let held = replicator.follower.machine.held_runs();
+    let named: Vec<_> = runs.iter().chain(&held).map(RunRef::file).collect();
     let (newest, owner) = ((epoch.epoch, epoch.last_serial), owner(epoch.epoch));
     let reserve_bytes = replicator.follower.cluster.config.reserve_bytes;
     let job = move |_, node: &Node| {

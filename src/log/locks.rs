@@ -192,7 +192,7 @@ impl WriteLocks {
                 Ok(None) => self.busy.extend(found.seat),
                 Err(error) if is_local_fault(&error) => return Err(local_fault(&error)),
                 Err(error) => {
-                    node.count_error();
+                    node.count_write_error(&error);
                     self.failures.extend(found.seat.map(|seat| (seat, error.to_string())));
                 }
             }

@@ -19,6 +19,9 @@ pub(crate) trait StateMachine: Send + Sync {
     /// The payload of a record that changes nothing in the current state.
     fn empty_payload(&self) -> Vec<u8>;
 
+    /// The runs of earlier states that are still being read, and so must not be removed yet.
+    fn held_runs(&self) -> Vec<RunRef>;
+
     /// Gives all bytes of one of the checkpoint's runs to `take`, verified and in order.
     fn read_run(&self, run: RunRef, take: &mut dyn FnMut(Vec<u8>)) -> Result<()>;
 }

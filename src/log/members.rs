@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::append::casts_doubt;
+use super::append::{casts_doubt, count_failure};
 use super::backlog::{Backlog, Record, Runner};
 use super::follower::Follower;
 use super::locks::WriteLocks;
@@ -199,7 +199,7 @@ impl Replicator<'_> {
             Mutex::new(nodes.iter().map(|node| self.locks.lock_of(node)).collect::<Vec<_>>());
         let job = move |index: usize, node: &Node| {
             let _lock = locks.lock()[index].take();
-            job(index, node).inspect_err(|_| node.count_error())
+            job(index, node).inspect_err(|error| count_failure(node, error))
         };
         let is_enough = |answers: &Answers<T>| {
             is_enough(&successes(answers).map(|index| members[index].seat).collect::<Vec<_>>())

@@ -203,6 +203,9 @@ impl Shared {
         let meter = TaskMeter { budget, report_progress, is_finishing: Cell::new(false) };
         let mut context = Context { objects, budget, meter, outcomes: Vec::new(), session };
         let value = work(&mut context);
+        for _ in context.outcomes.iter().filter(|it| matches!(it, Outcome::Rebuilt)) {
+            objects.activity.note_repair();
+        }
         (context.outcomes, value)
     }
 }

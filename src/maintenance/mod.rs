@@ -33,6 +33,7 @@ mod tasks;
 #[cfg(test)]
 mod tests;
 mod tidy;
+mod unattended;
 mod upkeep;
 
 pub(crate) use self::compact::compact;
@@ -46,5 +47,6 @@ pub(crate) use self::replace::replace;
 pub use self::replace_checks::Replacement;
 pub use self::report::{Damage, Progress, Report};
 pub(crate) use self::scrub::scrub;
-pub use self::upkeep::Upkeep;
+pub(crate) use self::unattended::Unattended;
+pub use self::upkeep::{Upkeep, UpkeepDebt};
 pub(crate) use self::upkeep::{UpkeepLimits, Upkeeper};

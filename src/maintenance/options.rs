@@ -31,6 +31,8 @@ pub struct Maintenance {
     pub(super) max_time: Option<Duration>,
     pub(super) older_than: Option<Duration>,
     pub(super) known_only: bool,
+    /// Whether a search leaves the runs of the catalog out.
+    pub(super) trusts_catalog: bool,
 }
 
 impl Maintenance {

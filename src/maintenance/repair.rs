@@ -76,8 +76,8 @@ fn prepare_nodes(catalog: &Catalog, inventory: &Inventory) {
     let nodes: Vec<_> = inventory.listings.values().map(|listing| listing.node.clone()).collect();
     let prepare = |_, node: &Node| {
         node.io.prepare()?;
-        node.io.sync_area(Area::Root)?;
-        node.io.sync_area(Area::Shards)
+        node.sync_area(Area::Root)?;
+        node.sync_area(Area::Shards)
     };
     ask_all(
         &nodes,

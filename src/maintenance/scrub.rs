@@ -37,7 +37,7 @@ pub(super) fn verify_catalogs(
     mut view: Arc<ClusterView>,
 ) -> Result<Arc<ClusterView>> {
     let (catalog, mut with_rotten_run) = (&operation.objects.catalog, Vec::new());
-    if !operation.options.known_only {
+    if !operation.options.known_only && !operation.options.trusts_catalog {
         let runs = catalog.verify_runs()?;
         operation.ledger.has_unverified |= runs.has_unread;
         with_rotten_run = runs.damaged;

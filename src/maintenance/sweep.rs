@@ -11,7 +11,7 @@ use crate::cluster::{Marker, ProbedNode};
 use crate::format::SeatId;
 use crate::health::Inventory;
 use crate::node::{Listed, Node, Queue, ask};
-use crate::objects::Objects;
+use crate::objects::{Objects, held_shards};
 use crate::runtime::{Wait, note_progress};
 
 pub(super) fn sweep(operation: &mut Operation<'_>) -> Result<()> {
@@ -37,7 +37,8 @@ pub(super) fn sweep(operation: &mut Operation<'_>) -> Result<()> {
             }
             Ok(unnamed)
         })?;
-        garbage.extend(unnamed);
+        let held = held_shards(&objects.catalog);
+        garbage.extend(unnamed.into_iter().filter(|(_, listed)| !held.contains(&listed.file)));
     }
     operation.ledger.count_freed(remove(objects, &inventory, &garbage));
     objects.space.forget();

@@ -6,13 +6,17 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
+use super::error_log::ErrorLog;
+use super::errors::{is_full, is_local_fault};
 use super::folder_sync::FolderSync;
 use super::slow_note::SlowNote;
 use super::{Capabilities, Listed, Load, Location, NodeIo, Sink};
-use crate::format::{Area, FileName, Session};
+use crate::format::{Area, DiskErrors, FileName, Session};
 use crate::runtime::{
-    Environment, Heartbeat, Instant, Pace, Round, WatchedQueue, catch_panic, hung, note_progress,
+    Environment, Heartbeat, Instant, Pace, Round, WatchedQueue, catch_panic, hung, metric,
+    note_progress,
 };
 
 /// The node's queues. They are apart so that a long sync delays no read and no commit.
@@ -41,6 +45,7 @@ pub(crate) struct Node {
     pub io: Arc<dyn NodeIo>,
     pub load: Load,
     pub counters: Counters,
+    pub error_log: ErrorLog,
     is_serial: bool,
     queues: [WatchedQueue; 3],
     shards_sync: FolderSync,
@@ -55,6 +60,9 @@ pub(crate) struct Counters {
     pub bytes_written: AtomicU64,
     pub errors: AtomicU64,
     pub hedges: AtomicU64,
+    pub syncs: AtomicU64,
+    /// A moving average of the time that a commit's record takes. Zero before the first.
+    record_nanos: AtomicU64,
     /// Requests that were given up on.
     pub timeouts: AtomicU64,
 }
@@ -81,6 +89,7 @@ impl Node {
             io,
             load,
             counters,
+            error_log: ErrorLog::default(),
             is_serial,
             queues,
             shards_sync: FolderSync::default(),
@@ -109,11 +118,24 @@ impl Node {
     /// Makes this node's share of a write that its peers make too, and learns its pace from that.
     /// Runs on the node's `queue`.
     pub fn race<T>(&self, queue: Queue, round: &Round, write: impl FnOnce() -> T) -> T {
+        let started = Instant::now();
         let outcome = self.queue(queue).race(round, write);
+        if let Queue::Catalog = queue {
+            let (average, nanos) =
+                (&self.counters.record_nanos, started.elapsed().as_nanos() as u64);
+            let old = average.load(Relaxed);
+            average.store(if old == 0 { nanos } else { old - old / 4 + nanos / 4 }, Relaxed);
+        }
         if self.pace().is_note_due() {
             self.slow_note.write(&*self.io);
         }
         outcome
+    }
+
+    /// The recent time to write and sync a commit's record, if there has been one.
+    pub fn write_latency(&self) -> Option<Duration> {
+        Some(Duration::from_nanos(self.counters.record_nanos.load(Relaxed)))
+            .filter(|it| !it.is_zero())
     }
 
     /// Says that a whole shard has just been written in such races. Runs on the node's queue.
@@ -186,7 +208,13 @@ impl Node {
                     }
                 }
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                Err(error) => return Err(error),
+                Err(error) => {
+                    if is_fault_of_disk(&error) {
+                        self.error_log.add(DiskErrors { reads: 1, ..DiskErrors::default() });
+                        metric::count_on(&self.location, "duplet_read_errors_total");
+                    }
+                    return Err(error);
+                }
             }
         }
         self.count_read(filled);
@@ -210,6 +238,42 @@ impl Node {
         self.counters.errors.fetch_add(1, Relaxed);
     }
 
+    /// Like [`Self::count_error`], for a write.
+    pub fn count_write_error(&self, error: &io::Error) {
+        self.count_error();
+        if is_fault_of_disk(error) {
+            self.error_log.add(DiskErrors { writes: 1, ..DiskErrors::default() });
+            metric::count_on(&self.location, "duplet_write_errors_total");
+        }
+    }
+
+    /// Like [`Self::count_error`], for bytes that are not those which were written.
+    pub fn count_damage(&self) {
+        self.count_error();
+        self.error_log.add(DiskErrors { checksums: 1, ..DiskErrors::default() });
+        metric::count_on(&self.location, "duplet_checksum_errors_total");
+    }
+
+    pub fn count_hedge(&self) {
+        self.counters.hedges.fetch_add(1, Relaxed);
+        metric::count_on(&self.location, "duplet_hedges_total");
+    }
+
+    pub fn sync(&self, sink: &mut dyn Sink) -> io::Result<()> {
+        self.count_sync();
+        sink.sync()
+    }
+
+    pub fn sync_area(&self, area: Area) -> io::Result<()> {
+        self.count_sync();
+        self.io.sync_area(area)
+    }
+
+    fn count_sync(&self) {
+        self.counters.syncs.fetch_add(1, Relaxed);
+        metric::count_on(&self.location, "duplet_syncs_total");
+    }
+
     /// Counts a request that is given up on, and gives its error.
     pub fn time_out(&self) -> io::Error {
         self.counters.timeouts.fetch_add(1, Relaxed);
@@ -227,14 +291,14 @@ impl Node {
     /// Makes a new file durable under its name.
     pub fn finish(&self, file: FileName, mut sink: Box<dyn Sink>) -> io::Result<()> {
         // The bytes go first, or a crash could leave the name on a file with holes in it.
-        sink.sync()?;
+        self.sync(&mut *sink)?;
         sink.publish()?;
         self.io.forget(file);
         match file.area() {
             Area::Shards if !self.is_serial => {
-                self.shards_sync.run(|| self.io.sync_area(Area::Shards))
+                self.shards_sync.run(|| self.sync_area(Area::Shards))
             }
-            area => self.io.sync_area(area),
+            area => self.sync_area(area),
         }
     }
 
@@ -244,4 +308,13 @@ impl Node {
         self.write(&mut *sink, slices)?;
         self.finish(file, sink)
     }
+}
+
+/// Whether an error belongs in a disk's history. A disk that is away, full or closed to this user is
+/// not failing, and a file may be missing because another process has removed it.
+fn is_fault_of_disk(error: &io::Error) -> bool {
+    use io::ErrorKind::{NotConnected, NotFound, PermissionDenied};
+    !(matches!(error.kind(), NotConnected | NotFound | PermissionDenied)
+        || is_full(error)
+        || is_local_fault(error))
 }

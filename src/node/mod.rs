@@ -8,8 +8,8 @@ mod capabilities;
 #[cfg(test)]
 pub(crate) mod contract;
 mod directory;
+mod error_log;
 mod errors;
-
 mod folder_sync;
 mod handle;
 mod held;

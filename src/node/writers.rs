@@ -233,7 +233,7 @@ impl Shared {
             note_progress();
             match result {
                 Err(error) => {
-                    node.count_error();
+                    node.count_write_error(&error);
                     lanes[index].fail(error);
                 }
                 Ok(()) if is_last && lanes[index].outcome.is_none() => {

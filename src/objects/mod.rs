@@ -4,7 +4,9 @@
 //! after a commit shows that nothing can name them again. A crash can leave shards without a key,
 //! but never a key without its bytes. `write/commit.rs` is where both happen.
 
+mod activity;
 mod former_names;
+mod holds;
 mod info;
 mod key;
 mod listing;
@@ -22,6 +24,7 @@ mod space;
 mod tests;
 mod write;
 
+pub(crate) use self::holds::held_shards;
 pub use self::info::Info;
 pub(crate) use self::key::{check_key, find_entry};
 pub(crate) use self::listing::{Listing, list_shards};
@@ -30,7 +33,7 @@ pub(crate) use self::pack_contents::{PackSpans, entries_in};
 pub(crate) use self::parts::{Objects, PackSettings};
 pub(crate) use self::placement::{Purpose, Room, best, check_width, too_few};
 pub(crate) use self::read::StoredObject;
-pub use self::read::{List, Object, Reader};
+pub use self::read::{List, ListFolder, Listed, Object, Reader, View};
 pub(crate) use self::removal::remove_files;
 pub(crate) use self::session::LiveSession;
 pub use self::write::{Batch, Condition, PutOptions, Staged, Writer};

@@ -61,7 +61,8 @@ impl OpenPacks {
 
     fn look_up(&self, id: PackId) -> Result<Option<Arc<Pack>>> {
         let generation = self.catalog.generation.load(Acquire);
-        let Some(record) = self.catalog.pack(id)? else {
+        let Some(record) = self.catalog.pack(id)?.or_else(|| self.catalog.holds().dropped_pack(id))
+        else {
             self.close(id);
             return Ok(None);
         };

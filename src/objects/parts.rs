@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::activity::Activity;
 use super::open_packs::OpenPacks;
 use super::session::Sessions;
 use super::space::Space;
@@ -19,6 +20,7 @@ const STRIPE_WORKERS: usize = 32;
 pub(crate) struct Objects {
     pub catalog: Arc<Catalog>,
     pub settings: PackSettings,
+    pub activity: Activity,
     pub packs: OpenPacks,
     pub space: Space,
     pub sessions: Sessions,
@@ -33,6 +35,7 @@ impl Objects {
         let threads = if catalog.config.environment.is_serial() { 0 } else { STRIPE_WORKERS };
         Arc::new(Self {
             settings,
+            activity: Activity::default(),
             packs: OpenPacks::new(catalog.clone()),
             space: Space::new(catalog.clone()),
             sessions: Sessions::new(catalog.clone()),

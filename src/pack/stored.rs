@@ -77,7 +77,7 @@ impl Pack {
     pub fn blame(&self, column: Column, fault: Fault) {
         let shard = self.shard(column);
         if let Some(node) = &shard.node {
-            node.count_error();
+            if fault.is_damage() { node.count_damage() } else { node.count_error() }
         }
         if !shard.record(&fault) {
             return;

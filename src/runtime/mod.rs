@@ -9,6 +9,7 @@ mod cache;
 mod clock;
 mod environment;
 mod fanout;
+pub(crate) mod metric;
 pub(crate) mod mpsc;
 mod ordered_tasks;
 mod per_process;

@@ -4,15 +4,19 @@ use std::fmt;
 use std::io::Write;
 use std::sync::Arc;
 
+use super::health::Health;
 use super::home::Home;
 use crate::catalog::Catalog;
-use crate::format::{Body, Entry};
+use crate::format::Body;
 use crate::health::{self, DOUBT_BUDGET_BYTES, NodeCounters, Status};
 use crate::log::Freshness;
-use crate::maintenance::{self, Maintenance, NodeList, Operation, Replacement, Report, Upkeeper};
+use crate::maintenance::{
+    self, Maintenance, NodeList, Operation, Replacement, Report, Unattended, Upkeeper,
+};
 use crate::node::Location;
 use crate::objects::{
-    self, Batch, CommitSize, Condition, Info, List, Object, Objects, PutOptions, Writer, find_entry,
+    self, Batch, CommitSize, Condition, Info, List, ListFolder, Object, Objects, PutOptions, View,
+    Writer, find_entry,
 };
 use crate::{ErrorKind, Layout, Result};
 
@@ -35,6 +39,7 @@ const GET_ATTEMPTS: usize = 16;
 pub struct Store {
     pub(crate) objects: Arc<Objects>,
     pub(crate) upkeeper: Arc<Upkeeper>,
+    unattended: Arc<Unattended>,
     home: Arc<Home>,
 }
 
@@ -80,7 +85,14 @@ impl Store {
         if batch.is_empty() {
             return Ok(Vec::new());
         }
-        let (infos, size) = objects::commit_batch(&self.objects, batch)?;
+        let (outcome, activity) =
+            (objects::commit_batch(&self.objects, batch), &self.objects.activity);
+        activity.note_failure(self.catalog(), &outcome);
+        let (infos, size) = outcome?;
+        activity.note_commit();
+        if size.journal_bytes > 0 {
+            activity.set_writable(self.catalog(), true);
+        }
         self.upkeeper.after_commit(&self.objects, size);
         Ok(infos)
     }
@@ -90,6 +102,14 @@ impl Store {
     /// # Errors
     /// [`NotFound`](ErrorKind::NotFound), or as for [`Object::read_exact_at`].
     pub fn get(&self, key: &str) -> Result<Vec<u8>> {
+        self.get_with_info(key).map(|(bytes, _)| bytes)
+    }
+
+    /// Like [`Store::get`], with the version and the attributes that belong to those very bytes.
+    ///
+    /// # Errors
+    /// As for [`Store::get`].
+    pub fn get_with_info(&self, key: &str) -> Result<(Vec<u8>, Info)> {
         for _ in 1..GET_ATTEMPTS {
             match self.read_whole(key) {
                 Err(error) if error.kind() == ErrorKind::Changed => {}
@@ -141,6 +161,34 @@ impl Store {
         List::new(self.objects.catalog.clone(), prefix, after)
     }
 
+    /// Lists one level: the objects whose keys start with `prefix` and have no `/` after it, and one
+    /// folder for each group of keys that do. They come in byte order, from the first name that
+    /// is greater than `after`. It jumps over what a folder holds, however much that is.
+    ///
+    /// ```
+    /// use duplet::Listed;
+    /// # let dir = tempfile::tempdir()?;
+    /// # let store = duplet::Store::create(dir.path(), &"simplex:2".parse()?)?;
+    /// for key in ["a/1", "a/b/2", "a/b/3", "c"] {
+    ///     store.put(key, b"")?;
+    /// }
+    /// let items = store.list_folder("a/", None).collect::<duplet::Result<Vec<_>>>()?;
+    /// assert_eq!(items, [Listed::Object(store.info("a/1")?), Listed::Folder("a/b/".into())]);
+    /// # Ok::<(), duplet::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As for [`Store::list`].
+    pub fn list_folder(&self, prefix: &str, after: Option<&str>) -> ListFolder {
+        ListFolder::new(self.list(prefix, after), prefix, after)
+    }
+
+    /// The store as this handle sees it now, for reads and listings that must agree with each
+    /// other. It does no I/O, so [`Store::refresh`] first to include other processes' commits.
+    pub fn view(&self) -> View {
+        View::new(&self.objects)
+    }
+
     /// Checks a key before any work is done for it. A key is 1 to 1,024 bytes of UTF-8 without
     /// NUL. It is kept byte for byte, and never used as a file name.
     ///
@@ -185,13 +233,19 @@ impl Store {
 
     /// Gives each node that has missed one of this handle's commits, by being slow or silent, the
     /// [time to wake](crate::Options::wake_time), and then brings its catalog up to date. It is for a
-    /// program that is about to exit, and does no I/O if no node is behind. A drop waits only for
-    /// writes that are under way and making progress.
+    /// program that is about to exit, and does no I/O if no node is behind and no disk has had
+    /// [errors](crate::NodeHealth) that are yet to be recorded. A drop waits only for writes that are under
+    /// way and making progress.
     ///
     /// # Errors
     /// As for [`Store::commit`]. Earlier commits are durable all the same.
     pub fn catch_up_nodes(&self) -> Result<()> {
-        self.objects.catalog.catch_up_nodes()
+        self.catalog().catch_up_nodes()?;
+        // A handle that has only read, or been refused, must not start to write now.
+        if self.objects.activity.has_written() && self.health().writable {
+            self.catalog().record_errors()?;
+        }
+        Ok(())
     }
 
     /// The layout of puts that name none.
@@ -219,6 +273,27 @@ impl Store {
         let (mut status, _) = health::assess(&self.objects, &[], DOUBT_BUDGET_BYTES)?;
         status.warnings.extend(self.upkeeper.warning(&self.objects));
         Ok(status)
+    }
+
+    /// What this handle knows of the store, from memory. It does no I/O and cannot fail, so it suits
+    /// a health check on every request. It is as fresh as the handle's last write, [`Store::refresh`],
+    /// status or maintenance.
+    pub fn health(&self) -> Health {
+        Health::of(&self.objects, &self.upkeeper)
+    }
+
+    /// Does all that is safe without an operator: it mends what is known to be wrong, brings nodes
+    /// that have returned up to date, and scrubs and mends what is due. It never replaces a disk.
+    ///
+    /// A pack is due once after it is written, and then every 30 days, or as
+    /// [`older_than`](Maintenance::older_than) says. With nothing due it costs about two calls of
+    /// [`Store::status`], so a watchdog may call it every few minutes, with a
+    /// [time limit](Maintenance::max_time) and a [rate](Maintenance::bytes_per_second).
+    ///
+    /// # Errors
+    /// As for [`Store::repair`].
+    pub fn maintain(&self, options: &Maintenance) -> Result<Report> {
+        self.unattended.run(&self.objects, options)
     }
 
     /// The counters of each seat that has a listed location, in seat order. It does no I/O.
@@ -402,7 +477,12 @@ impl Store {
 
 impl Store {
     pub(super) fn new(objects: Arc<Objects>, upkeeper: Upkeeper, home: Home) -> Self {
-        Self { objects, upkeeper: Arc::new(upkeeper), home: Arc::new(home) }
+        Self {
+            objects,
+            upkeeper: Arc::new(upkeeper),
+            unattended: Arc::default(),
+            home: Arc::new(home),
+        }
     }
 
     pub(crate) fn catalog(&self) -> &Catalog {
@@ -413,11 +493,15 @@ impl Store {
         NodeList { catalog: self.catalog(), locations: &*self.home }
     }
 
-    fn read_whole(&self, key: &str) -> Result<Vec<u8>> {
-        match find_entry(self.catalog(), key)? {
-            Entry { body: Body::Inline(bytes), .. } => Ok(bytes),
-            entry => Object::new(&self.objects, key, entry).read_to_vec(),
+    fn read_whole(&self, key: &str) -> Result<(Vec<u8>, Info)> {
+        let entry = find_entry(self.catalog(), key)?;
+        if let Body::Extents(_) = entry.body {
+            let object = Object::new(&self.objects, key, entry);
+            return Ok((object.read_to_vec()?, object.info().clone()));
         }
+        let (info, body) = Info::of(key.to_owned(), entry);
+        let Body::Inline(bytes) = body else { unreachable!("it has no extents") };
+        Ok((bytes, info))
     }
 
     /// The pack that is the whole of the object, if that exists, is pinned and is not empty.

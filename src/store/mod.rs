@@ -2,6 +2,7 @@
 //! call a layer below, and `open.rs` has the ways to get one.
 
 mod handle;
+mod health;
 mod home;
 mod measure;
 mod open;
@@ -9,6 +10,7 @@ mod options;
 mod settings;
 
 pub use self::handle::Store;
+pub use self::health::{Counters, Health, NodeHealth};
 pub use self::options::Options;
 #[cfg(any(test, feature = "_internals"))]
 pub(crate) use self::options::Tuning;

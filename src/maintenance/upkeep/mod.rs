@@ -15,5 +15,5 @@ mod steps;
 mod upkeeper;
 
 pub(crate) use self::debt::UpkeepLimits;
-pub use self::upkeeper::Upkeep;
 pub(crate) use self::upkeeper::Upkeeper;
+pub use self::upkeeper::{Upkeep, UpkeepDebt};

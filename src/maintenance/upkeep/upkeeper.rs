@@ -20,7 +20,7 @@ use crate::maintenance::report::Report;
 use crate::maintenance::tidy::warn_if_failed;
 use crate::objects::{CommitSize, Objects};
 use crate::runtime::{Mutex, Workers};
-use crate::{ErrorKind, Result};
+use crate::{Error, ErrorKind, Result};
 
 /// The longest that a commit waits for upkeep, besides a second for each
 /// [`WAIT_BYTES_PER_SECOND`] that it wrote. So even the largest writers cannot outrun upkeep.
@@ -42,6 +42,26 @@ pub enum Upkeep {
     /// Only [`Store::run_upkeep`](crate::Store::run_upkeep) does it, and nothing bounds garbage
     /// meanwhile. A commit still makes a checkpoint that is long overdue, or that a full disk needs.
     Manual,
+}
+
+/// The work that [upkeep](Upkeep) has before it, in a store's [health](crate::Health).
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct UpkeepDebt {
+    /// Whether [`Store::run_upkeep`](crate::Store::run_upkeep) would take a step.
+    pub due: bool,
+    /// Whether it has been failing, or nobody has been doing it, so that its bounds do not hold.
+    pub stalled: bool,
+    /// Why its last step failed, if it did.
+    pub failure: Option<Error>,
+    /// What deleted and overwritten objects still take on all nodes.
+    pub garbage_bytes: u64,
+    /// The packs that are small enough to be merged.
+    pub small_packs: u64,
+    /// The bytes of the objects that ride in the catalog, and wait to be packed.
+    pub inline_bytes: u64,
+    /// The bytes of the commits since the last checkpoint.
+    pub journal_bytes: u64,
 }
 
 pub(crate) struct Upkeeper {
@@ -156,6 +176,20 @@ impl Upkeeper {
         Some(format!(
             "upkeep has stalled: {what}{cause}; `duplet compact` does it, or says why it cannot"
         ))
+    }
+
+    /// It does no I/O.
+    pub fn debt(&self, objects: &Objects) -> UpkeepDebt {
+        let debt = self.shared.steps.debt(&objects.catalog);
+        UpkeepDebt {
+            due: self.shared.is_any_due(objects),
+            stalled: self.warning(objects).is_some(),
+            failure: self.shared.lanes.failure(),
+            garbage_bytes: debt.garbage.level,
+            small_packs: debt.small_packs.level,
+            inline_bytes: debt.inline.level,
+            journal_bytes: debt.journal.level,
+        }
     }
 
     /// How many steps this handle has taken on threads of its own.

@@ -4,17 +4,21 @@ use std::fmt;
 use std::sync::Arc;
 
 use crate::Result;
-use crate::catalog::{Catalog, Scan};
+use crate::catalog::{HasIndex, Scan};
 use crate::objects::info::Info;
 
 /// The objects of a [listing](crate::Store::list). It ends after its first error.
 pub struct List {
-    catalog: Arc<Catalog>,
+    catalog: Arc<dyn HasIndex + Send + Sync>,
     scan: Scan,
 }
 
 impl List {
-    pub(crate) fn new(catalog: Arc<Catalog>, prefix: &str, after: Option<&str>) -> Self {
+    pub(crate) fn new(
+        catalog: Arc<dyn HasIndex + Send + Sync>,
+        prefix: &str,
+        after: Option<&str>,
+    ) -> Self {
         let start = after.map_or_else(String::new, |after| format!("{after}\0"));
         Self { catalog, scan: Scan::new(prefix, &start) }
     }

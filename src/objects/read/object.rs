@@ -8,6 +8,7 @@ use std::sync::Arc;
 use super::reader::Reader;
 use super::stored_object::{StoredObject, check_set};
 use crate::format::Entry;
+use crate::objects::holds::HeldPacks;
 use crate::objects::info::Info;
 use crate::objects::parts::Objects;
 use crate::pack::Via;
@@ -19,6 +20,7 @@ const DIRECT_READ_BYTES: usize = 4 << 20;
 /// One version of an object. Clones are cheap, and many threads may read it at once.
 ///
 /// Every read gives bytes of this version or an error, whatever is put, deleted or moved meanwhile.
+/// One that was opened [through a view](crate::View::object) also keeps those bytes from being removed.
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;
@@ -35,6 +37,11 @@ pub struct Object(Arc<StoredObject>);
 impl Object {
     pub(crate) fn new(objects: &Arc<Objects>, key: &str, entry: Entry) -> Self {
         Self(StoredObject::new(objects, key, entry))
+    }
+
+    pub(super) fn holding(self, packs: HeldPacks) -> Self {
+        self.0.held.get_or_init(|| packs);
+        self
     }
 
     /// Reads all of the object into memory.

@@ -4,11 +4,12 @@
 //! that fails looks the version up again before it calls that damage.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use crate::codec::RunningCrc;
 use crate::format::{Body, Entry, Extent};
 use crate::log::Freshness;
+use crate::objects::holds::HeldPacks;
 use crate::objects::info::Info;
 use crate::objects::parts::Objects;
 use crate::pack::{Pack, Via};
@@ -26,6 +27,8 @@ pub(crate) struct StoredObject {
     extents: RwLock<Vec<Extent>>,
     /// Where each extent ends in the object.
     ends: Vec<u64>,
+    /// Set if it was opened through a view.
+    pub(super) held: OnceLock<HeldPacks>,
 }
 
 impl StoredObject {
@@ -46,6 +49,7 @@ impl StoredObject {
             inline,
             extents: RwLock::new(extents),
             ends,
+            held: OnceLock::new(),
         })
     }
 
@@ -144,6 +148,7 @@ impl StoredObject {
         wants_crc: bool,
     ) -> Result<(u32, bool)> {
         let mut tried: Option<(Extent, Option<Arc<Pack>>, Error)> = None;
+        let mut changed = None;
         loop {
             let extent = self.extents.read()[index];
             let pack = self.objects.packs.open_holding(&extent)?;
@@ -157,7 +162,9 @@ impl StoredObject {
                 } else {
                     error.kind()
                 };
-                return Err(self.cannot_read(error.with_kind(kind)));
+                // Shards of an old version that are gone were removed by another process.
+                let changed = changed.filter(|_| kind == ErrorKind::Corrupt);
+                return Err(changed.unwrap_or_else(|| self.cannot_read(error.with_kind(kind))));
             }
             let mut crc = RunningCrc::default();
             let outcome = match &pack {
@@ -177,7 +184,13 @@ impl StoredObject {
                 Err(error) if error.kind() == ErrorKind::Io => return Err(error),
                 Err(error) => Some((extent, pack, error)),
             };
-            let doubt = self.look_up_again()?;
+            let doubt = match self.look_up_again() {
+                Err(error) if error.kind() == ErrorKind::Changed && self.held.get().is_some() => {
+                    changed = Some(error);
+                    None
+                }
+                doubt => doubt?,
+            };
             self.objects.packs.search_for_former_names(extent.pack)?;
             if let (Some(doubt), Some((.., error))) = (doubt, &mut tried)
                 && error.kind() == ErrorKind::Corrupt
@@ -199,7 +212,10 @@ impl StoredObject {
             .refresh(Freshness::Nodes)
             .err()
             .filter(|error| error.kind() == ErrorKind::NoQuorum);
-        let entry = catalog.get(key)?.filter(|entry| entry.version == self.info.version());
+        let entry = match self.held.get() {
+            Some(held) => held.follow(key, self.info.version())?,
+            None => catalog.get(key)?.filter(|entry| entry.version == self.info.version()),
+        };
         let entry = entry.ok_or_else(|| {
             let message = format!(
                 "{key:?} was overwritten or deleted while it was being read; read it again"

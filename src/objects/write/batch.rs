@@ -107,6 +107,7 @@ impl Condition {
             _ => return Ok(()),
         };
         Err(Error::new(ErrorKind::Conflict, format!("nothing was changed: {key:?} {how}"))
-            .with_key(key))
+            .with_key(key)
+            .with_current_version(found))
     }
 }

@@ -7,9 +7,9 @@ use std::sync::Arc;
 
 use super::new_pack::NewPack;
 use crate::catalog::{Catalog, Draft, Needs};
-use crate::format::PackRecord;
+use crate::index::Packs;
+use crate::objects::holds::free;
 use crate::objects::parts::Objects;
-use crate::objects::removal::remove_files;
 use crate::runtime::Mutex;
 use crate::{ErrorKind, Layout, Result};
 
@@ -43,7 +43,7 @@ pub(crate) fn commit_packs<T: Send + 'static>(
     if let Some(warning) = weakening {
         tracing::warn!(target: "duplet", "{warning}");
     }
-    Ok((value, free(objects, &dropped)))
+    Ok((value, free(objects, dropped)))
 }
 
 /// Commits. If that is refused because a disk has lost its seat since it took a shard, writes the
@@ -53,7 +53,7 @@ fn commit_following_seats<T: Send + 'static>(
     packs: &mut [NewPack],
     needs: Needs,
     transaction: impl FnOnce(&mut Draft<'_>) -> Result<T> + Send + 'static,
-) -> Result<(T, Vec<Arc<PackRecord>>)> {
+) -> Result<(T, Packs)> {
     // The transaction runs only once its packs are admitted, so a refusal leaves it here.
     let transaction = Arc::new(Mutex::new(Some(transaction)));
     let mut attempts = 0;
@@ -81,19 +81,6 @@ fn commit_following_seats<T: Send + 'static>(
             return outcome;
         }
     }
-}
-
-/// Removes the shards of packs that a commit has dropped, and returns the bytes that they took.
-fn free(objects: &Objects, dropped: &[Arc<PackRecord>]) -> u64 {
-    if dropped.is_empty() {
-        return 0;
-    }
-    for shard in dropped.iter().flat_map(|pack| &pack.shards) {
-        // A shard that was never moved has the id of its pack.
-        objects.packs.close(shard.ticket);
-    }
-    remove_files(&objects.catalog, dropped.iter().flat_map(|pack| pack.files()));
-    dropped.iter().map(|pack| pack.stored_bytes()).sum()
 }
 
 /// The warning that is due if data in `layout` makes the store survive fewer losses.

@@ -174,7 +174,9 @@ impl Writer {
         if let Some(failure) = &self.failure {
             return Err(failure.clone());
         }
-        work(self).inspect_err(|error| (self.failure, self.packer) = (Some(error.clone()), None))
+        let outcome = work(self);
+        self.objects.activity.note_failure(&self.objects.catalog, &outcome);
+        outcome.inspect_err(|error| (self.failure, self.packer) = (Some(error.clone()), None))
     }
 
     fn small_room(&self) -> usize {

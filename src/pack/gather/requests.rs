@@ -2,7 +2,6 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::format::geometry::Slab;
@@ -128,7 +127,7 @@ impl Requests {
                 }
                 if request.time_until_late() == Some(Duration::ZERO) {
                     request.state = RequestState::Late;
-                    request.node.counters.hedges.fetch_add(1, Relaxed);
+                    request.node.count_hedge();
                     let node = &pack.shard(request.column).seat;
                     tracing::debug!(target: "duplet", node, "a read is late; trying other nodes");
                     return None;

@@ -259,10 +259,11 @@ impl Journal {
         let _voided = body.list(|body| (body.int(), body.int()));
         set(&mut self.rows, body.list(keyed));
         assert_eq!(objects, self.rows.range("\u{1}".to_owned()..).count());
-        if self.format == 2
-            && let Some(usage) = body.optional(usage)
-        {
-            self.usage = usage;
+        if self.format == 2 {
+            if let Some(usage) = body.optional(usage) {
+                self.usage = usage;
+            }
+            let _errors = body.list(|body| [(); 4].map(|()| body.int()));
         }
     }
 }

@@ -82,6 +82,9 @@ pub fn node_json(node: &NodeStatus) -> Value {
         "missing_shards": node.missing_shards,
         "damaged_shards": node.damaged_shards,
         "slow": node.slow,
+        "read_errors": node.read_errors,
+        "write_errors": node.write_errors,
+        "checksum_errors": node.checksum_errors,
     })
 }
 
@@ -149,6 +152,11 @@ fn node_table(nodes: &[NodeStatus]) -> String {
         }
         if node.slow {
             state += ", slow";
+        }
+        let (reads, writes, checksums) =
+            (node.read_errors, node.write_errors, node.checksum_errors);
+        if (reads, writes, checksums) != (0, 0, 0) {
+            state += &format!(" (errors: {reads} read, {writes} write, {checksums} checksum)");
         }
         let fill = node.free_bytes.map(|free_bytes| {
             let room_bytes = node.used_bytes.saturating_add(free_bytes).max(1);

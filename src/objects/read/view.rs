@@ -1,0 +1,91 @@
+//! Reads of one moment.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::list::List;
+use super::list_folder::ListFolder;
+use super::object::Object;
+use crate::Result;
+use crate::format::Entry;
+use crate::objects::holds::HeldState;
+use crate::objects::info::Info;
+use crate::objects::key::{check_key, not_found};
+use crate::objects::parts::Objects;
+
+/// The store as one handle saw it at one moment. Clones are cheap, and many threads may share it.
+///
+/// A view keeps its bytes for as long as it lives, whatever that handle and its clones write,
+/// delete or compact. Another process, or a handle that was opened apart, knows nothing of it: a
+/// read then gives the view's own version or [`Changed`](crate::ErrorKind::Changed).
+///
+/// What is deleted meanwhile [takes space](crate::Health::held_bytes) until the view is dropped,
+/// and is no longer repaired or moved. So keep a view for a request or a backup, and not for weeks.
+/// The drop removes those shards, and may wait for the nodes.
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// # let store = duplet::Store::create(dir.path(), &"simplex:2".parse()?)?;
+/// store.put("report", &[1; 100_000])?;
+/// let view = store.view();
+/// store.delete("report")?;
+/// assert_eq!(view.get("report")?, [1; 100_000]);
+/// # Ok::<(), duplet::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct View(Arc<HeldState>);
+
+impl View {
+    pub(crate) fn new(objects: &Arc<Objects>) -> Self {
+        Self(Arc::new(HeldState::new(objects)))
+    }
+
+    /// Reads a whole object into memory, verified.
+    ///
+    /// # Errors
+    /// As for [`View::info`] and [`Object::read_exact_at`].
+    pub fn get(&self, key: &str) -> Result<Vec<u8>> {
+        self.object(key)?.read_to_vec()
+    }
+
+    /// What the catalog said of an object.
+    ///
+    /// # Errors
+    /// As for [`Store::info`](crate::Store::info), and [`Changed`](crate::ErrorKind::Changed).
+    pub fn info(&self, key: &str) -> Result<Info> {
+        Ok(Info::of(key.to_owned(), self.entry(key)?).0)
+    }
+
+    /// Opens an object. It and its readers keep their own bytes as the view does, also after the
+    /// view is dropped. So `store.view().object(key)` suits a download: no overwrite breaks it, and
+    /// it holds no other object's packs back.
+    ///
+    /// # Errors
+    /// As for [`View::info`].
+    pub fn object(&self, key: &str) -> Result<Object> {
+        let entry = self.entry(key)?;
+        let held = self.0.hold_packs_of(&entry);
+        Ok(Object::new(&self.0.objects, key, entry).holding(held))
+    }
+
+    /// As [`Store::list`](crate::Store::list). The listing keeps the view alive.
+    pub fn list(&self, prefix: &str, after: Option<&str>) -> List {
+        List::new(self.0.clone(), prefix, after)
+    }
+
+    /// As [`Store::list_folder`](crate::Store::list_folder). The listing keeps the view alive.
+    pub fn list_folder(&self, prefix: &str, after: Option<&str>) -> ListFolder {
+        ListFolder::new(self.list(prefix, after), prefix, after)
+    }
+
+    fn entry(&self, key: &str) -> Result<Entry> {
+        check_key(key)?;
+        self.0.get(key)?.ok_or_else(|| not_found(key))
+    }
+}
+
+impl fmt::Debug for View {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("View").finish_non_exhaustive()
+    }
+}
