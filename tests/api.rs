@@ -16,6 +16,8 @@ each!(shared: Batch, Condition, PutOptions, Staged);
 each!(shared: Maintenance, Replacement, Progress, Report, Damage);
 each!(shared: Status, NodeStatus, NodeState, NodeCounters, Problem);
 each!(shared: Layout, Advice, Choice, Bounds, Fraction, RebuildCost);
+each!(shared: View, ListFolder, Listed, Reason, Remedy, ProblemKind);
+each!(shared: Health, NodeHealth, Counters, UpkeepDebt);
 each!(movable: Reader, Writer);
 
 #[cfg(feature = "object-store")]
@@ -26,3 +28,5 @@ each!(shared: pir::Server, pir::Table, pir::ClientOptions, pir::Request);
 each!(movable: pir::Client<&'static [pir::Server]>);
 #[cfg(feature = "testing")]
 each!(shared: testing::SimNode, testing::Snapshot, testing::IoCounts);
+#[cfg(feature = "testing")]
+each!(shared: testing::SimHost, testing::Harm, testing::FailedCheck);

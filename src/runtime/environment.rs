@@ -4,6 +4,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::time::{Duration, SystemTime};
 
 use super::clock::{Instant, sleep};
+use super::scheduler;
 use super::workers::Workers;
 
 /// What a store may ask of the world around it.
@@ -27,7 +28,7 @@ pub(crate) trait Environment: Send + Sync {
     }
 }
 
-/// The real world.
+/// The real world, or that of the thread's [scheduler](super::scheduler) if it has one.
 pub(crate) struct System {
     started: Instant,
 }
@@ -40,7 +41,7 @@ impl System {
 
 impl Environment for System {
     fn now(&self) -> SystemTime {
-        SystemTime::now()
+        scheduler::current().map_or_else(SystemTime::now, |it| it.wall_clock())
     }
 
     fn elapsed(&self) -> Duration {
@@ -52,6 +53,9 @@ impl Environment for System {
     }
 
     fn random(&self) -> u64 {
+        if let Some(scheduler) = scheduler::current() {
+            return scheduler.random();
+        }
         // Asking the system each time keeps the children of a fork apart.
         getrandom::u64().unwrap_or_else(|_| RandomState::new().hash_one(SystemTime::now()))
     }

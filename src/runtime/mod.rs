@@ -30,6 +30,8 @@ pub(crate) use progress::{
     Heartbeat, Round, WatchedQueue, find_hung, note_progress, while_blocked,
 };
 pub(crate) use sync::{Condvar, Mutex, MutexGuard, RwLock};
+#[cfg(feature = "testing")]
+pub(crate) use thread::panic_message;
 pub(crate) use thread::{catch_panic, cores};
 pub(crate) use timeouts::{
     Pace, Stopwatch, TICK, TimeoutPolicy, Timeouts, Urgency, Wait, hedge_after,

@@ -6,11 +6,15 @@
 
 use std::cell::Cell;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
-/// Runs many simulated threads on the calling one, and keeps their time.
+/// Runs many simulated threads on the calling one, and keeps their time and their luck.
 pub(crate) trait Scheduler {
     fn now(&self) -> Instant;
+
+    fn wall_clock(&self) -> SystemTime;
+
+    fn random(&self) -> u64;
 
     fn spawn(&self, name: &'static str, job: Box<dyn FnOnce()>);
 
@@ -54,7 +58,7 @@ pub(super) fn current() -> Option<&'static dyn Scheduler> {
 }
 
 /// Gives this thread a scheduler, or with `None` gives it back to the operating system.
-#[cfg(feature = "_internals")]
+#[cfg(feature = "testing")]
 pub(crate) fn install(scheduler: Option<&'static dyn Scheduler>) {
     CURRENT.set(scheduler);
 }

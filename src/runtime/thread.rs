@@ -1,5 +1,6 @@
 //! Starts threads: the operating system's, or a [scheduler](super::scheduler)'s.
 
+use std::any::Any;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::LazyLock;
@@ -29,8 +30,12 @@ pub(super) fn spawn(name: &'static str, job: impl FnOnce() + Send + 'static) -> 
 /// Runs `job`, and turns a panic into an error that has the panic's message.
 pub(crate) fn catch_panic<T>(job: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
     catch_unwind(AssertUnwindSafe(job)).unwrap_or_else(|panic| {
-        let owned = panic.downcast_ref::<String>().map(String::as_str);
-        let message = owned.or(panic.downcast_ref().copied()).unwrap_or("no message");
+        let message = panic_message(&*panic);
         Err(io::Error::other(format!("a job panicked, which is a bug: {message}")))
     })
+}
+
+pub(crate) fn panic_message(panic: &(dyn Any + Send)) -> &str {
+    let owned = panic.downcast_ref::<String>().map(String::as_str);
+    owned.or(panic.downcast_ref().copied()).unwrap_or("no message")
 }

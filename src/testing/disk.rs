@@ -9,7 +9,7 @@
 //!   syncs succeeded, unless they were written again. Linux does this: it marks the pages clean
 //!   when it reports the error.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -34,13 +34,20 @@ pub(crate) enum Loss {
 
 impl Loss {
     /// The same kind of loss, with other luck for each `disk`.
-    #[cfg_attr(not(any(test, feature = "_internals")), expect(dead_code))]
     pub fn varied(self, disk: u64) -> Self {
         match self {
             Self::Total => Self::Total,
             Self::Random(seed) => Self::Random(seed << 8 | disk),
         }
     }
+}
+
+/// What a test does to one byte of a file.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Flaw {
+    FlippedBit,
+    /// Every read that covers it fails.
+    BadSector,
 }
 
 #[derive(Clone, Default)]
@@ -53,6 +60,9 @@ pub(super) struct File {
     doomed: Vec<Range<usize>>,
     /// The contents before a truncation that is not yet durable.
     untruncated: Option<Arc<Vec<u8>>>,
+    /// What each byte that was flipped became, so that no second flip undoes the first.
+    flipped: BTreeMap<usize, u8>,
+    unreadable: BTreeSet<usize>,
 }
 
 impl File {
@@ -67,6 +77,7 @@ impl File {
             let held = Arc::make_mut(&mut self.bytes).iter_mut().skip(start);
             held.zip(bytes).for_each(|(old, new)| *old = *new);
         }
+        self.unreadable.retain(|at| !(start..end).contains(at));
         for range in self.doomed.extract_if(.., |range| start <= range.start && range.end <= end) {
             self.synced_bytes = self.synced_bytes.min(range.start);
         }
@@ -87,12 +98,41 @@ impl File {
         Arc::make_mut(&mut self.bytes).truncate(bytes);
         self.synced_bytes = self.synced_bytes.min(bytes);
         self.doomed.retain(|range| range.start < bytes);
+        self.unreadable.retain(|&at| at < bytes);
     }
 
     /// Changes the bytes on the platter, behind the store's back.
     pub fn edit(&mut self, change: impl FnOnce(&mut Vec<u8>)) {
         change(Arc::make_mut(&mut self.bytes));
         self.sync();
+    }
+
+    /// Says whether the file has that byte.
+    pub fn damage(&mut self, at: usize, flaw: Flaw) -> bool {
+        let Some(&byte) = self.bytes.get(at) else { return false };
+        match flaw {
+            Flaw::BadSector => _ = self.unreadable.insert(at),
+            Flaw::FlippedBit if self.flipped.get(&at) == Some(&byte) => {}
+            Flaw::FlippedBit => {
+                self.edit(|bytes| bytes[at] ^= 1);
+                self.flipped.insert(at, byte ^ 1);
+            }
+        }
+        true
+    }
+
+    pub fn bytes_before_flips(&self) -> Vec<u8> {
+        let mut bytes = self.bytes.to_vec();
+        for (&at, &flipped) in &self.flipped {
+            if bytes.get(at) == Some(&flipped) {
+                bytes[at] ^= 1;
+            }
+        }
+        bytes
+    }
+
+    pub fn can_read(&self, range: Range<usize>) -> bool {
+        self.unreadable.range(range).next().is_none()
     }
 
     fn cut_power(&mut self, mut rng: Option<&mut Rng>) {

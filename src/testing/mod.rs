@@ -23,20 +23,38 @@
 //! # Ok::<(), duplet::Error>(())
 //! ```
 //!
-//! `examples/repair_test.rs` is a longer test of this kind.
+//! | to | use |
+//! |---|---|
+//! | damage one object, wherever its bytes lie | [`Harm`] |
+//! | give two handles different nodes, or kill one | [`SimHost`] |
+//! | replay a test from a seed, on a virtual clock | [`simulate`] |
+//! | crash at every step | [`Sim::crash_at_each_step`] |
+//!
+//! `examples/blob_service` is a service with such tests, and `docs/testing.md` is the guide.
 
+mod crashes;
+mod director;
 mod disk;
 #[cfg(feature = "_internals")]
 pub(crate) mod fuzz;
+mod harm;
+mod host;
 mod node;
 #[cfg(test)]
 mod node_tests;
 mod port;
+mod sim;
 #[cfg(any(test, feature = "_internals"))]
 pub(crate) mod simulation;
 mod sink;
 mod speed;
 #[cfg(feature = "_internals")]
 pub(crate) mod staging;
+#[cfg_attr(not(feature = "_internals"), expect(dead_code))]
+pub(crate) mod threads;
 
+pub use crashes::FailedCheck;
+pub use harm::Harm;
+pub use host::SimHost;
 pub use node::{IoCounts, SimNode, Snapshot};
+pub use sim::{Sim, simulate, sleep};

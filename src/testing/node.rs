@@ -7,7 +7,7 @@ use std::fmt;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use super::disk::{Disk, Loss, Name};
+use super::disk::{Disk, Flaw, Loss, Name};
 use super::port::Process;
 use super::speed::{Flushes, Speed};
 use crate::format::{Area, FileName};
@@ -41,7 +41,7 @@ pub(super) struct State {
     pub stalled_requests: usize,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Faults {
     pub is_disconnected: bool,
     pub is_read_only: bool,
@@ -136,6 +136,23 @@ impl SimNode {
         self.state().faults.failing_syncs = count;
     }
 
+    /// Carries out the next `count` requests that end a write or remove a file, and then reports
+    /// that they failed. On enough nodes, that makes a commit's outcome
+    /// [unknown](crate::ErrorKind::OutcomeUnknown).
+    pub fn lose_replies(&self, count: u32) {
+        self.state().faults.lost_replies = count;
+    }
+
+    /// Makes each request wait for `delay` before it has any effect, until [`heal`](Self::heal).
+    pub fn delay_requests(&self, delay: Duration) {
+        self.state().faults.delay = delay;
+    }
+
+    /// Holds every request back until `time` has passed, and then carries them out after all.
+    pub fn hang_for(&self, time: Duration) {
+        self.state().faults.hangs_until = Some(Instant::now() + time);
+    }
+
     /// Ends every fault above. Bytes that were lost or changed stay so.
     pub fn heal(&self) {
         self.state().faults = Faults::default();
@@ -143,7 +160,8 @@ impl SimNode {
     }
 
     /// Makes the node a disk that serves one read, write or sync at a time, each taking `latency`
-    /// plus the time of its bytes. Nothing is cached. Waiting takes real time, but no CPU.
+    /// plus the time of its bytes. Nothing is cached. Waiting takes no CPU, and in a
+    /// [simulation](super::simulate) no real time.
     pub fn limit_speed(&self, latency: Duration, bytes_per_second: u64) {
         self.state().speed = Some(Speed::new(latency, bytes_per_second));
     }
@@ -168,16 +186,42 @@ impl SimNode {
         self.cut_power_with(Loss::Random(seed));
     }
 
-    /// Flips one bit in the middle of each shard, and returns how many shards there are.
+    /// Flips one bit in the middle of each shard, and returns how many shards there are. A second
+    /// call leaves those bits wrong.
+    ///
+    /// Small objects may have no shards yet, so check for zero, of which it also warns.
+    /// [`Harm`](super::Harm) finds an object wherever it lies.
     pub fn corrupt_shards(&self) -> usize {
         let shards = self.files_in(Area::Shards);
         for &shard in &shards {
-            self.edit_file(shard, |bytes| {
-                let middle = bytes.len() / 2;
-                bytes.iter_mut().skip(middle).take(1).for_each(|byte| *byte ^= 1);
-            });
+            self.corrupt_middle(shard);
+        }
+        if shards.is_empty() {
+            tracing::warn!(target: "duplet", "nothing was corrupted: {} has no shard", self.name());
         }
         shards.len()
+    }
+
+    /// Flips one bit in each file of the node's copy of the catalog. False if it has none.
+    #[must_use = "a blank node has nothing to corrupt"]
+    pub fn corrupt_catalog(&self) -> bool {
+        /// Within a journal's checkpoint. Damage to its last record would pass for a torn write.
+        const CHECKPOINT_OFFSET: usize = 48;
+        let mut has_hit = false;
+        for file in self.files_in(Area::Catalog) {
+            has_hit |= match file {
+                FileName::Journal(..) => self.damage(file, CHECKPOINT_OFFSET, Flaw::FlippedBit),
+                FileName::Run(..) => self.corrupt_middle(file),
+                _ => false,
+            };
+        }
+        has_hit
+    }
+
+    /// Flips one bit of the marker by which the node is known. False if it has none.
+    #[must_use = "a blank node has nothing to corrupt"]
+    pub fn corrupt_marker(&self) -> bool {
+        self.corrupt_middle(FileName::Marker)
     }
 
     /// The node's contents now. This is cheap: bytes are copied only when they change.
@@ -198,6 +242,17 @@ impl SimNode {
     /// The I/O served since the last call, or since the node was made.
     pub fn take_counts(&self) -> IoCounts {
         std::mem::take(&mut self.state().counts)
+    }
+
+    /// Says whether the node has that byte.
+    pub(super) fn damage(&self, file: FileName, offset: usize, flaw: Flaw) -> bool {
+        self.state().disk.files.get_mut(&(file, None)).is_some_and(|it| it.damage(offset, flaw))
+    }
+
+    fn corrupt_middle(&self, file: FileName) -> bool {
+        let mut state = self.state();
+        let held = state.disk.files.get_mut(&(file, None));
+        held.is_some_and(|it| it.damage(it.bytes.len() / 2, Flaw::FlippedBit))
     }
 
     pub(super) fn is(&self, other: &Self) -> bool {
@@ -223,21 +278,6 @@ impl SimNode {
         let mut disk = std::mem::take(&mut state.disk);
         disk.cut_power(loss);
         state.change_disk(disk);
-    }
-
-    /// Carries out the next `count` publishes and removals, and reports that they failed.
-    pub(crate) fn lose_replies(&self, count: u32) {
-        self.state().faults.lost_replies = count;
-    }
-
-    /// Makes each request wait for `delay` before it has any effect.
-    pub(crate) fn delay_requests(&self, delay: Duration) {
-        self.state().faults.delay = delay;
-    }
-
-    /// Holds every request back until `time` has passed, and then carries them out after all.
-    pub(crate) fn hang_for(&self, time: Duration) {
-        self.state().faults.hangs_until = Some(Instant::now() + time);
     }
 
     /// Grants every lock to all who ask, as leases may when clocks disagree.

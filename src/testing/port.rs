@@ -9,9 +9,9 @@ use std::io::{self, ErrorKind};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
-use super::SimNode;
 use super::node::State;
 use super::sink::SimSink;
+use super::{SimNode, director};
 use crate::format::{Area, FileName, Session};
 use crate::node::{Capabilities, Listed, Location, Lock, LockGuard, NodeIo, Sink, Site};
 use crate::runtime::{Instant, Mutex, MutexGuard, sleep};
@@ -174,7 +174,7 @@ impl Port {
                 false => Ok(Request { state: self.node.state(), verdict: Verdict::Proceed }),
             };
         }
-        let check_alive = || match self.process.is_dead() {
+        let check_alive = || match self.process.is_dead() || director::has_crashed() {
             true => Err(io::Error::other("the simulated process was killed")),
             false => Ok(()),
         };
@@ -182,6 +182,7 @@ impl Port {
         if !lag.is_zero() {
             sleep(lag);
         }
+        director::before_step(step.is_change(), || format!("{step} on {}", self.node.name()));
         check_alive()?;
         let verdict = (self.process.watcher)(&self.process, &self.node, step);
         let mut state = self.node.state();
@@ -267,6 +268,12 @@ impl State {
         Ok(&held.bytes)
     }
 
+    fn check_sectors(&self, file: FileName, offset: u64, bytes: usize) -> io::Result<()> {
+        let range = offset as usize..offset as usize + bytes;
+        let is_bad = self.disk.files.get(&(file, None)).is_some_and(|it| !it.can_read(range));
+        if is_bad { Err(device_error()) } else { Ok(()) }
+    }
+
     fn count_read(&mut self, file: FileName, bytes: usize) {
         self.counts.reads += 1;
         self.counts.bytes_read += bytes as u64;
@@ -339,6 +346,7 @@ impl NodeIo for Port {
         let meets_faults = !self.process.is_observer;
         let longest = state.faults.longest_read_bytes.filter(|_| meets_faults);
         let bytes = out.len().min(rest.len()).min(longest.unwrap_or(usize::MAX));
+        state.check_sectors(file, offset, bytes)?;
         out[..bytes].copy_from_slice(&rest[..bytes]);
         if meets_faults && bytes > 0 && strikes(&mut state.faults.misdirected_reads) {
             state.misdirect(file, offset as usize, &mut out[..bytes]);
@@ -363,6 +371,7 @@ impl NodeIo for Port {
         if rest.len() as u64 > limit_bytes {
             return Err(ErrorKind::FileTooLarge.into());
         }
+        state.check_sectors(file, offset, rest.len())?;
         let rest = rest.to_vec();
         state.count_read(file, rest.len());
         self.take_time(state, rest.len());

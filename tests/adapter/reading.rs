@@ -149,3 +149,14 @@ fn a_get_that_races_overwrites_gives_one_whole_version() {
         }
     });
 }
+
+#[test]
+fn an_overwrite_in_the_same_process_does_not_break_a_stream() {
+    let (fixture, bytes, path) = (Fixture::new(), pattern(24 * MIB), Path::from("k"));
+    fixture.store.put("k", &bytes).unwrap();
+    run(async {
+        let download = fixture.objects.get(&path).await.unwrap();
+        fixture.objects.put(&path, "new".into()).await.unwrap();
+        assert!(download.bytes().await.unwrap() == bytes);
+    });
+}

@@ -9,7 +9,7 @@ use std::io::Write;
 use crate::format::Format;
 use crate::store::Tuning;
 use crate::testing::SimNode;
-use crate::testing::simulation::threads::Threads;
+use crate::testing::threads::Threads;
 use crate::{Batch, Condition, Options, PutOptions, Store};
 
 /// The usual thresholds, at about a 256th of their size.

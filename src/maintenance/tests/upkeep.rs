@@ -5,7 +5,7 @@ use super::{Rig, TUNING, noise, put_together};
 use crate::format::Area;
 use crate::runtime::{Instant, sleep};
 use crate::store::Tuning;
-use crate::testing::simulation::threads::run_together;
+use crate::testing::threads::run_together;
 use crate::{Batch, Condition, Maintenance, Store, Upkeep};
 
 /// The garbage as a share of its bound.

@@ -24,7 +24,6 @@ mod stage;
 mod tally;
 #[cfg(test)]
 mod tests;
-pub(crate) mod threads;
 mod witness;
 
 use std::collections::BTreeMap;
@@ -41,8 +40,8 @@ use self::round::Round;
 use self::script::Script;
 use self::stage::{Jobs, Stage};
 use self::tally::{Count, Tally};
-use self::threads::Threads;
 use super::disk::Loss;
+use super::threads::{self, Threads};
 use crate::format::{Area, Format};
 use crate::runtime::Environment;
 use crate::store::Tuning;

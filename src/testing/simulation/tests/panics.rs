@@ -8,7 +8,7 @@ use crate::format::FileName;
 use crate::runtime::{Instant, Mutex};
 use crate::testing::SimNode;
 use crate::testing::port::{Process, Step, Verdict};
-use crate::testing::simulation::threads::Threads;
+use crate::testing::threads::Threads;
 
 type Trigger = fn(Step) -> bool;
 

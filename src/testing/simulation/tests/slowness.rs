@@ -8,7 +8,7 @@ use crate::node::Lock;
 use crate::runtime::{Instant, Mutex, sleep};
 use crate::testing::SimNode;
 use crate::testing::port::{Process, Step, Verdict};
-use crate::testing::simulation::threads::Threads;
+use crate::testing::threads::Threads;
 use crate::{Maintenance, NodeState, Options, Store, Upkeep};
 
 const SECOND: Duration = Duration::from_secs(1);

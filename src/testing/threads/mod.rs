@@ -15,10 +15,11 @@ use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
 use std::sync::Once;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use corosensei::stack::DefaultStack;
 use corosensei::{Coroutine, CoroutineResult, Yielder};
+use fastrand::Rng;
 
 use self::run_queue::{PROCESSES, RunQueue, ThreadId};
 use crate::runtime::Heartbeat;
@@ -29,10 +30,13 @@ const ROOT: ThreadId = ThreadId { index: usize::MAX, process: PROCESSES - 1 };
 const STACK_BYTES: usize = 2 << 20;
 /// Far more than any wait of the root needs. Threads that take them all are taken never to end.
 const MOST_SWITCHES: u32 = 5_000_000;
+/// The simulated wall clock starts in January 2027.
+const START_SECONDS: u64 = 1_800_000_000;
 
 struct World {
     queue: RunQueue,
     start: Instant,
+    luck: Rng,
     current: ThreadId,
     threads: Vec<Option<Thread>>,
     spare_stacks: Vec<DefaultStack>,
@@ -53,6 +57,7 @@ thread_local! {
     static WORLD: RefCell<World> = RefCell::new(World {
         queue: RunQueue::new(),
         start: Instant::now(),
+        luck: Rng::with_seed(0),
         current: ROOT,
         threads: Vec::new(),
         spare_stacks: Vec::new(),
@@ -80,9 +85,22 @@ impl Threads {
                 print(panic);
             }));
         });
-        world(|world| world.users += 1);
+        world(|world| {
+            if world.users == 0 {
+                world.start = Instant::now();
+            }
+            world.users += 1;
+        });
         scheduler::install(Some(&Coroutines));
         Self(PhantomData)
+    }
+
+    /// From here on, the order of threads and every random draw depend on `seed` alone.
+    pub fn reseed(&self, seed: u64) {
+        world(|world| {
+            world.luck = Rng::with_seed(seed);
+            world.queue.reseed(world.luck.u64(..), 1);
+        });
     }
 
     /// Runs each job as a process of its own, to its end, and returns their results in the same
@@ -164,6 +182,10 @@ pub(super) fn now() -> Duration {
     world(|world| world.queue.now)
 }
 
+pub(super) fn random() -> u64 {
+    world(|world| world.luck.u64(..))
+}
+
 /// Moves the clock on, and lets nobody else run.
 pub(super) fn pass_time(time: Duration) {
     world(|world| world.queue.now += time);
@@ -204,6 +226,14 @@ struct Coroutines;
 impl Scheduler for Coroutines {
     fn now(&self) -> Instant {
         world(|world| world.start + world.queue.now)
+    }
+
+    fn wall_clock(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_secs(START_SECONDS) + now()
+    }
+
+    fn random(&self) -> u64 {
+        random()
     }
 
     fn spawn(&self, name: &'static str, job: Box<dyn FnOnce()>) {

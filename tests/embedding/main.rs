@@ -1,0 +1,9 @@
+//! What a service needs of the library, and of the kit that it is tested with.
+
+mod folders;
+mod health;
+mod kit;
+mod opening;
+mod problems;
+mod support;
+mod views;
