@@ -32,6 +32,9 @@ use crate::{Batch, Condition, Error, ErrorKind, Info, Store, Writer};
 /// How many deletes share a commit.
 const DELETES_PER_COMMIT: usize = 1_000;
 
+/// A larger put is written to packs before its commit, so its condition is tried first.
+const CHECKED_FIRST_BYTES: usize = 32 << 10;
+
 /// A [`Store`] as an [`ObjectStore`], for Parquet, DataFusion, SlateDB and the like.
 ///
 /// Each put, copy and rename is atomic, and durable when it returns. Copies and renames move no
@@ -147,8 +150,13 @@ impl ObjectStore for DupletStore {
         let (path, options) = (path.clone(), attributes::to_options(&opts.attributes)?);
         self.run(move |store| {
             let mut writer = begin(store, &path, options)?;
-            write(&mut writer, &payload).map_err(|error| translate(error, &path))?;
-            commit(store, writer, &path, condition)
+            if payload.content_length() > CHECKED_FIRST_BYTES {
+                let checked = store.check(path.as_ref(), condition);
+                checked.map_err(|error| errors::of_commit(error, &path, condition))?;
+            }
+            let batch =
+                write(&mut writer, &payload).and_then(|()| finish(writer, &path, condition));
+            commit(store, &mut batch.map_err(|error| translate(error, &path))?, &path, condition)
         })
         .await
     }
@@ -246,10 +254,20 @@ fn write(writer: &mut Writer, payload: &PutPayload) -> crate::Result<()> {
     Ok(payload.iter().try_for_each(|chunk| writer.write_all(chunk))?)
 }
 
-fn commit(store: &Store, writer: Writer, path: &Path, condition: Condition) -> Result<PutResult> {
+fn finish(writer: Writer, path: &Path, condition: Condition) -> crate::Result<Batch> {
     let mut batch = Batch::new();
-    batch.put(path.as_ref(), writer.finish().map_err(|error| translate(error, path))?, condition);
-    let infos = store.commit(batch).map_err(|error| errors::of_commit(error, path, condition))?;
+    batch.put(path.as_ref(), writer.finish()?, condition);
+    Ok(batch)
+}
+
+fn commit(
+    store: &Store,
+    batch: &mut Batch,
+    path: &Path,
+    condition: Condition,
+) -> Result<PutResult> {
+    let infos =
+        store.try_commit(batch).map_err(|error| errors::of_commit(error, path, condition))?;
     let e_tag = Some(infos[0].version().to_string());
     Ok(PutResult { e_tag, version: None, extensions: Default::default() })
 }

@@ -16,12 +16,18 @@ use tokio::sync::oneshot;
 
 use super::errors::{generic, translate};
 use super::{DupletStore, blocking};
-use crate::{Condition, Error, Writer};
+use crate::{Batch, Condition, Error, Writer};
 
 type Step = Box<dyn FnOnce(&mut State) + Send>;
 
-/// The writer, or why there is none any more.
-type State = crate::Result<Writer>;
+/// How far the upload has come, or why it has ended.
+type State = crate::Result<Stage>;
+
+enum Stage {
+    Writing(Box<Writer>),
+    /// A `complete` has failed, and the next tries the same commit.
+    Committing(Batch),
+}
 
 pub(super) struct Upload {
     adapter: DupletStore,
@@ -41,7 +47,8 @@ fn ended(how: &str) -> State {
 
 impl Upload {
     pub fn new(adapter: DupletStore, path: Path, writer: Writer) -> Self {
-        let queue = Queue { steps: VecDeque::new(), idle: Some(Ok(writer)) };
+        let queue =
+            Queue { steps: VecDeque::new(), idle: Some(Ok(Stage::Writing(Box::new(writer)))) };
         Self { adapter, path, queue: Arc::new(Mutex::new(queue)) }
     }
 
@@ -117,7 +124,10 @@ impl MultipartUpload for Upload {
     fn put_part(&mut self, data: PutPayload) -> UploadPart {
         let path = self.path.clone();
         Box::pin(self.enqueue(move |state| {
-            let writer = state.as_mut().map_err(|error| translate(error.clone(), &path))?;
+            let stage = state.as_mut().map_err(|error| translate(error.clone(), &path))?;
+            let Stage::Writing(writer) = stage else {
+                return Err(generic("the upload is being completed, and takes no more parts"));
+            };
             super::write(writer, &data).map_err(|error| {
                 *state = Err(error.clone());
                 translate(error, &path)
@@ -128,9 +138,16 @@ impl MultipartUpload for Upload {
     async fn complete(&mut self) -> Result<PutResult> {
         let (store, path) = (self.adapter.store.clone(), self.path.clone());
         self.enqueue(move |state| {
-            let writer =
-                mem::replace(state, ended("ended")).map_err(|error| translate(error, &path))?;
-            super::commit(&store, writer, &path, Condition::Always)
+            let batch = mem::replace(state, ended("ended")).and_then(|stage| match stage {
+                Stage::Writing(writer) => super::finish(*writer, &path, Condition::Always),
+                Stage::Committing(batch) => Ok(batch),
+            });
+            let mut batch = batch.map_err(|error| translate(error, &path))?;
+            let outcome = super::commit(&store, &mut batch, &path, Condition::Always);
+            if !batch.is_empty() {
+                *state = Ok(Stage::Committing(batch));
+            }
+            outcome
         })
         .await
     }

@@ -27,6 +27,9 @@ pub struct Version {
 }
 
 impl Version {
+    /// Stands in until a commit issues the real one.
+    pub(crate) const UNSET: Self = Self { nanos: 0, tie: 0 };
+
     pub(crate) fn time(self) -> SystemTime {
         SystemTime::UNIX_EPOCH + Duration::from_nanos(self.nanos)
     }

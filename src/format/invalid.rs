@@ -5,7 +5,7 @@ use std::fmt;
 use crate::Error;
 
 /// No pack or object is this large, and sums of a few such numbers cannot overflow.
-pub(super) const MAX_BYTES: u64 = 1 << 50;
+pub(crate) const MAX_BYTES: u64 = 1 << 50;
 
 /// Says which field is wrong, and how. Callers add the offset and the file as they learn them.
 #[derive(Clone, Debug, PartialEq, Eq)]

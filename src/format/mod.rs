@@ -29,7 +29,7 @@ pub(crate) use file_name::{Area, Epoch, FileName, PackId, ScrubCursor, Session, 
 pub(crate) use frame::Format;
 pub(crate) use geometry::{Geometry, Slab, default_cell_bytes, max_cell_bytes};
 pub(crate) use heads::{CheckpointHead, Rank};
-pub(crate) use invalid::Invalid;
+pub(crate) use invalid::{Invalid, MAX_BYTES};
 pub(crate) use pack_record::{
     LayoutId, Layouts, MAX_SEGMENTS, PackRecord, Placement, SMALL_PACK_BYTES,
 };

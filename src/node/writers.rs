@@ -273,7 +273,7 @@ impl Shared {
             }
             Step::Finish if matches!(self.opening, Opening::Append { .. }) => {
                 let mut open = open()?;
-                open.sync()?;
+                node.sync(&mut *open)?;
                 open.publish()
             }
             Step::Finish => node.finish(file, open()?),

@@ -31,7 +31,8 @@ impl Info {
         self.size
     }
 
-    /// Changes with every put, copy or rename onto the key, and with nothing else.
+    /// Changes with every put, copy, rename or join onto the key, and with new attributes.
+    /// Maintenance never changes it.
     pub fn version(&self) -> Version {
         self.version
     }
@@ -43,7 +44,7 @@ impl Info {
         self.version.time()
     }
 
-    /// The attributes that it was put with.
+    /// The attributes that it was put with, or last given.
     pub fn attributes(&self) -> &BTreeMap<String, String> {
         &self.attributes
     }

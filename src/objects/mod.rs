@@ -38,7 +38,8 @@ pub(crate) use self::removal::remove_files;
 pub(crate) use self::session::LiveSession;
 pub use self::write::{Batch, Condition, PutOptions, Staged, Writer};
 pub(crate) use self::write::{
-    CommitSize, NewPack, Packer, commit_batch, commit_packs, seal_packs, weakening_by,
+    CommitSize, NewPack, Packer, commit_batch, commit_packs, foresee_conflict, seal_packs,
+    weakening_by,
 };
 #[cfg(feature = "pir")]
 pub(crate) use self::{key::MAX_KEY_BYTES, mapped_shard::MappedShard};

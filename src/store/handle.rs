@@ -16,7 +16,7 @@ use crate::maintenance::{
 use crate::node::Location;
 use crate::objects::{
     self, Batch, CommitSize, Condition, Info, List, ListFolder, Object, Objects, PutOptions, View,
-    Writer, find_entry,
+    Writer, find_entry, foresee_conflict,
 };
 use crate::{ErrorKind, Layout, Result};
 
@@ -51,12 +51,59 @@ impl Store {
     /// # Errors
     /// As for [`Store::commit`].
     pub fn put(&self, key: &str, bytes: &[u8]) -> Result<Info> {
+        self.put_with(key, bytes, Condition::Always, PutOptions::new())
+    }
+
+    /// Like [`Store::put`], on a condition and with options. If the condition is bound to fail, it
+    /// fails before it writes any of the bytes.
+    ///
+    /// ```
+    /// use duplet::{Condition, PutOptions};
+    /// # let dir = tempfile::tempdir()?;
+    /// # let store = duplet::Store::create(dir.path(), &"simplex:2".parse()?)?;
+    /// let first = store.put_with("lock", b"mine", Condition::Absent, PutOptions::new())?;
+    /// let conflict = store.put_with("lock", b"yours", Condition::Absent, PutOptions::new()).unwrap_err();
+    /// assert_eq!(conflict.current_version(), Some(first.version()));
+    /// # Ok::<(), duplet::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As for [`Store::writer`] and [`Store::commit`].
+    pub fn put_with(
+        &self,
+        key: &str,
+        bytes: &[u8],
+        condition: Condition,
+        options: PutOptions,
+    ) -> Result<Info> {
         Self::check_key(key)?;
-        let mut writer = self.writer(PutOptions::new())?;
+        let may_ride_inline =
+            options.is_plain() && bytes.len() <= self.objects.settings.inline_bytes;
+        let mut writer = self.writer(options)?;
+        if !may_ride_inline {
+            self.check(key, condition)?;
+        }
         writer.write_all(bytes)?;
         let mut batch = Batch::new();
-        batch.put(key, writer.finish()?, Condition::Always);
+        batch.put(key, writer.finish()?, condition);
         Ok(self.commit(batch)?.swap_remove(0))
+    }
+
+    /// Fails if a condition does not hold now, so that a long upload is not begun in vain. If it
+    /// holds, this costs a [refresh](Store::refresh) and a lookup, and promises nothing: the commit
+    /// must still carry the condition.
+    ///
+    /// # Errors
+    /// [`Conflict`](ErrorKind::Conflict), or as for [`Store::commit`].
+    pub fn check(&self, key: &str, condition: Condition) -> Result<()> {
+        Self::check_key(key)?;
+        if condition == Condition::Always {
+            return Ok(());
+        }
+        let outcome =
+            self.refresh().and_then(|()| foresee_conflict(self.catalog(), key, condition));
+        self.objects.activity.note_failure(self.catalog(), &outcome);
+        outcome
     }
 
     /// Starts an object. It gets its key, and becomes visible, in a [`Batch`](crate::Batch).
@@ -70,25 +117,50 @@ impl Store {
     }
 
     /// Makes all of a batch's changes, or none. They are durable when it returns, with the new
-    /// version of each put, copy and rename, in order. Commits from many threads share their syncs.
+    /// version of each put, copy, rename, join and change of attributes, in order. Commits from many
+    /// threads share their syncs.
     ///
     /// # Errors
     /// Nothing was changed after [`Conflict`](ErrorKind::Conflict) (a condition failed),
-    /// [`NotFound`](ErrorKind::NotFound) (a copy or rename has no source),
+    /// [`NotFound`](ErrorKind::NotFound) (a change lacks the object that it starts from),
     /// [`InvalidInput`](ErrorKind::InvalidInput), [`NoQuorum`](ErrorKind::NoQuorum) or
     /// [`Busy`](ErrorKind::Busy). After [`OutcomeUnknown`](ErrorKind::OutcomeUnknown) the batch may
     /// or may not take effect; [`Store::settle`] makes final which. A catalog that cannot be read gives
     /// the errors of [`Store::info`].
     ///
-    /// A batch that fails takes its staged objects with it, so to try again, write them again.
-    pub fn commit(&self, batch: Batch) -> Result<Vec<Info>> {
-        if batch.is_empty() {
-            return Ok(Vec::new());
-        }
+    /// A batch that fails takes its staged objects with it. [`Store::try_commit`] keeps them.
+    pub fn commit(&self, mut batch: Batch) -> Result<Vec<Info>> {
+        self.try_commit(&mut batch)
+    }
+
+    /// Like [`Store::commit`], but a batch that fails keeps its changes and its staged objects, so it
+    /// can be tried again although their source cannot be read twice. Success leaves it empty.
+    ///
+    /// ```
+    /// use duplet::{Batch, ErrorKind, Info, Store};
+    ///
+    /// fn commit_patiently(store: &Store, mut batch: Batch) -> duplet::Result<Vec<Info>> {
+    ///     for _ in 0..10 {
+    ///         match store.try_commit(&mut batch) {
+    ///             Err(error) if matches!(error.kind(), ErrorKind::Busy | ErrorKind::NoQuorum) => {
+    ///                 std::thread::sleep(std::time::Duration::from_secs(1));
+    ///             }
+    ///             outcome => return outcome,
+    ///         }
+    ///     }
+    ///     store.commit(batch)
+    /// }
+    /// ```
+    ///
+    /// # Errors
+    /// As for [`Store::commit`]. Two failures use the batch up, and every later try is then
+    /// [`InvalidInput`](ErrorKind::InvalidInput): an [unknown outcome](ErrorKind::OutcomeUnknown), and
+    /// the loss of its shards to a compaction that took this process for dead.
+    pub fn try_commit(&self, batch: &mut Batch) -> Result<Vec<Info>> {
         let (outcome, activity) =
             (objects::commit_batch(&self.objects, batch), &self.objects.activity);
         activity.note_failure(self.catalog(), &outcome);
-        let (infos, size) = outcome?;
+        let Some((infos, size)) = outcome? else { return Ok(Vec::new()) };
         activity.note_commit();
         if size.journal_bytes > 0 {
             activity.set_writable(self.catalog(), true);

@@ -154,8 +154,7 @@ fn in_catalogs<'a>(entry: &Entry, range: &Range<u64>, disks: &'a [SimNode]) -> V
     let target = |disk: &'a SimNode| {
         let place = |file| {
             let bytes = disk.state().disk.files.get(&(file, None))?.bytes_before_flips();
-            let at =
-                bytes.windows(encoded.len()).rposition(|it| *it == *encoded)?;
+            let at = bytes.windows(encoded.len()).rposition(|it| *it == *encoded)?;
             Some((file, at as u64 + head_bytes + range.start))
         };
         Target {

@@ -161,3 +161,31 @@ fn it_works_without_tokio() {
         assert_eq!(fixture.get("k").await.unwrap(), "bytes");
     });
 }
+
+#[test]
+fn a_put_that_is_bound_to_conflict_writes_nothing() {
+    let fixture = Fixture::new();
+    fixture.store.put("k", b"first").unwrap();
+    fixture.store.catch_up_nodes().unwrap();
+    let written = || fixture.nodes.iter().map(|it| it.take_counts().bytes_written).sum::<u64>();
+    written();
+    let create = object_store::PutMode::Create.into();
+    let outcome = run(fixture.objects.put_opts(&"k".into(), pattern(2 * MIB).into(), create));
+    assert!(matches!(outcome, Err(Error::AlreadyExists { .. })));
+    assert_eq!(written(), 0);
+}
+
+#[test]
+fn an_upload_whose_completion_was_refused_can_be_completed_again() {
+    let fixture = Fixture::new();
+    run(async {
+        let mut upload = fixture.objects.put_multipart(&"k".into()).await.unwrap();
+        upload.put_part(pattern(100_000).into()).await.unwrap();
+        fixture.nodes.iter().for_each(SimNode::disconnect);
+        assert_eq!(inner_kind(&upload.complete().await.unwrap_err()), ErrorKind::NoQuorum);
+        fixture.nodes.iter().for_each(SimNode::heal);
+        upload.put_part("late".into()).await.unwrap_err();
+        upload.complete().await.unwrap();
+        assert!(fixture.get("k").await.unwrap() == pattern(100_000));
+    });
+}

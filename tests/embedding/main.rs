@@ -1,5 +1,6 @@
 //! What a service needs of the library, and of the kit that it is tested with.
 
+mod batches;
 mod folders;
 mod health;
 mod kit;

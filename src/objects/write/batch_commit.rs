@@ -1,10 +1,13 @@
 //! Commits a batch: finds each put's bytes a place, and applies the changes in one transaction.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use super::batch::{Action, Batch, Change};
+use super::batch::{Action, Batch, Change, Condition, Edit};
 use super::commit::commit_packs;
+use super::edit::{Effect, repacks};
+use super::foresight::foresee_conflict;
 use super::new_pack::NewPack;
 use super::open_pack::latest_layout;
 use super::packer::Packer;
@@ -12,7 +15,7 @@ use super::shared_pack::seal;
 use super::sharing::{Entrant, Turn};
 use super::writer::{Content, PutOptions, Staged};
 use crate::catalog::Draft;
-use crate::format::{Body, Entry, Extent, PackId};
+use crate::format::{Body, Entry, Extent, PackId, Version};
 use crate::objects::info::Info;
 use crate::objects::key::{self, check_key};
 use crate::objects::parts::Objects;
@@ -47,52 +50,123 @@ pub(crate) struct CommitSize {
     pub pack_bytes: u64,
 }
 
-/// The new version of each put, copy and rename.
+/// The new version of each change that makes one.
 type Committed = (Vec<Info>, CommitSize);
 
-pub(crate) fn commit_batch(objects: &Arc<Objects>, batch: Batch) -> Result<Committed> {
-    BatchCommit::new(objects, batch)?.run()
+/// Empties the batch if it is committed. After a failure it is as it was, or else spent.
+pub(crate) fn commit_batch(objects: &Arc<Objects>, batch: &mut Batch) -> Result<Option<Committed>> {
+    if let Some(why) = batch.spent {
+        return Err(Error::invalid(format!(
+            "the batch cannot be tried again: {why}; make a new one"
+        )));
+    }
+    if batch.is_empty() {
+        return Ok(None);
+    }
+    let mut commit = BatchCommit::new(objects, batch)?;
+    let mut counts = Vec::new();
+    for own in packs_of(batch) {
+        counts.push(own.len());
+        commit.packs.append(own);
+    }
+    // Also for a panic, which would leave it without its packs.
+    batch.spent = Some("its last commit may have taken effect");
+    let changes = std::mem::take(&mut batch.changes);
+    let outcome = commit.run();
+
+    let is_swept = |pack: &NewPack| objects.sessions.is_void(pack.id.session);
+    match &outcome {
+        Ok(_) => batch.spent = None,
+        Err(error) if error.kind() == ErrorKind::OutcomeUnknown => {}
+        Err(_) if commit.packs[..counts.iter().sum()].iter().any(is_swept) => {
+            batch.spent = Some("its uncommitted shards were garbage-collected");
+        }
+        Err(_) => {
+            *batch = Batch { changes, spent: None };
+            for (own, count) in packs_of(batch).zip(counts) {
+                own.extend(commit.packs.drain(..count));
+            }
+        }
+    }
+    outcome.map(Some)
+}
+
+/// The packs of each large object.
+fn packs_of(batch: &mut Batch) -> impl Iterator<Item = &mut Vec<NewPack>> {
+    batch.changes.iter_mut().filter_map(|change| match &mut change.action {
+        Action::Put(Staged { content: Content::Packs(packs), .. }) => Some(packs),
+        _ => None,
+    })
 }
 
 struct BatchCommit<'a> {
     objects: &'a Arc<Objects>,
     changes: Arc<[Ready]>,
+    /// Any of its objects may then be a part, so none rides inline.
+    has_join: bool,
     /// Those that its large objects came with, and then any for its small ones.
     packs: Vec<NewPack>,
 }
 
 impl<'a> BatchCommit<'a> {
-    fn new(objects: &'a Arc<Objects>, batch: Batch) -> Result<Self> {
+    /// Checks the batch, and leaves its packs in it.
+    fn new(objects: &'a Arc<Objects>, batch: &Batch) -> Result<Self> {
         let store = objects.catalog.state().store;
-        let (mut changes, mut packs) = (Vec::new(), Vec::new());
-        for Change { key, condition, action } in batch.changes {
-            check_key(&key)?;
+        let (mut changes, mut sources, mut has_join) = (Vec::new(), Vec::new(), false);
+        for Change { key, condition, action } in &batch.changes {
+            check_key(key)?;
             let action = match action {
-                Action::Delete { must_exist } => Action::Delete { must_exist },
-                Action::Copy { from, removes_source } => {
-                    check_key(&from)?;
-                    Action::Copy { from, removes_source }
+                Action::Edit(edit) => {
+                    edit.validate()?;
+                    has_join |= matches!(edit, Edit::Join { .. });
+                    sources.extend(edit.sources().iter().map(String::as_str));
+                    Action::Edit(edit.clone())
                 }
                 Action::Put(staged) if staged.store != store => {
                     let error = Error::invalid("the object was staged in another store");
-                    return Err(error.with_key(&key));
+                    return Err(error.with_key(key));
                 }
                 Action::Put(Staged { options, content: Content::Small(bytes), .. }) => {
-                    Action::Put((options, Source::Memory(Arc::new(bytes))))
+                    Action::Put((options.clone(), Source::Memory(bytes.clone())))
                 }
                 Action::Put(Staged { options, content: Content::Packs(own), .. }) => {
                     let extents = own.iter().flat_map(|pack| &pack.extents).copied().collect();
-                    packs.extend(own);
-                    Action::Put((options, Source::Packs(extents)))
+                    Action::Put((options.clone(), Source::Packs(extents)))
                 }
             };
-            changes.push(Change { key, condition, action });
+            changes.push(Change { key: key.clone(), condition: *condition, action });
         }
-        Ok(Self { objects, changes: changes.into(), packs })
+        if has_join {
+            let repack = |(key, edit)| Change {
+                key,
+                condition: Condition::Always,
+                action: Action::Edit(edit),
+            };
+            let repacks = repacks(&objects.catalog, sources.into_iter().collect())?;
+            changes.splice(..0, repacks.into_iter().map(repack));
+        }
+        Ok(Self { objects, changes: changes.into(), has_join, packs: Vec::new() })
     }
 
-    fn run(mut self) -> Result<Committed> {
-        let limit = self.objects.settings.inline_bytes;
+    /// Tries the conditions that no earlier change of the batch bears on.
+    fn foresee_conflicts(&self) -> Result<()> {
+        let mut written = BTreeSet::new();
+        for Change { key, condition, action } in self.changes.iter() {
+            if !matches!(action, Action::Put(_) | Action::Edit(Edit::Check | Edit::Repack(..))) {
+                break;
+            }
+            if !written.contains(key) {
+                foresee_conflict(&self.objects.catalog, key, *condition)?;
+            }
+            if let Action::Put(_) = action {
+                written.insert(key);
+            }
+        }
+        Ok(())
+    }
+
+    fn run(&mut self) -> Result<Committed> {
+        let limit = if self.has_join { 0 } else { self.objects.settings.inline_bytes };
         let may_ride = |small: &Small<'_>| small.layout.is_none() && small.bytes.len() <= limit;
         let small = || small_objects(&self.changes);
         let riding_bytes: usize = small().filter(may_ride).map(|it| it.bytes.len()).sum();
@@ -103,6 +177,10 @@ impl<'a> BatchCommit<'a> {
             false => 0,
         };
 
+        let has_condition = self.changes.iter().any(|it| it.condition != Condition::Always);
+        if has_condition && !fit_inline {
+            self.foresee_conflicts()?;
+        }
         let mut entrant = Entrant::new(self.objects, shareable_bytes, fit_inline);
         if entrant.would_share() {
             let committed = match entrant.take_turn(&latest_layout(self.objects)?) {
@@ -216,7 +294,7 @@ impl<'a> BatchCommit<'a> {
     }
 }
 
-/// A put whose bytes are in memory, and are not empty.
+/// A put or a repack whose bytes are in memory, and are not empty.
 struct Small<'a> {
     /// Its number among the changes.
     change: usize,
@@ -229,6 +307,7 @@ fn small_objects(changes: &[Ready]) -> impl Iterator<Item = Small<'_>> {
         Action::Put((options, Source::Memory(bytes))) if !bytes.is_empty() => {
             Some(Small { change, layout: options.layout.as_ref(), bytes })
         }
+        Action::Edit(Edit::Repack(_, bytes)) => Some(Small { change, layout: None, bytes }),
         _ => None,
     })
 }
@@ -248,8 +327,8 @@ impl Ready {
                     }
                 }
             }
-            Action::Copy { .. } => size.journal_bytes += entry_bytes,
-            Action::Delete { .. } => {}
+            Action::Edit(Edit::Check | Edit::Delete { .. }) => {}
+            Action::Edit(_) => size.journal_bytes += entry_bytes,
         }
     }
 
@@ -257,7 +336,7 @@ impl Ready {
         let Self { key, condition, action } = self;
         let old = draft.get(key)?;
         let old_version = old.as_ref().map(|old| old.version);
-        let (new, source) = match action {
+        let effect = match action {
             Action::Put((options, source)) => {
                 let body = match (source, place) {
                     (Source::Memory(bytes), None) => Body::Inline(bytes.to_vec()),
@@ -265,24 +344,25 @@ impl Ready {
                     (Source::Packs(extents), _) => Body::Extents(extents.clone()),
                 };
                 let (is_pinned, attributes) = (options.is_pinned, options.attributes.clone());
-                let version = draft.new_version(old_version);
-                (Some(Entry { version, is_pinned, attributes, body }), None)
+                Effect::Writes(Entry { version: Version::UNSET, is_pinned, attributes, body })
             }
-            Action::Delete { must_exist: true } if old.is_none() => {
-                return Err(key::not_found(key));
-            }
-            Action::Delete { .. } => (None, None),
-            Action::Copy { from, removes_source } => {
-                let source = draft.get(from)?.ok_or_else(|| key::not_found(from))?;
-                let new = Entry { version: draft.new_version(old_version), ..source.clone() };
-                (Some(new), (*removes_source && from != key).then_some((from, source)))
-            }
+            Action::Edit(edit) => edit.effect(key, old.as_ref(), place, draft)?,
         };
         condition.check(key, old_version)?;
-        draft.replace(key, old.as_ref(), new.as_ref())?;
+        let (new, source) = match effect {
+            Effect::Nothing => return Ok(None),
+            Effect::Deletes => return draft.replace(key, old.as_ref(), None).map(|()| None),
+            Effect::Moves(moved) => {
+                return draft.replace(key, old.as_ref(), Some(&moved)).map(|()| None);
+            }
+            Effect::Writes(entry) => (entry, None),
+            Effect::Renames(from, entry) => (entry.clone(), Some((from, entry))),
+        };
+        let new = Entry { version: draft.new_version(old_version), ..new };
+        draft.replace(key, old.as_ref(), Some(&new))?;
         if let Some((from, source)) = source {
-            draft.replace(from, Some(&source), None)?;
+            draft.replace(&from, Some(&source), None)?;
         }
-        Ok(new.map(|new| Info::of(key.clone(), new).0))
+        Ok(Some(Info::of(key.clone(), new).0))
     }
 }

@@ -3,6 +3,8 @@
 mod batch;
 mod batch_commit;
 mod commit;
+mod edit;
+mod foresight;
 mod new_pack;
 mod open_pack;
 mod packer;
@@ -15,6 +17,7 @@ mod writer;
 pub use self::batch::{Batch, Condition};
 pub(crate) use self::batch_commit::{CommitSize, commit_batch};
 pub(crate) use self::commit::{commit_packs, weakening_by};
+pub(crate) use self::foresight::foresee_conflict;
 pub(crate) use self::new_pack::NewPack;
 pub(crate) use self::packer::Packer;
 pub(crate) use self::shared_pack::seal_packs;

@@ -61,6 +61,16 @@ impl NewPack {
     /// Writes again each shard whose disk no longer holds its seat, as `objects` last saw the seats.
     /// Says whether there was one.
     pub(super) fn follow_seats(&mut self, objects: &Objects) -> Result<bool> {
+        let (record, disks) = (self.record.clone(), self.disks.clone());
+        // After a failure those shards must still count as displaced, or a later try would commit them.
+        self.rewrite_displaced(objects).inspect_err(|_| {
+            objects.space.unstage(&self.record);
+            objects.space.stage(&record);
+            (self.record, self.disks) = (record, disks);
+        })
+    }
+
+    fn rewrite_displaced(&mut self, objects: &Objects) -> Result<bool> {
         let is_displaced = |&column: &usize| {
             !objects
                 .catalog

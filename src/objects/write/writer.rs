@@ -45,6 +45,11 @@ impl PutOptions {
         self
     }
 
+    /// Whether it asks for no pack of a certain kind.
+    pub(crate) fn is_plain(&self) -> bool {
+        self.layout.is_none() && !self.is_pinned
+    }
+
     /// Sets an attribute. The names and values of an object's attributes may total 8 KiB. Names
     /// that start with `duplet.` are kept for duplet's own use.
     #[must_use]
@@ -88,7 +93,7 @@ pub struct Staged {
 }
 
 pub(super) enum Content {
-    Small(Vec<u8>),
+    Small(Arc<Vec<u8>>),
     Packs(Vec<NewPack>),
 }
 
@@ -163,7 +168,7 @@ impl Writer {
             }
             match &mut writer.packer {
                 Some(packer) => packer.finish().map(Content::Packs),
-                None => Ok(Content::Small(std::mem::take(&mut writer.small))),
+                None => Ok(Content::Small(Arc::new(std::mem::take(&mut writer.small)))),
             }
         })?;
         let store = self.objects.catalog.state().store;
@@ -226,6 +231,22 @@ impl Write for Writer {
 }
 
 impl Staged {
+    /// Sets an attribute that was not known when the writing began, such as a digest.
+    ///
+    /// # Errors
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput), with the attributes left as they were, if
+    /// they would pass their [limit](PutOptions::attribute).
+    pub fn set_attribute(
+        &mut self,
+        name: impl Into<String>,
+        value: impl Into<String>,
+    ) -> Result<()> {
+        let options = self.options.clone().attribute(name, value);
+        check_attributes(&options.attributes)?;
+        self.options = options;
+        Ok(())
+    }
+
     /// Its length in bytes.
     pub fn size(&self) -> u64 {
         match &self.content {

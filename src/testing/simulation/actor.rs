@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::action::{Action, Bytes, Outcome, Part, Reply, Stop, Style};
+use super::detours::{commit_twice, put_by_joining};
 use super::fleet::Fleet;
 use super::model::{Change, Content, Contents, Guard, KEYS, Verb};
 use super::promise::Slots;
@@ -81,6 +82,15 @@ impl Actor {
 
     pub fn abandon_long_put(&mut self) {
         self.long_put = None;
+    }
+
+    /// Lets go of the object that it holds, and so of its packs if that came through a view.
+    pub fn let_go(&mut self) {
+        self.held = None;
+    }
+
+    fn takes_detours(&self) -> bool {
+        self.stage.takes_detours.load(Relaxed)
     }
 
     /// Gives up a put that still has shards to write, and keeps one that is staged.
@@ -170,6 +180,9 @@ impl Actor {
         }
         Ok(match action {
             Action::Init(_) => Reply::Nothing,
+            Action::Commit(changes, style) if self.takes_detours() => {
+                Reply::Committed(commit_twice(store, self.batch(store, changes, style)?)?)
+            }
             Action::Commit(changes, style) => {
                 Reply::Committed(store.commit(self.batch(store, changes, style)?)?)
             }
@@ -188,7 +201,11 @@ impl Actor {
             Action::Get(key) => Reply::Bytes(Bytes(store.get(KEYS[*key])?)),
             Action::List => Reply::Listing(list(store)?),
             Action::Hold(key) => {
-                self.held = Some(store.object(KEYS[*key])?);
+                self.held = Some(if self.takes_detours() {
+                    store.view().object(KEYS[*key])?
+                } else {
+                    store.object(KEYS[*key])?
+                });
                 Reply::Nothing
             }
             Action::ReadHeld(share) => {
@@ -244,13 +261,22 @@ impl Actor {
 
     fn batch(&mut self, store: &Store, changes: &[Change], style: &Style) -> Result<Batch> {
         let mut batch = Batch::new();
-        for &Change { verb, key, guard, .. } in changes {
+        for &Change { verb, key, guard, stamp } in changes {
             let condition = match guard {
                 Guard::Always => Condition::Always,
                 Guard::Absent => Condition::Absent,
                 Guard::Is(_, version) => Condition::Is(version),
             };
+            let takes_detour = self.takes_detours() && stamp % 2 == 1;
             match verb {
+                Verb::Put(content)
+                    if takes_detour && !style.is_pinned && self.long_put() != Some(content) =>
+                {
+                    put_by_joining(store, &mut batch, (key, condition), content, style)?
+                }
+                Verb::Copy { from } if takes_detour => {
+                    batch.join([KEYS[from]], KEYS[key], condition)
+                }
                 Verb::Put(content) => {
                     batch.put(KEYS[key], self.staged(store, content, style)?, condition)
                 }

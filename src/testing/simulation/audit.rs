@@ -104,6 +104,7 @@ impl Simulation {
 
     /// Deletes everything and compacts. No shard may be left, whatever crashes there have been.
     pub(super) fn empty(&mut self) -> Checked {
+        self.actors.iter_mut().for_each(Actor::let_go);
         let deletes = (0..KEYS.len()).map(|key| self.change(Verb::Delete, key)).collect();
         self.play(&Round::of(
             0,

@@ -213,11 +213,17 @@ impl Simulation {
         // A rival that stalls while it holds some locks is walked around, which leaves no node spare.
         let may_lack_nodes = weather.is_race && promise.unwell() != Slots::NONE;
         let is_excused = |error: &&Error| match error.kind() {
-            ErrorKind::Busy => may_be_busy || is_held_up(error),
+            ErrorKind::Busy => {
+                may_be_busy
+                    || is_held_up(error)
+                    || ((weather.is_race || self.model.is_in_doubt)
+                        && error.to_string().contains("before the join"))
+            }
             ErrorKind::Cancelled => matches!(outcome.stop, Stop::Cancelled(_)),
             ErrorKind::InvalidInput => {
                 // Another process may be adding the same disk.
                 (weather.is_race && error.to_string().contains("or is about to"))
+                    || (self.has_pinned && error.to_string().contains("cannot be joined"))
                     || self.has_cells_too_large(outcome.actor, error)
                     || self.slot_to_empty(error).is_some()
             }

@@ -12,6 +12,7 @@ mod action;
 mod actor;
 mod audit;
 mod choices;
+mod detours;
 mod fleet;
 mod honesty;
 mod judge;
@@ -28,6 +29,7 @@ mod witness;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use self::action::Action;
@@ -167,6 +169,7 @@ impl Simulation {
             self.fleet.hardware.lost_sync,
             self.stage.keeps_log(),
         );
+        stage.takes_detours.store(self.stage.takes_detours.load(Relaxed), Relaxed);
         Self {
             layout: self.layout.clone(),
             options: self.options.clone().environment(stage.clone()),

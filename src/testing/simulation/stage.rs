@@ -4,7 +4,7 @@
 //! Invariant: nothing here looks at the real world, so the same calls give the same run.
 
 use std::hash::Hash;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
@@ -102,6 +102,8 @@ pub(super) struct Trap {
 
 pub(super) struct Stage {
     pub jobs: Jobs,
+    /// Whether the processes reach the same ends by other calls. `detours.rs` has those.
+    pub takes_detours: AtomicBool,
     /// On the simulated clock.
     began: Duration,
     wall_seconds: AtomicU64,
@@ -141,6 +143,7 @@ impl Stage {
         };
         Arc::new(Self {
             jobs,
+            takes_detours: AtomicBool::new(false),
             began: threads::now(),
             wall_seconds: AtomicU64::new(1 << 30),
             ticks: AtomicU64::new(0),

@@ -9,6 +9,7 @@ mod trouble;
 mod work;
 
 use std::sync::LazyLock;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use self::concurrency::Concurrency;
@@ -86,6 +87,8 @@ pub(super) struct Script {
     concurrency: Concurrency,
     /// One in how many rounds has an upgrade, if any does.
     pub upgrade: Option<usize>,
+    /// It follows from the seed, and takes no draw.
+    pub takes_detours: bool,
     /// The faults of the last round, which tend to go on.
     faults: Vec<(usize, Fault)>,
     /// The last job that did not finish, which tends to be run again.
@@ -115,13 +118,22 @@ impl Script {
         choices.swap_streams();
         let setup = Setup { layout, slots, hardware, format, jobs, journal_bytes, seed };
         (
-            Self { choices, temper, concurrency, upgrade, faults: Vec::new(), unfinished: None },
+            Self {
+                choices,
+                temper,
+                concurrency,
+                upgrade,
+                takes_detours: seed % 2 == 1,
+                faults: Vec::new(),
+                unfinished: None,
+            },
             setup,
         )
     }
 
     pub fn run(mut self, simulation: &mut Simulation) -> Checked {
         simulation.stage.log(|| format!("{:?} {:?}", self.temper, self.concurrency));
+        simulation.stage.takes_detours.store(self.takes_detours, Relaxed);
         simulation.init()?;
         for name in 1..ACTORS {
             self.restart(simulation, name);

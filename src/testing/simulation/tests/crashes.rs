@@ -120,6 +120,21 @@ fn batch() {
 }
 
 #[test]
+fn join() {
+    crash_everywhere(|format| {
+        let mut simulation = stocked(format, 3)?;
+        simulation.stage.takes_detours.store(true, std::sync::atomic::Ordering::Relaxed);
+        // Changes with odd stamps take the detours. The first joins an object that is inline.
+        let verbs = [(Verb::Copy { from: 1 }, 3), (Verb::Put(simulation.content(9000)), 2)];
+        let changes = verbs.map(|(verb, key)| {
+            simulation.last_stamp += simulation.last_stamp % 2;
+            simulation.change(verb, key)
+        });
+        Ok((simulation, Action::Commit(changes.into(), Default::default())))
+    });
+}
+
+#[test]
 fn checkpoint() {
     crash_everywhere(|format| {
         let mut simulation = stocked(format, 3)?;
