@@ -20,9 +20,11 @@
 //! | to | use |
 //! |---|---|
 //! | choose a layout | [`Advice`], [`Layout`] |
-//! | create or open a store | [`Options`], [`Location`] |
-//! | write | [`Store::put`]; for streams and atomic changes, [`Store::writer`] and [`Batch`] |
-//! | read | [`Store::get`]; for ranges and streams, [`Store::object`]; [`Store::list`] |
+//! | create or open a store | [`Options::open_or_create`], [`Location`] |
+//! | write | [`Store::put`], [`Store::put_with`]; for streams and atomic changes, [`Store::writer`] and [`Batch`] |
+//! | read | [`Store::get`]; for ranges and streams, [`Store::object`]; for one moment, [`View`] |
+//! | list | [`Store::list`], [`Store::list_folder`] |
+//! | watch it | [`Store::health`], [`Store::maintain`] |
 //! | keep it well | [`Store::status`], [`Store::scrub`], [`Store::repair`], [`Store::replace`] |
 //! | reshape it | [`Store::add`], [`Store::drain`], [`Store::rebalance`], [`Store::convert`] |
 //!
@@ -55,7 +57,8 @@
 //! | `object-store` | `DupletStore`, a backend for `object_store` 0.14; any `ObjectStore` as a node |
 //! | `s3` (default) | `s3://` nodes |
 //! | `pir` (default) | `pir`: private retrieval, over any transport |
-//! | `testing` | `testing`: simulated nodes, for repair-from-failure tests |
+//! | `metrics` | counters and gauges for the `metrics` crate |
+//! | `testing` | `testing`: simulated nodes, seeds and crashes, for repair-from-failure tests |
 //! | `cli`, `pir-http` (default) | the `duplet` command, and its `pir` subcommands |
 //!
 //! Features and modules whose names start with `_` are no part of the API.
@@ -113,3 +116,11 @@ pub mod _internals {
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 struct ReadmeExamples;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/embedding.md")]
+struct EmbeddingExamples;
+
+#[cfg(all(doctest, feature = "testing"))]
+#[doc = include_str!("../docs/testing.md")]
+struct TestingExamples;
