@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{PermissionsExt, symlink};
 
+use duplet::{Batch, Condition, Store};
+
 use crate::builds::{BOTH, Build};
 use crate::vault::{Vault, column, flip, noise};
 
@@ -155,6 +157,37 @@ fn either_build_finishes_a_job_that_the_other_began() {
         shared.vault.wipe(&[0, 1]);
         shared.run(build, "scrub v", 0);
     }
+}
+
+#[test]
+#[ignore = "builds release 1"]
+fn release_1_reads_moves_and_frees_objects_that_this_build_has_joined() {
+    let mut shared = Shared::begun_by(Build::Current);
+    let store = Store::open(shared.vault.path("v")).unwrap();
+    let parts = SIZES.map(|size| (format!("parts/{size}"), noise(size as u64, size)));
+    for (key, bytes) in &parts {
+        store.put(key, bytes).unwrap();
+    }
+    // Release 1 never wrote an object that has the same extent twice, or thousands of them.
+    let mut batch = Batch::new();
+    for (key, order) in [("objects/mixed", &[2, 0, 1, 0, 2][..]), ("objects/long", &[0; 5000])] {
+        batch.join(order.iter().map(|&at| &parts[at].0), key, Condition::Absent);
+        batch.set_attributes(key, [("joined", "yes")], Condition::Present);
+        let bytes = order.iter().map(|&at| &parts[at].1[..]).collect::<Vec<_>>().concat();
+        shared.objects.insert(key.to_owned(), bytes);
+    }
+    store.commit(batch).unwrap();
+    drop(store);
+
+    shared.check(Build::Release1);
+    for line in ["rm -r v parts", "compact v", "convert v --layout copies:3"] {
+        shared.run(Build::Release1, line, 0);
+    }
+    shared.hand_over_from(Build::Release1);
+    for line in ["rm -r v --all", "compact v"] {
+        shared.run(Build::Release1, line, 0);
+    }
+    assert!((0..5).all(|node| shared.vault.shards(node).is_empty()));
 }
 
 #[test]

@@ -139,6 +139,9 @@ pub(super) struct Outcome {
     pub during: Range<u64>,
     /// Whether it went on with the session of shards that an earlier round had written.
     pub had_staged: bool,
+    /// Reads that were made afterwards, through a view that was taken before. Each counts as made
+    /// when the view was taken.
+    pub through_view: Vec<Outcome>,
 }
 
 impl Outcome {

@@ -1,6 +1,7 @@
 //! One simulated process, which carries actions out on its own handle. It judges nothing.
 
 use std::io::{Read, Write as _};
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
@@ -17,8 +18,8 @@ use crate::runtime::Mutex;
 use crate::store::Tuning;
 use crate::testing::port::Process;
 use crate::{
-    Batch, Condition, Info, Location, Maintenance, Object, Options, PutOptions, Replacement,
-    Result, Staged, Store, Writer,
+    Batch, Condition, Info, List, Location, Maintenance, Object, Options, PutOptions, Replacement,
+    Result, Staged, Store, View, Writer,
 };
 
 /// The `max_time` of a job that is to run out of it.
@@ -141,12 +142,51 @@ impl Actor {
     }
 
     fn perform(&mut self, fleet: &Fleet, options: &Options, action: Action, stop: Stop) -> Outcome {
+        let view = self.view_before(fleet, options, &action);
         let (start, had_staged) = (self.stage.tick(), self.long_put.is_some());
         let store = self.store(fleet, options, &action);
         let reply = store.and_then(|store| self.act(&store, fleet, &action, stop));
         let during = start..self.stage.tick();
         self.stage.log(|| format!("    process {}: {action:?} -> {reply:?}", self.name));
-        Outcome { actor: self.name, action, stop, reply, during, had_staged }
+        let through_view = view.map_or_else(Vec::new, |(view, taken)| self.read_view(&view, taken));
+        Outcome { actor: self.name, action, stop, reply, during, had_staged, through_view }
+    }
+
+    /// A view of the latest state, and when it was taken, for some of the actions that free packs.
+    fn view_before(
+        &mut self,
+        fleet: &Fleet,
+        options: &Options,
+        action: &Action,
+    ) -> Option<(View, Range<u64>)> {
+        let is_viewed = match action {
+            Action::Commit(changes, _) => changes.first().is_some_and(|it| it.stamp % 3 == 0),
+            Action::Compact | Action::Rebalance | Action::Upgrade => true,
+            _ => false,
+        };
+        if !(is_viewed && self.takes_detours()) {
+            return None;
+        }
+        let start = self.stage.tick();
+        let store = self.store(fleet, options, action).ok()?;
+        store.refresh().ok()?;
+        Some((store.view(), start..self.stage.tick()))
+    }
+
+    /// Lists the view, and gets every key.
+    fn read_view(&self, view: &View, taken: Range<u64>) -> Vec<Outcome> {
+        let listing = (Action::List, contents_of(view.list("", None)).map(Reply::Listing));
+        let get = |key| (Action::Get(key), view.get(KEYS[key]).map(|it| Reply::Bytes(Bytes(it))));
+        let outcome = |(action, reply)| Outcome {
+            actor: self.name,
+            action,
+            stop: Stop::Never,
+            reply,
+            during: taken.clone(),
+            had_staged: false,
+            through_view: Vec::new(),
+        };
+        [listing].into_iter().chain((0..KEYS.len()).map(get)).map(outcome).collect()
     }
 
     fn store(&mut self, fleet: &Fleet, options: &Options, action: &Action) -> Result<Store> {
@@ -199,7 +239,7 @@ impl Actor {
             }
             Action::Settle => store.settle().map(|()| Reply::Nothing)?,
             Action::Get(key) => Reply::Bytes(Bytes(store.get(KEYS[*key])?)),
-            Action::List => Reply::Listing(list(store)?),
+            Action::List => Reply::Listing(contents_of(store.list("", None))?),
             Action::Hold(key) => {
                 self.held = Some(if self.takes_detours() {
                     store.view().object(KEYS[*key])?
@@ -312,10 +352,10 @@ fn stage_object(store: &Store, content: Content, style: &Style) -> Result<Staged
     writer.finish()
 }
 
-fn list(store: &Store) -> Result<Contents> {
+fn contents_of(listing: List) -> Result<Contents> {
     let mut contents = Contents::default();
     let mut keys = KEYS.iter().enumerate();
-    for info in store.list("", None) {
+    for info in listing {
         let info = info?;
         let (key, _) =
             keys.find(|(_, key)| **key == info.key()).expect("a listing has known keys, in order");

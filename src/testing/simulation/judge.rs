@@ -1,6 +1,7 @@
 //! Holds what the processes saw in one round against the model and the promise.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::action::{Action, Bytes, Outcome, Reply, Stop};
 use super::actor::content_of;
@@ -52,6 +53,7 @@ impl Simulation {
             };
             let checked =
                 checked.and_then(|()| self.check_claims(outcome, outcomes, sightings, weather));
+            let checked = checked.and_then(|()| self.judge_view(outcome, &writes, weather));
             checked.map_err(|what| format!("{what}: {outcome:?}"))?;
         }
         if !self.promise.owes_latest() {
@@ -109,6 +111,23 @@ impl Simulation {
         }
     }
 
+    /// A view shows the moment at which it was taken. It may fail only because of another process,
+    /// a commit in doubt or a node, since what it alone holds is neither repaired nor moved.
+    fn judge_view(&self, outcome: &Outcome, writes: &[Write], weather: &Weather) -> Checked {
+        let is_owed = weather.is_undisturbed
+            && !weather.reshapes
+            && !self.model.is_in_doubt
+            && self.promise.unwell() == Slots::NONE;
+        for read in &outcome.through_view {
+            let has_failed = read.reply.as_ref().is_err_and(|it| it.kind() != ErrorKind::NotFound);
+            if is_owed || !has_failed {
+                self.judge_read(read, &self.model.visible(writes, &read.during), weather)
+                    .map_err(|what| format!("through a view, {what}"))?;
+            }
+        }
+        Ok(())
+    }
+
     fn judge_read(
         &self,
         outcome: &Outcome,
@@ -136,17 +155,25 @@ impl Simulation {
                 let is_right = content_of(info).bytes()[*offset..] == *bytes;
                 return if is_right { Ok(()) } else { Err("wrong bytes".to_owned()) };
             }
-            (_, Ok(Reply::Held(info, _, Err(error)))) if error.kind() == ErrorKind::Changed => {
+            (_, Ok(Reply::Held(info, _, Err(error)))) => {
                 let key = KEYS.iter().position(|key| *key == info.key()).unwrap_or_default();
                 let has_it = |(_, stamp)| self.versions.get(&stamp) == Some(&info.version());
-                return require(&|state| !state[key].is_some_and(has_it));
+                let lacks_it = |state: &State| !state[key].is_some_and(has_it);
+                if error.kind() == ErrorKind::Changed {
+                    return require(&lacks_it);
+                }
+                // No repair mends the packs that only a view holds.
+                if self.stage.takes_detours.load(Relaxed) && visible.iter().any(lacks_it) {
+                    return Ok(());
+                }
+                error
             }
             (&Action::Get(key) | &Action::Hold(key), Err(error))
                 if error.kind() == ErrorKind::NotFound =>
             {
                 return require(&|state| state[key].is_none());
             }
-            (_, Err(error) | Ok(Reply::Held(_, _, Err(error)))) => error,
+            (_, Err(error)) => error,
             (_, Ok(_)) => return Ok(()),
         };
         let is_owed = match outcome.action {

@@ -30,6 +30,8 @@ pub(super) struct Weather {
     pub is_alone: bool,
     /// Whether each node behaved the same way throughout.
     pub is_steady: bool,
+    /// Whether one process had the store to itself, and no node had any fault.
+    pub is_undisturbed: bool,
     /// Whether a read of good bytes may have given others, or an error of the device.
     pub has_false_reads: bool,
 }
@@ -178,6 +180,7 @@ impl Simulation {
             reshapes: round.actions().any(Action::reshapes),
             is_alone: round.actions().count() == 1,
             is_steady: round.is_steady() && events.is_empty(),
+            is_undisturbed: !has_rivals && round.faults.is_empty() && events.is_empty(),
             has_false_reads: has_fault(|it| matches!(it, Fault::MisdirectedReads(_)))
                 || events.iter().any(|event| matches!(event, Event::Glitch(_))),
         }

@@ -36,6 +36,8 @@ pub(super) enum Count {
     Appends,
     /// Steps of upkeep that a handle took on a thread of its own.
     BackgroundUpkeepSteps,
+    /// Reads and listings through a view that was taken before a commit or a job.
+    ViewReads,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -62,6 +64,7 @@ impl Tally {
                     failure == Some(ErrorKind::OutcomeUnknown),
                 );
             }
+            self.add(Count::ViewReads, outcome.through_view.len() as u64);
             self.add(Count::JobsStoppedEarly, outcome.is_unfinished());
         }
         let jobs = || outcomes.iter().filter(|it| !it.action.only_reads() && !it.action.is_write());

@@ -53,6 +53,7 @@ fn every_seed_keeps_the_promises() {
             Count::SharedCommits,
             Count::Appends,
             Count::BackgroundUpkeepSteps,
+            Count::ViewReads,
         ] {
             assert!(all.of(count) > 0, "no seed had any {count:?}");
         }
