@@ -97,7 +97,8 @@ impl<'a> Draft<'a> {
 
     fn check_suits(&self, layout: &Layout) -> Result<()> {
         let roster = &self.changes.state().roster;
-        if layout.survives() >= roster.k || layout.nodes() > roster.seats.len() {
+        // A write that began before an upgrade has asked only for the k of format 1.
+        if layout.survives_by_sets() >= roster.k || layout.nodes() > roster.seats.len() {
             let message = format!(
                 "nothing was changed: the store's nodes no longer suit {layout}; try again"
             );

@@ -255,7 +255,7 @@ impl Catalog {
     /// Lowers k to what the layouts in use call for, so that writes need no more nodes than that.
     pub fn relax_k(&self) -> Result<()> {
         self.edit_roster(|state| {
-            let k = state.layouts_in_use().map(|layout| layout.survives() + 1).max().unwrap_or(1);
+            let k = state.k_in_use();
             Ok((k < state.roster.k).then(|| state.roster.joint(k)))
         })
     }
@@ -328,7 +328,13 @@ impl Catalog {
 
     /// Takes the store to format 2, and says whether it was in format 1.
     pub fn upgrade(&self) -> Result<bool> {
-        self.writer.with_guard(Start::Afresh, |guard| self.checkpointer().upgrade(guard))
+        self.writer.with_guard(Start::Afresh, |guard| {
+            let is_upgraded = self.checkpointer().upgrade(guard)?;
+            // The upgrade stands without this. If too few nodes are there for the higher k, `status`
+            // says what the store falls short of, and a rerun or the next pack raises it.
+            let _ = log::raise_k(guard, self.state().k_in_use());
+            Ok(is_upgraded)
+        })
     }
 
     pub fn workspace(&self) -> Workspace<'_> {

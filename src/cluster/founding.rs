@@ -142,7 +142,7 @@ impl Founding {
         };
         let roster = Arc::new(Roster {
             seats: self.markers.iter().zip(nodes).zip(sites).map(seat).collect(),
-            k: layout.survives() + 1,
+            k: format.planned_losses(layout) + 1,
             next_seat: nodes.len() as u32,
             ..Roster::default()
         });

@@ -5,12 +5,12 @@
 //!
 //! Invariant: a parity slot is a sum of earlier slots only.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::groups::Groups;
 use super::kernel::{Family, Input};
 use super::{BLOCK_BYTES, Terms, combine, xor_crcs};
-use crate::layout::{Cell, Column, Layout, Part};
+use crate::layout::{Cell, Column, Layout, Part, Step};
 
 /// How many of the preceding parity slots a sum may start from. In sorted order the nearest are the
 /// most alike, and their blocks are still in cache.
@@ -54,14 +54,27 @@ impl Encoder {
                 }
             }
         }
-        for (number, cells) in parity.values().enumerate() {
+        // A layered code has an order of its own, in which the groups' sums serve the wide checks.
+        let index = |cell: Cell| cell.column.index() * rows + usize::from(cell.row);
+        let mut steps: Vec<&Step> = layout.encoding_steps().unwrap_or_default().iter().collect();
+        let mut seen = BTreeSet::new();
+        steps.retain(|step| seen.insert(layout.terms(step.cell)));
+        let mut parity: Vec<(Terms, Vec<usize>)> = parity.into_iter().collect();
+        parity.sort_by_cached_key(|(_, cells)| {
+            steps.iter().position(|step| cells.contains(&index(step.cell)))
+        });
+        for (number, (_, cells)) in parity.iter().enumerate() {
             cells.iter().for_each(|&index| slots[index] = parts + number);
         }
-        let parity: Vec<Terms> = parity.into_keys().collect();
+        let parity: Vec<Terms> = parity.into_iter().map(|(terms, _)| terms).collect();
         let look_back = if is_xor { LOOK_BACK } else { 0 };
-        let sums = (0..parity.len()).map(|number| shortest_sum(parts, &parity, number, look_back));
+        let sum = |number: usize| match steps.get(number) {
+            Some(step) => step.inputs.iter().map(|&input| (slots[index(input)], 1)).collect(),
+            None => shortest_sum(parts, &parity, number, look_back),
+        };
+        let sums = (0..parity.len()).map(sum).collect();
         let groups = family.and_then(|family| Groups::new(family, parts, &parity));
-        Self { parts, rows, is_xor, slots, sums: sums.collect(), groups }
+        Self { parts, rows, is_xor, slots, sums, groups }
     }
 
     #[cfg(feature = "_internals")]
@@ -183,6 +196,12 @@ mod tests {
             "copies:3",
             "rs:4+3",
             "rs:10+2",
+            "layered:3,1",
+            "layered:5,3",
+            "layered:7,3",
+            "layered:8,2",
+            "layered:12,3",
+            "layered:10,3,3",
         ];
         for spec in specs {
             let layout = spec.parse().unwrap();
@@ -248,5 +267,13 @@ mod tests {
     fn common_sums_are_shared() {
         assert!(encoder("simplex:3").sums.iter().all(|sum| sum.len() == 2));
         assert!(encoder("simplex:4").sums.iter().all(|sum| sum.len() == 2));
+    }
+
+    #[test]
+    fn a_wide_check_takes_at_most_one_cell_from_each_group() {
+        // It has 40 groups and 6 wide checks.
+        let lengths: Vec<usize> = encoder("layered:12,3").sums.iter().map(Vec::len).collect();
+        assert_eq!(lengths.iter().filter(|&&length| length == 2).count(), 40);
+        assert!(lengths.len() == 46 && lengths.iter().all(|&length| length < 40), "{lengths:?}");
     }
 }

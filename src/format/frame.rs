@@ -4,7 +4,7 @@
 //! format, and a length is never believed unchecked. That checksum is mixed with the frame's
 //! offset, so a frame stored inside an object cannot pass for one of the file's own.
 
-use crate::{Error, ErrorKind};
+use crate::{Error, ErrorKind, Layout};
 
 /// Magic (4), version (2), required features (2), body length (4), body CRC (4), head CRC (4).
 pub(crate) const HEAD_BYTES: usize = 20;
@@ -20,6 +20,20 @@ pub(crate) enum Format {
     One = 1,
     /// Packs, and an index from packs to objects, are rows of the catalog's tree.
     Two = 2,
+}
+
+impl Format {
+    /// The losses that writers reckon with in `layout`. The roster's k is one more, and a new pack
+    /// may lack shards by this measure.
+    ///
+    /// Format 1 keeps to what release 1 knows a layout to survive. Its writers would lower a
+    /// higher k again, and its users would find that writes need more nodes than they did.
+    pub fn planned_losses(self, layout: &Layout) -> usize {
+        match self {
+            Self::One => layout.survives_by_sets(),
+            Self::Two => layout.survives(),
+        }
+    }
 }
 
 /// What a frame holds.

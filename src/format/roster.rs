@@ -49,7 +49,7 @@ pub(crate) enum Role {
 pub(crate) struct Roster {
     /// In rising order.
     pub seats: Vec<Seat>,
-    /// One more than the most losses that a layout in use survives.
+    /// One more than the most [planned losses](super::Format::planned_losses) of a layout in use.
     pub k: usize,
     /// The old k, while the roster is joint.
     pub previous_k: Option<usize>,

@@ -9,7 +9,8 @@ use super::holes::{Holes, Losses};
 use super::inventory::{Inventory, Presence};
 use super::problems::{
     Outlook, ShardFaults, is_unfit, join_replacements, nearly_full, node_problem, overall_problems,
-    read_only, shard_problem, shared_disks, shows_a_disk, unused_location, weaker_data,
+    read_only, shard_problem, shared_disks, shows_a_disk, unused_location, weaker_catalog,
+    weaker_data,
 };
 use super::status::{NodeStatus, Problem, Status};
 use super::survival::survival;
@@ -96,6 +97,7 @@ fn status(
         ));
     }
     warnings.extend(weaker_data(inventory, &layout));
+    warnings.extend(weaker_catalog(&objects.catalog.state()));
     for seat in view.roster.seats.iter().filter(|seat| seat.role == Role::Draining) {
         warnings.push(format!(
             "{} is part-way drained; `duplet drain` finishes that, and `duplet add` ends it",

@@ -10,6 +10,7 @@ use super::inventory::Inventory;
 use super::status::{NodeStatus, Problem, ProblemKind};
 use crate::cluster::{ClusterView, NodeState, ProbedNode, is_unmounted};
 use crate::format::{Seat, SeatId};
+use crate::index::State;
 use crate::node::{Location, Site};
 use crate::objects::Room;
 use crate::{Layout, Remedy};
@@ -310,6 +311,21 @@ pub(super) fn weaker_data(inventory: &Inventory, default_layout: &Layout) -> Opt
         format!(
             "some data is in {weakest}, so the number of nodes that the store can lose is {least}, \
              and not the {usual} of {default_layout}"
+        )
+    })
+}
+
+/// The warning for a catalog that survives fewer losses than the data, as after release 1.
+pub(super) fn weaker_catalog(state: &State) -> Option<String> {
+    let data = state.layouts_in_use().map(Layout::survives).min()?;
+    // A commit lies on W nodes.
+    let catalog = state.roster.counts([]).map(|count| count.write - 1).min()?;
+    (catalog < data).then(|| {
+        format!(
+            "the data would survive the loss of {data} nodes, but the catalog survives only \
+             {catalog}; `duplet upgrade`, with all nodes there, makes it as safe, and every write \
+             then needs {} nodes",
+            data + 1
         )
     })
 }

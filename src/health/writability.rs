@@ -75,9 +75,16 @@ fn obstacle_to_put(objects: &Objects, view: &ClusterView, rooms: &[Room]) -> Opt
 
     let (layout, put_bytes) =
         (objects.default_layout(), objects.settings.staged_bytes.max(1) as u64);
+    // An upgrade may have left the higher quorum to the next pack.
+    let k = objects.catalog.state().k_for(&layout);
+    if has_room.len() < k {
+        let why = why_not(view, rooms, &has_room);
+        let what = format!("puts fail unless they are small: {layout} needs {k} nodes, and {why}");
+        return Some(what + advice(rooms, false));
+    }
     let geometry = Geometry::new(&layout, default_cell_bytes(&layout, false), put_bytes, false);
-    let shortage =
-        Purpose::Put.demand(&layout, geometry.shard_bytes()).place(rooms, &view.roster).err()?;
+    let demand = Purpose::Put.demand(&layout, objects.format(), geometry.shard_bytes());
+    let shortage = demand.place(rooms, &view.roster).err()?;
     let well =
         seats_where(rooms, |room| shortage.reasons.iter().all(|(seat, _)| *seat != room.seat));
     let (needed, why) = (shortage.needed, why_not(view, rooms, &well));

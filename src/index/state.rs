@@ -137,6 +137,16 @@ impl State {
         [self.default_layout()].into_iter().chain(of_packs)
     }
 
+    /// The k that data in `layout` calls for.
+    pub fn k_for(&self, layout: &Layout) -> usize {
+        self.format.planned_losses(layout) + 1
+    }
+
+    /// The k that the layouts in use call for.
+    pub fn k_in_use(&self) -> usize {
+        self.layouts_in_use().map(|layout| self.k_for(layout)).max().unwrap_or(1)
+    }
+
     /// About what a checkpoint writes on one node if it merges no run.
     pub fn recent_bytes(&self) -> u64 {
         let rows = (self.memtable.rows.len() + self.packs.len()) as u64;

@@ -146,6 +146,12 @@ impl Array {
         self.cells.len() / self.rows
     }
 
+    /// The one that takes less disk, or `self` if they take the same.
+    pub fn cheaper(self, other: Self) -> Self {
+        let is_less = other.cells.len() * self.parts < self.cells.len() * other.parts;
+        if is_less { other } else { self }
+    }
+
     pub fn all_parts(&self) -> impl Iterator<Item = Part> + use<> {
         (0..self.parts as u16).map(Part)
     }
@@ -162,10 +168,20 @@ impl Array {
         columns.iter().flat_map(|&column| self.column(column)).collect()
     }
 
+    /// Column-major.
+    pub fn all_cells(&self) -> impl Iterator<Item = Cell> {
+        self.all_columns().flat_map(|column| self.column(column))
+    }
+
+    /// The cell's place among [`Self::all_cells`].
+    pub fn index(&self, cell: Cell) -> usize {
+        assert!((cell.row as usize) < self.rows, "{cell:?} is outside the array");
+        cell.column.index() * self.rows + usize::from(cell.row)
+    }
+
     /// Equal for cells of equal content.
     pub fn sum_id(&self, cell: Cell) -> usize {
-        assert!((cell.row as usize) < self.rows, "{cell:?} is outside the array");
-        self.cells[cell.column.0 as usize * self.rows + cell.row as usize] as usize
+        self.cells[self.index(cell)] as usize
     }
 
     pub fn terms(&self, cell: Cell) -> &[(Part, u8)] {
@@ -192,6 +208,20 @@ impl Array {
 
     pub fn empty_span(&self) -> Span {
         Span::new(self.field, self.parts)
+    }
+
+    /// A basis of the sets of cells of an XOR code that add up to zero.
+    pub fn parity_checks(&self) -> Vec<Vec<Cell>> {
+        let (mut span, mut basis, mut checks) = (self.empty_span(), Vec::new(), Vec::new());
+        for cell in self.all_cells() {
+            if let Some(sum) = span.express(self.vector(cell)) {
+                checks.push(sum.iter().map(|&(member, _)| basis[member]).chain([cell]).collect());
+            } else {
+                span.insert(self.vector(cell));
+                basis.push(cell);
+            }
+        }
+        checks
     }
 
     /// The parts that not even all the cells together give.

@@ -4,10 +4,13 @@
 //! trusted here, and checked line by line in `tests/layouts/best.rs`.
 
 use super::array::Array;
-use super::notation;
+use super::{construct, notation};
 use crate::{Error, Remedy, Result};
 
 const MAX_AVAILABILITY: usize = 8;
+/// From this k on, the optimal code on k + 1 nodes has more cells than the search allows. The table
+/// still lists the best code within its limits, and the constructed one is taken in its place.
+const FIRST_CONSTRUCTED: usize = 7;
 
 /// The m and the text of the codes of one kind and k, from worst to best.
 fn entries(
@@ -43,10 +46,11 @@ pub(super) fn array(direct: bool, nodes: usize, availability: usize) -> Result<A
     };
     let mut best = notation::parse(code.split('|'))?;
     if let Some((_, code)) = last(false).filter(|_| !direct) {
-        let other = notation::parse(code.split('|'))?;
-        if other.rows * other.nodes() * best.parts < best.rows * best.nodes() * other.parts {
-            best = other;
-        }
+        best = best.cheaper(notation::parse(code.split('|'))?);
+    }
+    if availability >= FIRST_CONSTRUCTED && nodes > availability {
+        let pairs = construct::ordered_pairs(availability + 1);
+        best = best.cheaper(Array::xor(availability * (availability + 1), pairs)?);
     }
     Ok(best)
 }

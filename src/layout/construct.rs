@@ -1,4 +1,4 @@
-//! The codes of the paper, from their definitions.
+//! The codes that have a definition, most of them the paper's.
 //!
 //! Invariant: the caller has counted the code and found it within the limits. Columns of plain
 //! parts come first.
@@ -46,6 +46,28 @@ pub(super) fn small(cells: usize) -> impl Iterator<Item = Cells> {
 pub(super) fn simplex(parts: usize) -> Columns {
     let all: Vec<u16> = (0..parts as u16).collect();
     (1..=parts).flat_map(|size| subsets(&all, size)).map(|sum| vec![sum]).collect()
+}
+
+pub(super) fn copies(copies: usize) -> Columns {
+    vec![vec![vec![0]]; copies]
+}
+
+/// The cheapest code with k = m - 1. There is a part for each ordered pair (a, b) of nodes, which
+/// all other nodes hold, and node a holds the sum of its parts (a, *).
+pub(super) fn ordered_pairs(nodes: usize) -> Columns {
+    let pairs = (0..nodes).flat_map(|a| (0..nodes).filter(move |&b| b != a).map(move |b| (a, b)));
+    let column = |node: usize| {
+        let (mut held, mut sum) = (Vec::new(), Vec::new());
+        for (part, (a, b)) in (0..).zip(pairs.clone()) {
+            if a == node {
+                sum.push(part);
+            } else if b != node {
+                held.push(part);
+            }
+        }
+        [singletons(&held), vec![sum]].concat()
+    };
+    (0..nodes).map(column).collect()
 }
 
 /// The [7 x 4, 12] code of Fazeli, Vardy and Yaakobi.

@@ -3,7 +3,7 @@
 //! Invariant: k is never more than the code has, since it counts sets that were found.
 
 use super::array::Array;
-use super::{Layout, Sets, recovery, wide};
+use super::{Layers, Layout, Sets, recovery, wide};
 use crate::{Error, Result};
 
 /// About a second of work.
@@ -27,15 +27,20 @@ pub(super) fn layout(spec: &str, array: Array) -> Result<Layout> {
             array.parts
         )));
     }
+    let printable = |c: char| match c {
+        '\\' | '\'' | '"' => c.to_string(),
+        _ => c.escape_debug().to_string(),
+    };
+    let name = spec.chars().map(printable).collect();
+    // Another release's table had this code.
+    if spec.starts_with("layered:") && Layers::find(&array).is_some() {
+        return Ok(Layout::layered(name, array));
+    }
     let fewest = |sets: &[Vec<_>]| sets.iter().map(Vec::len).min().expect("a code has parts");
     let mut sets: Vec<_> = array.all_parts().map(|x| recovery::local_sets(&array, x)).collect();
     // Only a user's code may count larger sets: the others are named for their locality-two k.
     if spec.starts_with("file:") || fewest(&sets) == 0 {
         wide::widen(&array, &mut sets);
     }
-    let printable = |c: char| match c {
-        '\\' | '\'' | '"' => c.to_string(),
-        _ => c.escape_debug().to_string(),
-    };
-    Ok(Layout::new(spec.chars().map(printable).collect(), array, fewest(&sets), Sets::Listed(sets)))
+    Ok(Layout::new(name, array, fewest(&sets), Sets::Listed(sets)))
 }

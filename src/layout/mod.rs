@@ -11,6 +11,7 @@ mod construct;
 mod count;
 mod custom;
 pub(crate) mod field;
+mod layered;
 mod notation;
 mod rebuild;
 mod recipe;
@@ -19,6 +20,7 @@ mod reed_solomon;
 mod solve;
 mod span;
 mod spec;
+mod survival;
 #[cfg(test)]
 mod tests;
 mod wide;
@@ -35,6 +37,8 @@ pub use self::advice::{Advice, Choice};
 use self::array::Array;
 pub(crate) use self::array::{Cell, Column, Part};
 pub use self::bounds::{Bounds, Fraction};
+use self::layered::Layers;
+pub(crate) use self::layered::Step;
 pub(crate) use self::recipe::Recipe;
 pub(crate) use self::recovery::Route;
 pub(crate) use self::solve::{Plan, Symbol};
@@ -54,6 +58,7 @@ const CACHED_PLANS: usize = 256;
 /// |---|---|
 /// | `best:M,K` | The cheapest known code on at most M nodes with K recovery sets of one or two nodes. |
 /// | `direct:M,K` | The same among [direct](Layout::is_direct) codes. Both may improve between releases. |
+/// | `layered:M,F`, `layered:M,F,R` | The cheapest known layered code on at most M nodes that survives F losses, and rebuilds any cell from 2 others, or from R = 3. It too may improve. |
 /// | `simplex:P` | Every non-empty sum of P parts, one a node. |
 /// | `fvy` | The 4-node code of Fazeli, Vardy and Yaakobi. |
 /// | `optimal:T,D`, `small:T`, `general:P,T` | The constructions of Blackburn and Etzion. |
@@ -75,6 +80,8 @@ struct Code {
     array: Array,
     availability: usize,
     sets: Sets,
+    survives: OnceLock<usize>,
+    layers: OnceLock<Option<Layers>>,
     /// By part, found at first use: opening a store should not wait for thousands of them.
     routes: Vec<OnceLock<Vec<Route>>>,
     rebuilds: Mutex<FxHashMap<[Vec<Column>; 2], Plan>>,
@@ -85,6 +92,8 @@ enum Sets {
     Matched,
     ReedSolomon,
     Listed(Vec<Vec<Vec<Column>>>),
+    /// A part's own cell, and the rest of that cell's group.
+    Layered,
 }
 
 /// What it takes to rebuild one lost node of a stripe.
@@ -100,7 +109,13 @@ pub struct RebuildCost {
 impl Layout {
     fn new(spec: String, array: Array, availability: usize, sets: Sets) -> Self {
         let routes = array.all_parts().map(|_| OnceLock::new()).collect();
-        Self(Arc::new(Code { spec, array, availability, sets, routes, rebuilds: Mutex::default() }))
+        let (survives, layers, rebuilds) = Default::default();
+        Self(Arc::new(Code { spec, array, availability, sets, survives, layers, routes, rebuilds }))
+    }
+
+    /// The array must have [`Layers`].
+    fn layered(spec: String, array: Array) -> Self {
+        Self::new(spec, array, 2, Sets::Layered)
     }
 
     /// p, the parts of a stripe.
@@ -123,8 +138,21 @@ impl Layout {
         self.0.availability
     }
 
-    /// How many nodes can be lost, whichever they are: k - 1, or P for `rs:D+P`.
+    /// How many nodes can be lost, whichever they are: P for `rs:D+P`, and otherwise at least k - 1.
+    ///
+    /// The first call tries larger and larger sets of lost nodes, by rank. It is exact for every
+    /// `layered` code, and wherever the sets are few enough to try in some tens of milliseconds.
+    /// Beyond that it may be too low, and is never too high.
     pub fn survives(&self) -> usize {
+        *self.0.survives.get_or_init(|| match self.is_xor() {
+            true => survival::losses_survived(self.array(), self.survives_by_sets()),
+            false => self.survives_by_sets(),
+        })
+    }
+
+    /// The losses that are survived for a reason that takes no search, which is all that release 1
+    /// knows of: k - 1, or P for `rs:D+P`.
+    pub(crate) fn survives_by_sets(&self) -> usize {
         if self.is_xor() { self.availability() - 1 } else { self.nodes() - self.parts() }
     }
 
@@ -179,6 +207,32 @@ impl Layout {
         &self.0.array
     }
 
+    /// Only layered codes, and users' codes that may be such, are planned through their groups.
+    fn layers(&self) -> Option<&Layers> {
+        let may_have = matches!(self.0.sets, Sets::Layered) || self.0.spec.starts_with("file:");
+        self.0.layers.get_or_init(|| may_have.then(|| Layers::find(self.array()))?).as_ref()
+    }
+
+    /// For a layered code, how to make each cell that is not a part from few earlier ones.
+    pub(crate) fn encoding_steps(&self) -> Option<&[Step]> {
+        Some(self.layers()?.encoding(self.array()))
+    }
+
+    /// For a layered code, cells of little total `cost` that give `wanted`, if any do. A cell with
+    /// no cost cannot be read. For one symbol whose group cannot give it, the cost is the least.
+    pub(crate) fn cheap_reads(
+        &self,
+        wanted: &[Symbol],
+        cost: &dyn Fn(Cell) -> Option<u8>,
+    ) -> Option<Vec<Cell>> {
+        self.layers()?.reads(self.array(), wanted, cost)
+    }
+
+    /// Whether the cell is a long sum of a layered code, which is slow to decode from.
+    pub(crate) fn is_wide(&self, cell: Cell) -> bool {
+        self.terms(cell).len() >= layered::MAX_GROUP_CELLS && self.layers().is_some()
+    }
+
     /// About what `user_bytes` take on all nodes together.
     pub(crate) fn coded_bytes(&self, user_bytes: u64) -> u64 {
         (user_bytes as f64 * self.overhead()) as u64
@@ -201,6 +255,12 @@ impl Layout {
                 Sets::Matched => recovery::local_sets(self.array(), part),
                 Sets::ReedSolomon => reed_solomon::recovery_sets(self.array(), part),
                 Sets::Listed(sets) => sets[part.index()].clone(),
+                Sets::Layered => {
+                    let home = self.homes(part)[0];
+                    let layers = self.layers().expect("a layered code has layers");
+                    let sets = [vec![home], layers.mates(self.array(), home)];
+                    return sets.map(|cells| Route::through(self.array(), part, &cells)).into();
+                }
             };
             assert!(sets.len() >= self.availability(), "{self} has too few sets for {part:?}");
             recovery::verified(self.array(), part, sets)
@@ -212,20 +272,33 @@ impl Layout {
         solve::solve(self.array(), wanted, at_hand)
     }
 
-    /// Wants every cell of `columns`, column-major, and reads the fewest cells of `usable`. The
-    /// reads of one column are adjacent.
+    /// Wants every cell of `columns`, column-major, and reads as few cells of `usable` as it can.
+    /// The reads of one column are adjacent.
     pub(crate) fn plan_rebuild(&self, columns: &[Column], usable: &[Column]) -> Plan {
         let key = [columns.to_vec(), usable.to_vec()];
         if let Some(plan) = self.0.rebuilds.lock().get(&key) {
             return plan.clone();
         }
-        let plan = rebuild::plan_rebuild(self.array(), columns, usable);
+        let searched = || rebuild::plan_rebuild(self.array(), columns, usable);
+        let plan = match self.rebuild_by_groups(columns, usable) {
+            None => searched(),
+            Some(plan) if matches!(self.0.sets, Sets::Layered) => plan,
+            // A user's code may have groups by chance, and better ways too.
+            Some(plan) => std::cmp::min_by_key(searched(), plan, |plan| plan.reads.len()),
+        };
         let mut cache = self.0.rebuilds.lock();
         if cache.len() == CACHED_PLANS {
             cache.clear();
         }
         cache.insert(key, plan.clone());
         plan
+    }
+
+    fn rebuild_by_groups(&self, columns: &[Column], usable: &[Column]) -> Option<Plan> {
+        let wanted: Vec<_> = self.array().cells_of(columns).into_iter().map(Symbol::Cell).collect();
+        let reads =
+            self.cheap_reads(&wanted, &|cell| usable.contains(&cell.column).then_some(1))?;
+        Some(self.solve(&wanted, &reads))
     }
 }
 

@@ -1,6 +1,7 @@
 //! Recovery sets: disjoint sets of columns that each span a part.
 //!
-//! Invariant: routes come only from [`verified`], which asserts both properties.
+//! Invariant: every route has been checked to give its part, and [`verified`] asserts that sets
+//! are disjoint.
 //!
 //! A column that spans the part alone is best used alone. The most disjoint pairs among the rest
 //! are a maximum matching in the graph of the pairs that span it.
@@ -21,6 +22,19 @@ pub(crate) struct Route {
     pub terms: Vec<(Cell, u8)>,
 }
 
+impl Route {
+    /// Uses the earliest of `cells`, which must give the part.
+    pub(super) fn through(array: &Array, part: Part, cells: &[Cell]) -> Self {
+        let mut plan = solve(array, &[Symbol::Part(part)], cells);
+        let sum = plan.sums.pop().flatten().expect("a recovery set spans its part");
+        let mut terms: Vec<_> = sum.iter().map(|x| (plan.reads[x.input], x.factor)).collect();
+        terms.sort_unstable();
+        let mut columns: Vec<Column> = terms.iter().map(|(cell, _)| cell.column).collect();
+        columns.dedup();
+        Self { columns, terms }
+    }
+}
+
 /// Turns sets of columns into routes, fewest cells first.
 pub(super) fn verified(array: &Array, part: Part, sets: Vec<Vec<Column>>) -> Vec<Route> {
     let mut taken = bitvec![0; array.nodes()];
@@ -35,11 +49,7 @@ pub(super) fn verified(array: &Array, part: Part, sets: Vec<Vec<Column>>) -> Vec
         }
         let mut cells = array.cells_of(&columns);
         cells.sort_by_key(|&cell| array.terms(cell).len());
-        let mut plan = solve(array, &[Symbol::Part(part)], &cells);
-        let sum = plan.sums.pop().flatten().expect("a recovery set spans its part");
-        let mut terms: Vec<_> = sum.iter().map(|x| (plan.reads[x.input], x.factor)).collect();
-        terms.sort_unstable();
-        Route { columns, terms }
+        Route { columns, ..Route::through(array, part, &cells) }
     };
     let mut routes: Vec<Route> = sets.into_iter().map(route).collect();
     routes.sort_by_key(|route| (route.terms.len(), route.columns.len(), route.columns[0]));

@@ -8,16 +8,18 @@ use num_traits::ToPrimitive;
 
 use super::array::{Array, MAX_NODES, MAX_PARTS};
 use super::count::{MAX_COUNTED_PARTS, Size, general_size, simplex_size, small_size};
+use super::layered::{self, Shape};
 use super::{Layout, Sets, best, construct, reed_solomon};
 use crate::{Error, Remedy, Result};
 
-const CHOICES: &str = "the layouts are best:M,K, direct:M,K, simplex:P, fvy, small:T, optimal:T,D, \
-                       general:P,T, copies:K, rs:D+P and file:PATH";
+const CHOICES: &str = "the layouts are best:M,K, direct:M,K, layered:M,F, simplex:P, fvy, small:T, \
+                       optimal:T,D, general:P,T, copies:K, rs:D+P and file:PATH";
 
 /// A layout that its name defines.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Spec {
     Best { direct: bool, nodes: usize, availability: usize },
+    Layered(Shape),
     Optimal { cells: usize, extra: usize },
     Small { cells: usize },
     General { parts: usize, cells: usize },
@@ -51,6 +53,14 @@ impl Spec {
             ("best" | "direct", Some(&[nodes, availability @ (1..)])) => {
                 Self::Best { direct: name == "direct", nodes, availability }
             }
+            ("layered", Some(&[nodes, losses @ (1..)])) if !arguments.contains('+') => {
+                Self::Layered(Shape { nodes, losses, reads: 2 })
+            }
+            ("layered", Some(&[nodes, losses @ (1..), reads @ (2 | 3)]))
+                if !arguments.contains('+') =>
+            {
+                Self::Layered(Shape { nodes, losses, reads })
+            }
             ("fvy", Some([])) => Self::Fvy,
             ("simplex", Some(&[parts @ (1..)])) => Self::Simplex { parts },
             ("copies", Some(&[copies @ (1..)])) => Self::Copies { copies },
@@ -68,6 +78,12 @@ impl Spec {
                 return wrong(&format!(
                     "{name}:M,K for at most M nodes and K >= 1 recovery sets, as in {name}:7,4"
                 ));
+            }
+            ("layered", _) => {
+                return wrong(
+                    "layered:M,F for at most M nodes and F >= 1 losses, as in layered:12,3, or \
+                     layered:M,F,R to rebuild a cell from R = 2 or 3 others",
+                );
             }
             ("fvy", _) => return wrong("fvy alone"),
             ("simplex", _) => return wrong("simplex:P with P >= 1, as in simplex:3"),
@@ -91,6 +107,14 @@ impl Spec {
             Self::Best { direct, nodes, availability } => {
                 (best::array(direct, nodes, availability)?, availability)
             }
+            Self::Layered(shape) => match layered::array(shape)? {
+                Some(array) => {
+                    let layout = Layout::layered(self.to_string(), array);
+                    layout.0.survives.get_or_init(|| shape.losses);
+                    return Ok(layout);
+                }
+                None => (Array::xor(1, construct::copies(shape.nodes))?, shape.nodes),
+            },
             Self::Fvy => (Array::xor(12, construct::fvy())?, 3),
             Self::Simplex { parts } => {
                 let availability = self.admit(parts, || simplex_size(parts))?;
@@ -98,7 +122,7 @@ impl Spec {
             }
             Self::Copies { copies } => {
                 self.admit(1, || Size { nodes: copies.into(), availability: copies.into() })?;
-                (Array::xor(1, vec![vec![vec![0]]; copies])?, copies)
+                (Array::xor(1, construct::copies(copies))?, copies)
             }
             Self::ReedSolomon { data, parity } => {
                 let array = reed_solomon::array(data, parity)?;
@@ -145,6 +169,12 @@ impl fmt::Display for Spec {
             Self::General { parts, cells } => write!(out, "general:{parts},{cells}"),
             Self::Best { direct, nodes, availability } => {
                 write!(out, "{}:{nodes},{availability}", if *direct { "direct" } else { "best" })
+            }
+            Self::Layered(Shape { nodes, losses, reads: 2 }) => {
+                write!(out, "layered:{nodes},{losses}")
+            }
+            Self::Layered(Shape { nodes, losses, reads }) => {
+                write!(out, "layered:{nodes},{losses},{reads}")
             }
             Self::Fvy => write!(out, "fvy"),
             Self::Simplex { parts } => write!(out, "simplex:{parts}"),

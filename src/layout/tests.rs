@@ -3,7 +3,7 @@
 use super::solve::Term;
 use super::*;
 
-const SMALL: [&str; 9] = [
+const SMALL: [&str; 13] = [
     "simplex:2",
     "simplex:3",
     "fvy",
@@ -13,6 +13,10 @@ const SMALL: [&str; 9] = [
     "optimal:2,2",
     "copies:3",
     "rs:4+3",
+    "layered:4,2",
+    "layered:5,3",
+    "layered:7,3",
+    "layered:7,2,3",
 ];
 
 fn layout(spec: &str) -> Layout {
@@ -119,7 +123,9 @@ fn recipes_give_the_layout_back_whatever_its_name_means_now() {
         let again = Layout::from_recipe(layout.recipe()).unwrap();
         assert_eq!((&again, again.to_string()), (&layout, layout.to_string()));
         if let Recipe::Xor { parts, columns, .. } = layout.recipe() {
-            let renamed = Recipe::Xor { spec: "simplex:4".into(), parts, columns };
+            let is_layered = matches!(layout.0.sets, Sets::Layered);
+            let other_name = if is_layered { "layered:12,3" } else { "simplex:4" };
+            let renamed = Recipe::Xor { spec: other_name.into(), parts, columns };
             assert_eq!(Layout::from_recipe(renamed).unwrap(), layout);
         }
     }
@@ -144,5 +150,69 @@ fn bad_recipes_are_refused() {
     ] {
         let error = Layout::from_recipe(recipe).unwrap_err();
         assert_eq!(error.kind(), crate::ErrorKind::Corrupt);
+    }
+}
+
+#[test]
+fn a_layered_code_that_has_left_the_table_is_known_by_its_cells() {
+    for line in include_str!("layered/table.txt").lines().filter(|line| !line.starts_with('#')) {
+        let layout = layout(line.split(' ').next().unwrap());
+        let Recipe::Xor { parts, columns, .. } = layout.recipe() else { unreachable!() };
+        let stored = Recipe::Xor { spec: "layered:99,99".into(), parts, columns };
+        let stored = Layout::from_recipe(stored).unwrap();
+        assert_eq!((&stored, stored.survives()), (&layout, layout.survives()), "{layout}");
+        assert!(stored.encoding_steps().is_some(), "{layout}");
+    }
+}
+
+#[test]
+fn reads_of_layered_codes_take_as_few_cells_as_brute_force() {
+    for layout in ["layered:4,2", "layered:5,3", "layered:6,3,3", "layered:7,3"].map(layout) {
+        let array = layout.array();
+        // Every set of cells that adds up to zero.
+        let mut zeros = vec![0u32];
+        for check in array.parity_checks() {
+            let check: u32 = check.iter().map(|&cell| 1 << array.index(cell)).sum();
+            zeros.extend(zeros.clone().into_iter().map(|zero| zero ^ check));
+        }
+        for set in (0..1u32 << layout.nodes()).filter(|set| (2..=4).contains(&set.count_ones())) {
+            let lost = array.cells_of(&split(&layout, set).0);
+            let lost_bits: u32 = lost.iter().map(|&cell| 1 << array.index(cell)).sum();
+            for &cell in &lost {
+                let giving =
+                    zeros.iter().filter(|&zero| zero & lost_bits == 1 << array.index(cell));
+                let fewest = giving.map(|zero| zero.count_ones() as usize - 1).min();
+                let wanted = [Symbol::Cell(cell)];
+                let reads = layout.cheap_reads(&wanted, &|it| (!lost.contains(&it)).then_some(1));
+                assert_eq!(reads.as_ref().map(Vec::len), fewest, "{layout}: {cell:?} in {set:b}");
+                assert!(reads.is_none_or(|reads| layout.solve(&wanted, &reads).is_complete()));
+            }
+        }
+    }
+}
+
+#[test]
+fn the_reads_with_two_nodes_lost_in_the_docs_are_current() {
+    let page = std::fs::read_to_string("docs/codes.md").unwrap();
+    for layout in
+        ["layered:6,2", "layered:8,2", "layered:7,3", "layered:8,3", "layered:12,3"].map(layout)
+    {
+        let mut counts = Vec::new();
+        for set in (0..1u32 << layout.nodes()).filter(|set| set.count_ones() == 2) {
+            let cost = |cell: Cell| (set >> cell.column.0 & 1 == 0).then_some(1);
+            let lost = layout.array().all_parts().filter(|&x| cost(layout.homes(x)[0]).is_none());
+            counts
+                .extend(lost.map(|x| layout.cheap_reads(&[Symbol::Part(x)], &cost).unwrap().len()));
+        }
+        let share = |count: usize| count as f64 / counts.len() as f64;
+        let row = format!(
+            "| `{layout}` | {} | {} | {:.0}% | {:.1} | {} |",
+            layout.parts(),
+            layout.cells(),
+            100.0 * share(counts.iter().filter(|&&cells| cells > 2).count()),
+            share(counts.iter().sum()),
+            counts.iter().max().unwrap(),
+        );
+        assert!(page.contains(&row), "{row}");
     }
 }

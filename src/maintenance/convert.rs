@@ -69,11 +69,13 @@ pub(crate) fn convert(
 /// Refuses a layout in which, with the nodes that are well, no put could write a pack.
 fn set_default(objects: &Objects, view: &ClusterView, layout: &Layout) -> Result<()> {
     let rooms = objects.space.rooms(view);
-    if let Err(shortage) = Purpose::Put.demand(layout, 0).place(&rooms, &view.roster) {
+    if let Err(shortage) =
+        Purpose::Put.demand(layout, objects.format(), 0).place(&rooms, &view.roster)
+    {
         return Err(too_few(view, layout, &shortage));
     }
     let (weakening, new) = (weakening_by(&objects.catalog, layout), layout.clone());
-    let needs = Needs { k: layout.survives() + 1, ..Needs::default() };
+    let needs = Needs { k: objects.catalog.state().k_for(layout), ..Needs::default() };
     objects.catalog.commit(needs, move |draft| draft.set_default_layout(&new))?;
     if let Some(warning) = weakening {
         tracing::warn!(target: "duplet", "{warning}");

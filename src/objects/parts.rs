@@ -9,7 +9,7 @@ use super::space::Space;
 use super::write::Sharing;
 use crate::catalog::Catalog;
 use crate::codec::BLOCK_BYTES;
-use crate::format::max_cell_bytes;
+use crate::format::{Format, max_cell_bytes};
 use crate::runtime::{Environment, Workers};
 use crate::{Error, Layout, Result};
 
@@ -47,6 +47,10 @@ impl Objects {
 
     pub fn environment(&self) -> &dyn Environment {
         &*self.catalog.config.environment
+    }
+
+    pub fn format(&self) -> Format {
+        self.catalog.state().format
     }
 
     /// The layout of puts that name none.

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use crate::cluster::{ClusterView, Disk};
-use crate::format::{MAX_SEATS, Roster, SeatId};
+use crate::format::{Format, MAX_SEATS, Roster, SeatId};
 use crate::node::Site;
 use crate::{Error, ErrorKind, Layout, Remedy, Result};
 
@@ -120,8 +120,8 @@ pub(crate) enum Purpose {
 impl Purpose {
     /// How many shards a pack may lack. A pack that lacks some still survives one more loss, or is
     /// at least readable if its layout survives only one.
-    pub fn spare(self, layout: &Layout) -> usize {
-        let for_put = match layout.survives() {
+    pub fn spare(self, layout: &Layout, format: Format) -> usize {
+        let for_put = match format.planned_losses(layout) {
             survives @ (0 | 1) => survives,
             survives => survives - 1,
         };
@@ -132,9 +132,14 @@ impl Purpose {
         }
     }
 
-    pub fn demand(self, layout: &Layout, shard_bytes: u64) -> Demand {
+    pub fn demand(self, layout: &Layout, format: Format, shard_bytes: u64) -> Demand {
         let is_rewrite = matches!(self, Self::Rewrite | Self::Upkeep { .. });
-        Demand { columns: layout.nodes(), spare: self.spare(layout), shard_bytes, is_rewrite }
+        Demand {
+            columns: layout.nodes(),
+            spare: self.spare(layout, format),
+            shard_bytes,
+            is_rewrite,
+        }
     }
 }
 
@@ -325,7 +330,8 @@ mod tests {
             mount_depth: None,
         };
         let roster = Roster { seats: (0..4).map(seat).collect(), ..Roster::default() };
-        let places = purpose.demand(&layout.parse().unwrap(), 10).place(rooms, &roster).ok()?;
+        let places =
+            purpose.demand(&layout.parse().unwrap(), Format::Two, 10).place(rooms, &roster).ok()?;
         Some((places.rooms.iter().map(|room| room.seat.0).collect(), places.unwritten.len()))
     }
 

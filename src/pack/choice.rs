@@ -29,6 +29,7 @@ pub(super) fn choose(
 ) -> Plan {
     if wanted.len() < layout.parts()
         && let Some(cells) = by_routes(layout, wanted, standing, forecasts)
+            .or_else(|| by_wide_checks(layout, wanted, standing))
     {
         return layout.solve(wanted, &cells);
     }
@@ -40,7 +41,8 @@ pub(super) fn choose(
         let terms = layout.terms(cell).len();
         // A sum costs a pass over the bytes, so it must be clearly sooner to win.
         let finish = wait + service + if terms > 1 { service / 2 } else { Duration::ZERO };
-        (standing, if standing <= Standing::Preferred { Duration::ZERO } else { finish }, terms)
+        let finish = if standing <= Standing::Preferred { Duration::ZERO } else { finish };
+        (standing, layout.is_wide(cell), finish, terms)
     });
     layout.solve(wanted, &cells.into_iter().map(|(_, cell)| cell).collect::<Vec<_>>())
 }
@@ -82,4 +84,24 @@ fn by_routes(
     chosen.sort();
     chosen.dedup();
     Some(chosen)
+}
+
+/// The fewest further cells that give parts of a layered code whose groups cannot, best first.
+fn by_wide_checks(
+    layout: &Layout,
+    wanted: &[Symbol],
+    standing: &dyn Fn(Cell) -> Standing,
+) -> Option<Vec<Cell>> {
+    // A rebuild wants cells, and brings a plan of its own.
+    if wanted.iter().any(|symbol| matches!(symbol, Symbol::Cell(_))) {
+        return None;
+    }
+    let cost = |cell| match standing(cell) {
+        Standing::Held | Standing::Coming => Some(0),
+        Standing::Preferred | Standing::Unread => Some(1),
+        Standing::Suspect | Standing::Out => None,
+    };
+    let mut cells = layout.cheap_reads(wanted, &cost)?;
+    cells.sort_by_cached_key(|&cell| standing(cell));
+    Some(cells)
 }

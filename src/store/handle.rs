@@ -517,7 +517,8 @@ impl Store {
     /// that it changes. There is no way back, and release 1 refuses the store afterwards.
     ///
     /// It rewrites no shard, and is one commit: it takes effect whole or not at all. It reads the whole
-    /// catalog, and other writers wait until it ends.
+    /// catalog, and other writers wait until it ends. If a layout in use [survives](Layout::survives)
+    /// more losses than its k - 1, it then raises the write quorum to match, if enough nodes are there.
     ///
     /// # Errors
     /// As for [`Store::commit`]. After [`OutcomeUnknown`](ErrorKind::OutcomeUnknown) the store may be in

@@ -96,7 +96,8 @@ impl Health {
         };
         let layout = state.default_layout();
         let has_nodes = view.roster.is_write_quorum(view.holders().map(|(seat, _)| seat))
-            && view.holders().count() + Purpose::Put.spare(layout) >= layout.nodes();
+            && view.holders().count() >= state.k_for(layout)
+            && view.holders().count() + Purpose::Put.spare(layout, state.format) >= layout.nodes();
         let of_nodes = || view.found.iter().map(|found| &found.node.counters);
         Self {
             writable: view.is_current && has_nodes && !activity.is_refusing(catalog),

@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use duplet::Layout;
 
 use crate::files::from_text;
-use crate::{assert_recovery_sets, layout};
+use crate::{assert_recovery_sets, layout, survives_any};
 
 /// The (p, t) that a short simulated annealing reaches, for m from 4 to 12 and k from 3 up.
 const BASELINE: [&[(usize, usize)]; 9] = [
@@ -28,13 +28,18 @@ fn compare(layout: &Layout, cells_in_all: usize, parts: usize) -> Ordering {
 fn every_entry_is_what_its_name_says() {
     for line in include_str!("../../src/layout/best.txt").lines().filter(|x| !x.starts_with('#')) {
         let (name, code) = line.split_once(" = ").unwrap();
+        let as_written = from_text(code.replace('|', "\n").as_bytes()).unwrap();
         let entry = layout(name);
         assert!(name.ends_with(&format!(":{},{}", entry.nodes(), entry.availability())), "{name}");
         assert_eq!(entry.is_direct(), name.starts_with("direct"), "{name}");
-        assert!(entry.parts() <= 64 && entry.cells() <= 32, "{name}");
+        assert!(as_written.parts() <= 64 && as_written.cells() <= 32, "{name}");
         assert_recovery_sets(&entry, 2);
-        let as_written = from_text(code.replace('|', "\n").as_bytes()).unwrap();
-        assert!((0..=entry.nodes()).all(|node| entry.column(node) == as_written.column(node)));
+        assert!(survives_any(&entry, entry.survives()), "{name}");
+        if ["direct:8,7", "direct:9,8"].contains(&name) {
+            assert!(entry.overhead() < as_written.overhead(), "{name} is constructed instead");
+        } else {
+            assert!((0..=entry.nodes()).all(|node| entry.column(node) == as_written.column(node)));
+        }
     }
 }
 
@@ -70,16 +75,34 @@ fn the_baseline_is_matched_everywhere_and_often_beaten() {
     assert_eq!((wins("best"), wins("direct")), (24, 14), "docs/codes.md gives these counts");
 }
 
+/// The least disk that the bounds of docs/codes.md leave a linear code on `m` nodes or fewer.
+fn least_overhead(m: usize, k: usize, is_direct: bool) -> f64 {
+    let by_size = match m - k {
+        _ if k == 1 => 1.0,
+        0 => k as f64,
+        1 => (k - 1) as f64 + 1.0 / k as f64,
+        _ => least_overhead(m - 1, k - 1, false) * m as f64 / (m - 1) as f64,
+    };
+    by_size.max((2 * k).saturating_sub(m) as f64).max(if is_direct && k > 1 { 1.5 } else { 1.0 })
+}
+
 #[test]
-fn the_overheads_in_the_docs_are_current() {
+fn the_overheads_in_the_docs_are_current_and_the_optimal_ones_are_marked() {
     for m in 3..=16 {
-        let entry = |k| match ["direct", "best"]
-            .map(|kind| format!("{kind}:{m},{k}").parse::<Layout>())
-        {
-            [Ok(direct), Ok(best)] if best == direct => format!("{:.2}", direct.overhead()),
-            [Ok(direct), Ok(best)] => format!("{:.2} ({:.2})", direct.overhead(), best.overhead()),
-            _ => String::new(),
+        let figure = |code: &Layout, is_direct| {
+            let excess = code.overhead() - least_overhead(m, code.availability(), is_direct);
+            assert!(excess > -1e-9, "{code} breaks a bound");
+            let mark = if excess < 1e-9 { "**" } else { "" };
+            format!("{mark}{:.2}{mark}", code.overhead())
         };
+        let entry =
+            |k| match ["direct", "best"].map(|kind| format!("{kind}:{m},{k}").parse::<Layout>()) {
+                [Ok(direct), Ok(best)] if best == direct => figure(&direct, true),
+                [Ok(direct), Ok(best)] => {
+                    format!("{} ({})", figure(&direct, true), figure(&best, false))
+                }
+                _ => String::new(),
+            };
         let row = format!("| {m} | {} |", (2..=8).map(entry).collect::<Vec<_>>().join(" | "));
         assert!(include_str!("../../docs/codes.md").contains(&row), "{row}");
     }

@@ -2,7 +2,7 @@
 
 use duplet::{ErrorKind, Layout, Result};
 
-use crate::{assert_recovery_sets, layout, refusal};
+use crate::{assert_recovery_sets, layout, refusal, survives_any};
 
 const FVY: &str = "\
 x1, x2, x4, x5, x7, x8, x10+x11+x12
@@ -154,4 +154,26 @@ fn k_of_random_codes_is_that_of_the_definition() {
         let expected = (0..4).map(|part| most_sets(&columns, 63, part)).min().unwrap();
         assert_eq!(from_text(text.as_bytes()).map_or(0, |x| x.availability()), expected, "{text}");
     }
+}
+
+#[test]
+fn the_losses_that_random_codes_survive_are_those_of_the_definition() {
+    let (mut random, mut beyond_k) = (fastrand::Rng::with_seed(5), 0);
+    for _ in 0..150 {
+        let (nodes, rows) = (random.usize(4..9), random.usize(1..4));
+        let parts = random.usize(2..=nodes * rows / 2);
+        let mut cell = || {
+            let sum = random.u32(1..1 << parts);
+            let names =
+                (0..parts).filter(|part| sum >> part & 1 == 1).map(|x| format!("x{}", x + 1));
+            names.collect::<Vec<_>>().join("+")
+        };
+        let mut line = || (0..rows).map(|_| cell()).collect::<Vec<_>>().join(",") + "\n";
+        let text: String = (0..nodes).map(|_| line()).collect();
+        let Ok(code) = from_text(text.as_bytes()) else { continue };
+        let losses = code.survives();
+        assert!(survives_any(&code, losses) && !survives_any(&code, losses + 1), "{text}");
+        beyond_k += usize::from(losses >= code.availability());
+    }
+    assert!(beyond_k >= 10, "only {beyond_k} codes survive more than k - 1");
 }

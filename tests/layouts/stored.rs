@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use duplet::testing::SimNode;
 use duplet::{Layout, Maintenance, Options, Replacement, Store};
 
 use crate::files::from_text;
@@ -35,6 +36,58 @@ fn loses_its_limit_and_is_rebuilt(layout: Layout) {
 fn the_baselines_and_the_table_store_data() {
     for spec in ["copies:3", "rs:4+3", "direct:5,3", "direct:6,4", "best:6,3", "best:10,4"] {
         loses_its_limit_and_is_rebuilt(layout(spec));
+    }
+}
+
+#[test]
+fn layered_codes_store_data() {
+    for shape in ["5,3", "6,4", "7,3", "8,2", "12,3", "10,3,3"] {
+        loses_its_limit_and_is_rebuilt(layout(&format!("layered:{shape}")));
+    }
+}
+
+#[test]
+fn rebuilding_a_layered_node_reads_twice_its_bytes_from_all_the_others() {
+    let (layout, nodes) = (layout("layered:12,3"), SimNode::many(12));
+    let options = Options::new().nodes(&nodes).cell_bytes(4096);
+    let store = options.clone().create_on_nodes(&layout).unwrap();
+    // One pack's groups need not reach every node, but packs vary the order of their columns.
+    for key in 0..8 {
+        store.put(&key.to_string(), &vec![key; 4 * layout.parts() * 4096]).unwrap();
+    }
+    drop(store);
+    nodes[0].wipe();
+    let store = options.open_on_nodes().unwrap();
+    nodes.iter().for_each(|node| _ = node.take_counts());
+    assert!(store.replace(&[Replacement::new("node-0")], &Maintenance::new()).unwrap().healthy);
+    let read: Vec<u64> = nodes[1..].iter().map(|it| it.take_counts().shard_bytes_read).collect();
+    let rebuilt = store.status().unwrap().nodes[0].used_bytes as f64;
+    let per_byte = read.iter().sum::<u64>() as f64 / rebuilt;
+    assert!((1.99..2.01).contains(&per_byte) && !read.contains(&0), "{per_byte} from {read:?}");
+}
+
+#[test]
+fn a_small_read_of_a_layered_code_takes_few_cells_with_nodes_lost() {
+    const BLOCK: usize = 4096;
+    let layout = layout("layered:12,3");
+    let mut bytes = vec![0; layout.parts() * BLOCK];
+    fastrand::Rng::with_seed(7).fill(&mut bytes);
+    let nodes = SimNode::many(layout.nodes());
+    let options = Options::new().nodes(&nodes);
+    options.clone().create_on_nodes(&layout).unwrap().put("key", &bytes).unwrap();
+    // A plain decoding would read all 74 parts' worth, or most of it.
+    for (lost, most_cells) in [(0, 2), (1, 32)] {
+        nodes[lost].disconnect();
+        let object = options.clone().open_on_nodes().unwrap().object("key").unwrap();
+        let cells_read =
+            || nodes.iter().map(|it| it.take_counts().shard_bytes_read / 4096).sum::<u64>();
+        cells_read();
+        for (offset, expected) in (0..).step_by(BLOCK).zip(bytes.chunks(BLOCK)) {
+            let mut block = [0; BLOCK];
+            object.read_exact_at(&mut block, offset).unwrap();
+            let cells = cells_read();
+            assert!(block == expected && cells <= most_cells, "{cells} cells at {offset}");
+        }
     }
 }
 

@@ -216,3 +216,33 @@ fn release_1_refuses_format_2_by_name_and_changes_nothing() {
     shared.write(Build::Current);
     shared.check(Build::Current);
 }
+
+#[test]
+#[ignore = "builds release 1"]
+fn a_code_that_survives_more_than_release_1_knows_gains_that_only_by_an_upgrade() {
+    let table = include_str!("../../src/layout/layered/table.txt");
+    let code = table.lines().find_map(|line| line.strip_prefix("layered:5,3,2 = ")).unwrap();
+    let vault = Vault::empty();
+    vault.write("code", code.replace('|', "\n"));
+    vault.write("packed", noise(1, 100_000));
+    vault.write("inline", "a few bytes");
+    let run = |build: Build, line: &str| build.run(&vault, line).exits(0);
+    let survives = |build| run(build, "status v --json").json()["survives"].clone();
+    run(Build::Release1, "init v d0 d1 d2 d3 d4 --layout file:code");
+
+    for build in [Build::Current, Build::Release1, Build::Current] {
+        run(build, "put v packed packed");
+        run(build, "compact v");
+        // Three nodes are still a quorum for both.
+        vault.unplug(&[0, 1]);
+        run(build.other(), "put v inline inline");
+        run(build, "rm v inline");
+        vault.plug_in(&[0, 1]);
+        run(build, "repair v");
+        assert_eq!(survives(Build::Current), 2);
+    }
+    run(Build::Current, "upgrade v");
+    assert_eq!(survives(Build::Current), 3);
+    vault.wipe(&[2, 3, 4]);
+    vault.holds("packed", vault.read("packed"));
+}

@@ -194,7 +194,8 @@ impl Steps {
         if inline == Inline::Recent {
             // A pack that survives no further loss is a last resort, which waits until inline objects
             // have piled up. So a short outage leaves them where every node has a copy.
-            unwell_nodes = unwell_nodes.min(layout.survives().saturating_sub(1));
+            unwell_nodes =
+                unwell_nodes.min(objects.format().planned_losses(&layout).saturating_sub(1));
         }
         let like = rewrites::of_inline(inline, layout, Purpose::Upkeep { unwell_nodes });
         operation.budget.expect(bytes);

@@ -24,7 +24,7 @@ pub(crate) fn commit_packs<T: Send + 'static>(
     transaction: impl FnOnce(&mut Draft<'_>) -> Result<T> + Send + 'static,
 ) -> Result<(T, u64)> {
     let catalog = &objects.catalog;
-    let k = packs.iter().map(|pack| pack.record.layout.survives() + 1).max().unwrap_or(0);
+    let k = packs.iter().map(|pack| catalog.state().k_for(&pack.record.layout)).max().unwrap_or(0);
     let k_before = catalog.state().roster.k;
     let weakest = packs.iter().map(|pack| &pack.record.layout).min_by_key(|it| it.survives());
     let weakening = weakest.and_then(|layout| weakening_by(catalog, layout));

@@ -112,7 +112,7 @@ impl NewPack {
                 &Unmetered,
             )?;
             if outcomes.iter().any(|outcome| matches!(outcome, Rebuilt::Withheld)) {
-                return Err(self.unreadable(&view, &faults));
+                return Err(self.unreadable(objects, &view, &faults));
             }
             let written = self.as_written();
             for (Target { column, .. }, outcome) in targets.into_iter().zip(outcomes) {
@@ -125,7 +125,8 @@ impl NewPack {
         let lacking = self.record.shards.iter().zip(&self.disks).filter(|(_, disk)| disk.is_none());
         let why = "it did not take its shard, or its disk was replaced during the write";
         let reasons: Vec<_> = lacking.map(|(shard, _)| (shard.seat, why.to_owned())).collect();
-        let (layout, spare) = (&self.record.layout, self.purpose.spare(&self.record.layout));
+        let (layout, spare) =
+            (&self.record.layout, self.purpose.spare(&self.record.layout, objects.format()));
         if reasons.len() > spare {
             let shortage = Shortage { needed: layout.nodes() - spare, reasons, has_full: false };
             return Err(too_few(&view, layout, &shortage));
@@ -135,14 +136,14 @@ impl NewPack {
 
     /// The refusal for a pack whose shards cannot be read back to rebuild one of them. Committing it
     /// would acknowledge an object that is known to be unreadable.
-    fn unreadable(&self, view: &ClusterView, faults: &Faults) -> Error {
+    fn unreadable(&self, objects: &Objects, view: &ClusterView, faults: &Faults) -> Error {
         let mut reasons = Vec::new();
         for (column, _) in faults.iter() {
             let why = "its disk is away or was replaced, and its shard cannot be read back";
             reasons.push((self.record.shards[column.index()].seat, why.to_owned()));
         }
         let layout = &self.record.layout;
-        let needed = layout.nodes() - self.purpose.spare(layout);
+        let needed = layout.nodes() - self.purpose.spare(layout, objects.format());
         too_few(view, layout, &Shortage { needed, reasons, has_full: false })
     }
 

@@ -98,7 +98,7 @@ impl OpenPack {
             layout,
             geometry.clone(),
             nodes,
-            purpose.spare(layout),
+            purpose.spare(layout, objects.format()),
             catalog.config.policy,
             objects.environment().compute_workers(),
         );
@@ -156,7 +156,7 @@ fn place(
         return Err(view.too_few_to_write(&roster, &holders, &[]));
     }
     check_width(layout, roster.seats.len())?;
-    let demand = purpose.demand(layout, shard_bytes);
+    let demand = purpose.demand(layout, objects.format(), shard_bytes);
     let mut rooms = objects.space.rooms(&view);
     // A disk that answered the probe from its cache may have slept through the measuring.
     let is_short = rooms.len() < holders.len().min(layout.nodes());

@@ -153,6 +153,6 @@ impl Packer {
     }
 
     fn spare(&self) -> usize {
-        self.purpose.spare(&self.layout)
+        self.purpose.spare(&self.layout, self.objects.format())
     }
 }

@@ -83,7 +83,7 @@ impl SharedPack {
             &self.layout,
             before,
             self.disks.iter().map(|disk| Some(disk.as_ref()?.node.clone())).collect(),
-            Purpose::Put.spare(&self.layout),
+            Purpose::Put.spare(&self.layout, objects.format()),
             objects.catalog.config.policy,
             objects.environment().compute_workers(),
         );
@@ -139,7 +139,7 @@ impl SharedPack {
         let mut grown = written.with_new_segment();
         grown.user_bytes += bytes;
         let more_bytes = grown.shard_bytes() - written.shard_bytes();
-        let demand = Purpose::Put.demand(&self.layout, more_bytes);
+        let demand = Purpose::Put.demand(&self.layout, objects.format(), more_bytes);
         let rooms = objects.space.rooms(&objects.catalog.view());
         let takes_it = |room: &Room| {
             room.is_writable()

@@ -5,8 +5,8 @@
 
 pub(super) enum Choices {
     #[cfg(test)]
-    /// The stream in use, and the other one.
-    Seeded(fastrand::Rng, fastrand::Rng),
+    /// The stream in use, the other one, and the seed.
+    Seeded(fastrand::Rng, fastrand::Rng, u64),
     /// Zeros follow the last byte.
     Given(std::vec::IntoIter<u8>),
 }
@@ -14,15 +14,25 @@ pub(super) enum Choices {
 impl Choices {
     #[cfg(test)]
     pub fn seeded(seed: u64) -> Self {
-        Self::Seeded(fastrand::Rng::with_seed(seed), fastrand::Rng::with_seed(!seed))
+        Self::Seeded(fastrand::Rng::with_seed(seed), fastrand::Rng::with_seed(!seed), seed)
     }
 
     /// Changes between a seed's two streams. Formats and threads are drawn from the second, so that
     /// a seed has the same operations and faults whichever it draws, as far as they turn out alike.
     pub fn swap_streams(&mut self) {
         #[cfg(test)]
-        if let Self::Seeded(first, second) = self {
+        if let Self::Seeded(first, second, _) = self {
             std::mem::swap(first, second);
+        }
+    }
+
+    /// Whether the run has layered codes, as one in five does. A seed decides that by its number and
+    /// draws nothing, so that each seed which is kept as a test still tells the story that it did.
+    pub fn has_layered_codes(&mut self) -> bool {
+        match self {
+            #[cfg(test)]
+            Self::Seeded(.., seed) => *seed % 5 == 2,
+            Self::Given(_) => self.one_in(5),
         }
     }
 
@@ -43,7 +53,7 @@ impl Choices {
     pub fn below(&mut self, bound: usize) -> usize {
         match self {
             #[cfg(test)]
-            Self::Seeded(rng, _) => rng.usize(..bound),
+            Self::Seeded(rng, ..) => rng.usize(..bound),
             Self::Given(bytes) => {
                 let taken = bytes.take(if bound > 256 { 2 } else { 1 });
                 taken.fold(0, |number, byte| number << 8 | usize::from(byte)) % bound

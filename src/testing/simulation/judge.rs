@@ -9,7 +9,7 @@ use super::fleet::Tenancy;
 use super::model::{Answer, Content, KEYS, State, Verb, Write, contents};
 use super::promise::{Promise, Slots};
 use super::round::Weather;
-use super::script::LAYOUTS;
+use super::script::all_layouts;
 use super::witness::Sighting;
 use super::{Checked, Simulation};
 use crate::format::max_cell_bytes;
@@ -276,7 +276,7 @@ impl Simulation {
     fn has_cells_too_large(&self, actor: usize, error: &Error) -> bool {
         let cell_bytes = self.actors[actor].profile.and_then(|profile| profile.cell_bytes);
         let message = error.to_string();
-        LAYOUTS.iter().any(|layout| {
+        all_layouts().any(|layout| {
             cell_bytes > Some(max_cell_bytes(layout))
                 && message.contains(&format!("a cell of {layout} "))
         })

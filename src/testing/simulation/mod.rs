@@ -139,7 +139,7 @@ impl Simulation {
             fleet: Fleet::new(&stage, setup.hardware, setup.slots),
             actors: (0..ACTORS).map(|name| Actor::new(&stage, name, None)).collect(),
             model: Model::new(),
-            promise: Promise::new(&setup.layout),
+            promise: Promise::new(&setup.layout, setup.format),
             layout: setup.layout,
             stage,
             contents: Vec::new(),

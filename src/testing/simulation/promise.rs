@@ -8,6 +8,8 @@
 use std::fmt;
 use std::ops::{BitAnd, BitOr, Sub};
 
+use crate::format::Format;
+
 /// A set of slots. A slot is a seat as the simulation sees it, with every disk that has had it.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct Slots(u32);
@@ -67,6 +69,8 @@ impl fmt::Debug for Slots {
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Promise {
+    /// That of the store when it was made.
+    pub format: Format,
     /// The least and the greatest k, and the greatest m, of the layouts that may be in use.
     pub least_k: usize,
     pub greatest_k: usize,
@@ -94,11 +98,14 @@ pub(super) struct Promise {
 }
 
 impl Promise {
-    pub fn new(layout: &crate::Layout) -> Self {
+    pub fn new(layout: &crate::Layout, format: Format) -> Self {
         let k = layout.survives() + 1;
+        // Format 1 owes what release 1 did. An upgrade may raise the quorum, and need not finish.
+        let is_as_in_release_1 = format == Format::One && layout.is_xor();
         let (harmed, missed, replacing, displaced, faulty) = Default::default();
         Self {
-            least_k: k,
+            format,
+            least_k: if is_as_in_release_1 { layout.availability() } else { k },
             greatest_k: k,
             widest: layout.nodes(),
             harmed,
@@ -114,7 +121,7 @@ impl Promise {
     }
 
     pub fn admit(&mut self, layout: &crate::Layout) {
-        let other = Self::new(layout);
+        let other = Self::new(layout, self.format);
         self.least_k = self.least_k.min(other.least_k);
         self.greatest_k = self.greatest_k.max(other.greatest_k);
         self.widest = self.widest.max(other.widest);

@@ -210,7 +210,8 @@ impl Simulation {
                 self.promise.replacing = self.promise.replacing - slots;
             }
             (Action::Convert(layout, None), _) if is_done && is_calm && converts_all => {
-                let Promise { least_k, greatest_k, widest, .. } = Promise::new(layout);
+                let Promise { least_k, greatest_k, widest, .. } =
+                    Promise::new(layout, self.promise.format);
                 self.promise = Promise { least_k, greatest_k, widest, ..self.promise };
             }
             _ => {}

@@ -18,6 +18,8 @@ const LINE_WIDTH: usize = 100;
 #[command(after_help = "Layouts:
   best:M,K     the cheapest known code on at most M nodes with K recovery sets a part
   direct:M,K   the same, among codes that also store every part as it is
+  layered:M,F  the cheapest known code on at most M nodes that survives F losses, and rebuilds
+               any cell from two others; layered:M,F,3 allows three
   simplex:P    every sum of P parts, on 2^P - 1 nodes
   fvy          four nodes, surviving two
   small:T  optimal:T,D  general:P,T    the constructions of Blackburn and Etzion

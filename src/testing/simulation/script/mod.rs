@@ -31,10 +31,27 @@ use crate::store::Tuning;
 const MOST_SLOTS: usize = 10;
 
 /// Small ones come twice, since their quorums are the easiest to split.
-pub(super) static LAYOUTS: LazyLock<Vec<Layout>> = LazyLock::new(|| {
-    let specs = "simplex:2 simplex:2 copies:2 copies:3 copies:3 copies:4 fvy rs:2+2 rs:3+2 best:5,3 best:6,3 simplex:3";
-    specs.split(' ').map(|spec| spec.parse().expect("it is a layout")).collect()
+static LAYOUTS: LazyLock<Vec<Layout>> = LazyLock::new(|| {
+    layouts(
+        "simplex:2 simplex:2 copies:2 copies:3 copies:3 copies:4 fvy rs:2+2 rs:3+2 best:5,3 best:6,3 simplex:3",
+    )
 });
+
+/// Codes that survive more than k - 1 losses, and a few others to convert from and to. `layered:5,3`
+/// and `layered:6,4` survive more than a majority quorum does.
+static WITH_LAYERED: LazyLock<Vec<Layout>> = LazyLock::new(|| {
+    layouts(
+        "layered:4,2 layered:4,2 layered:5,3 layered:5,3 layered:5,3 layered:6,4 layered:5,2,3 layered:6,3,3 layered:7,3 simplex:2 copies:3",
+    )
+});
+
+fn layouts(specs: &str) -> Vec<Layout> {
+    specs.split(' ').map(|spec| spec.parse().expect("it is a layout")).collect()
+}
+
+pub(super) fn all_layouts() -> impl Iterator<Item = &'static Layout> {
+    LAYOUTS.iter().chain(WITH_LAYERED.iter())
+}
 
 /// One in how many times each kind of trouble comes.
 #[derive(Debug)]
@@ -84,6 +101,7 @@ impl Temper {
 pub(super) struct Script {
     choices: Choices,
     temper: Temper,
+    layouts: &'static [Layout],
     concurrency: Concurrency,
     /// One in how many rounds has an upgrade, if any does.
     pub upgrade: Option<usize>,
@@ -98,7 +116,8 @@ pub(super) struct Script {
 impl Script {
     pub fn new(mut choices: Choices) -> (Self, Setup) {
         let temper = Temper::new(&mut choices);
-        let layout = choices.pick(&LAYOUTS);
+        let layouts: &[Layout] = if choices.has_layered_codes() { &WITH_LAYERED } else { &LAYOUTS };
+        let layout = choices.pick(layouts);
         let slots = layout.nodes() + choices.pick(&[0, 0, 1, 2]);
         let buckets = match choices.below(8) {
             6 => Slots::of((0..MOST_SLOTS).filter(|_| choices.one_in(2))),
@@ -121,6 +140,7 @@ impl Script {
             Self {
                 choices,
                 temper,
+                layouts,
                 concurrency,
                 upgrade,
                 takes_detours: seed % 2 == 1,
@@ -234,7 +254,7 @@ impl Script {
     fn profile(&mut self) -> Profile {
         let choices = &mut self.choices;
         // The largest cell of one layout, which is too large for some of the others.
-        let limit = max_cell_bytes(&choices.pick(&LAYOUTS)) / BLOCK_BYTES * BLOCK_BYTES;
+        let limit = max_cell_bytes(&choices.pick(self.layouts)) / BLOCK_BYTES * BLOCK_BYTES;
         let cells =
             [Some(BLOCK_BYTES), Some(2 * BLOCK_BYTES), Some(3 * BLOCK_BYTES), None, Some(limit)];
         Profile {

@@ -1,6 +1,6 @@
 //! Makes up what the processes do in a round.
 
-use super::{LAYOUTS, MOST_SLOTS, Script};
+use super::{MOST_SLOTS, Script};
 use crate::Layout;
 use crate::codec::BLOCK_BYTES;
 use crate::format::Format;
@@ -134,7 +134,7 @@ impl Script {
     }
 
     fn layout(&mut self, simulation: &Simulation) -> Option<Layout> {
-        Some(self.choices.pick(&LAYOUTS))
+        Some(self.choices.pick(self.layouts))
             .filter(|layout| layout.nodes() <= simulation.fleet.seated().len())
     }
 

@@ -4,6 +4,7 @@ mod checks;
 mod crashes;
 mod findings;
 mod panics;
+mod quorums;
 mod rules;
 mod seeds;
 mod sharing;
