@@ -94,7 +94,7 @@ pub use cluster::NodeState;
 pub use error::{Error, ErrorKind, Reason, Result};
 pub use format::Version;
 pub use health::{NodeCounters, NodeStatus, Problem, ProblemKind, Status};
-pub use layout::{Advice, Bounds, Choice, Fraction, Layout, RebuildCost};
+pub use layout::{Advice, Bounds, Choice, Fraction, Layout, Preference, RebuildCost};
 pub use maintenance::{Damage, Maintenance, Progress, Replacement, Report, Upkeep, UpkeepDebt};
 pub use node::Location;
 pub use objects::{

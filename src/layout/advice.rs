@@ -1,17 +1,30 @@
 //! Which layout to use on the disks at hand.
 //!
-//! Invariant: every choice fits on the nodes and survives the losses asked for, and the first is
-//! a direct XOR code of locality two.
+//! Invariant: every choice fits on the nodes and survives the losses asked for. Unless
+//! [`Preference::Space`] is asked for, the first is a direct XOR code of locality two.
 
 use std::cmp::Reverse;
 
 use super::spec::Spec;
-use super::{Layout, best};
+use super::{Layout, best, layered};
 use crate::{Error, Result};
 
 pub(crate) const MAX_SEATS: usize = 256;
 /// Wider Reed-Solomon codes save little, and a rebuild reads D cells for each one.
 const MAX_DATA_NODES: usize = 16;
+
+/// What matters most in a layout, once it survives the losses asked for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Preference {
+    /// The most ways to read each part, for data in use: one of the paper's codes.
+    #[default]
+    Reads,
+    /// Much more space, and still a rebuild that reads two cells for each: a layered code.
+    Balanced,
+    /// The most space, for cold data: Reed-Solomon.
+    Space,
+}
 
 /// A layout that suits some nodes, and what it gives on them.
 #[derive(Clone, Debug)]
@@ -29,20 +42,25 @@ pub struct Choice {
 /// Layouts ranked for a set of nodes.
 ///
 /// First come the [direct](Layout::is_direct) codes of locality two that survive the losses asked
-/// for, roomiest first. A cheaper code without direct reads follows if there is one, and then copies
-/// and Reed-Solomon. The same for one more loss ends the list. Copies come first only where no code
-/// is cheaper.
+/// for by their recovery sets, roomiest first. A cheaper code without direct reads follows if there
+/// is one, and then a layered code, copies and Reed-Solomon. The same for one more loss ends the
+/// list. Copies come first only where no code is cheaper.
 ///
 /// ```
 /// let advice = duplet::Advice::for_nodes(7, None)?;
 /// assert_eq!(advice.recommended().to_string(), "simplex:3");
 /// assert!(advice.choices().iter().any(|choice| choice.layout.to_string() == "rs:4+3"));
+///
+/// let advice = duplet::Advice::for_nodes(12, Some(3))?.prefer(duplet::Preference::Balanced);
+/// assert_eq!(advice.recommended().to_string(), "layered:12,3");
 /// # Ok::<(), duplet::Error>(())
 /// ```
 #[derive(Clone, Debug)]
 pub struct Advice {
     survives: usize,
     choices: Vec<Choice>,
+    /// In the order of the preferences.
+    preferred: [Choice; 3],
 }
 
 impl Advice {
@@ -56,7 +74,9 @@ impl Advice {
     pub fn for_nodes(nodes: usize, survive: Option<usize>) -> Result<Self> {
         check_count(nodes)?;
         let mut advice = Self::for_sizes(&vec![1 << 40; nodes], survive)?;
-        advice.choices.iter_mut().for_each(|choice| choice.usable_bytes = None);
+        for choice in advice.choices.iter_mut().chain(&mut advice.preferred) {
+            choice.usable_bytes = None;
+        }
         Ok(advice)
     }
 
@@ -76,36 +96,46 @@ impl Advice {
                 nodes - 1
             )));
         }
-        let rank = |layout: &Layout| {
-            let kind = (!layout.is_xor(), layout.parts() == 1, !layout.is_direct());
-            (kind, Reverse(layout.usable_bytes(node_bytes)))
+        let ranked = rank(node_bytes, survives);
+        let of_kind = |kind| ranked.iter().find(|it| it.0 == kind).map(|(_, choice)| choice);
+        let reads = &ranked[0].1;
+        // Where its kind of code does not fit, or holds less, a preference takes the one before.
+        let roomy = |kind, before: &Choice| {
+            of_kind(kind)
+                .filter(|it| it.usable_bytes >= before.usable_bytes)
+                .unwrap_or(before)
+                .clone()
         };
+        let balanced = roomy(Kind::Layered, reads);
+        let space = roomy(Kind::ReedSolomon, &balanced);
+        let preferred = [reads.clone(), balanced, space];
+
+        let safer = if survives + 1 < nodes { rank(node_bytes, survives + 1) } else { vec![] };
         let mut choices: Vec<Choice> = Vec::new();
-        for losses in survives..nodes.min(survives + 2) {
-            let roomiest = |family: Vec<Spec>| {
-                let built = family.into_iter().filter_map(|spec| spec.build().ok());
-                built
-                    .filter(|layout| layout.nodes() <= nodes && layout.survives() >= losses)
-                    .filter(|layout| layout.parts() == 1 || layout.overhead() < (losses + 1) as f64)
-                    .min_by_key(|x| (Reverse(x.usable_bytes(node_bytes)), x.overhead().to_bits()))
-            };
-            let mut layouts: Vec<_> =
-                families(nodes, losses).into_iter().flat_map(roomiest).collect();
-            layouts.sort_by_cached_key(|layout| {
-                (rank(layout), layout.overhead().to_bits(), layout.survives())
-            });
-            for layout in layouts {
-                if choices.iter().all(|choice| choice.layout != layout) {
-                    let usable_bytes = Some(layout.usable_bytes(node_bytes));
-                    let survives_writing = survives_writing(&layout, nodes);
-                    choices.push(Choice { layout, usable_bytes, survives_writing });
-                }
+        for (_, choice) in ranked.into_iter().chain(safer) {
+            if choices.iter().all(|earlier| earlier.layout != choice.layout) {
+                choices.push(choice);
             }
         }
-        Ok(Self { survives, choices })
+        Ok(Self { survives, choices, preferred })
     }
 
-    /// The first choice, which `duplet init` takes.
+    /// The same advice, with the [choice](Self::choice) for `preference` moved to the front.
+    #[must_use]
+    pub fn prefer(mut self, preference: Preference) -> Self {
+        let first = self.choice(preference).clone();
+        self.choices.retain(|choice| choice.layout != first.layout);
+        self.choices.insert(0, first);
+        self
+    }
+
+    /// The roomiest layout of the kind that `preference` names. If there is none for these nodes and
+    /// losses, or it would hold less, this is the choice for the preference before.
+    pub fn choice(&self, preference: Preference) -> &Choice {
+        &self.preferred[preference as usize]
+    }
+
+    /// The first choice, which `duplet init` takes. It follows [`Advice::prefer`].
     pub fn recommended(&self) -> &Layout {
         &self.choices[0].layout
     }
@@ -128,8 +158,56 @@ fn check_count(nodes: usize) -> Result<()> {
     }
 }
 
+/// The kinds of layout, in the order in which they are listed.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Kind {
+    Direct,
+    NeedsDecoding,
+    Layered,
+    Copies,
+    ReedSolomon,
+}
+
+impl Kind {
+    fn of(spec: Spec, layout: &Layout) -> Self {
+        match spec {
+            Spec::ReedSolomon { .. } => Self::ReedSolomon,
+            Spec::Layered(_) => Self::Layered,
+            _ if layout.parts() == 1 => Self::Copies,
+            _ if layout.is_direct() => Self::Direct,
+            _ => Self::NeedsDecoding,
+        }
+    }
+}
+
+/// The roomiest layout of each family for these losses, best first. Copies are always among them.
+fn rank(node_bytes: &[u64], losses: usize) -> Vec<(Kind, Choice)> {
+    let nodes = node_bytes.len();
+    let cost =
+        |layout: &Layout| (Reverse(layout.usable_bytes(node_bytes)), layout.overhead().to_bits());
+    let roomiest = |family: Vec<Spec>| {
+        let built = family.into_iter().filter_map(|spec| Some((spec, spec.build().ok()?)));
+        built
+            .filter(|(_, layout)| layout.nodes() <= nodes)
+            .filter(|(spec, it)| {
+                matches!(spec, Spec::Layered(_)) || it.survives_by_sets() >= losses
+            })
+            .filter(|(_, it)| it.parts() == 1 || it.overhead() < (losses + 1) as f64)
+            .min_by_key(|(_, layout)| cost(layout))
+            .map(|(spec, layout)| (Kind::of(spec, &layout), layout))
+    };
+    let mut layouts: Vec<_> = families(nodes, losses).into_iter().filter_map(roomiest).collect();
+    layouts.sort_by_cached_key(|(kind, layout)| (*kind, cost(layout), layout.availability()));
+    let choice = |layout: Layout| Choice {
+        usable_bytes: Some(layout.usable_bytes(node_bytes)),
+        survives_writing: survives_writing(&layout, nodes),
+        layout,
+    };
+    layouts.into_iter().map(|(kind, layout)| (kind, choice(layout))).collect()
+}
+
 /// Each family offers one layout. Among equals the earlier wins, so a code keeps its usual name.
-fn families(nodes: usize, losses: usize) -> [Vec<Spec>; 5] {
+fn families(nodes: usize, losses: usize) -> [Vec<Spec>; 6] {
     let availability = losses + 1;
     let table = |direct| {
         // With m = k the table has only copies.
@@ -150,6 +228,7 @@ fn families(nodes: usize, losses: usize) -> [Vec<Spec>; 5] {
         paper.into(),
         table(true),
         table(false),
+        layered::shapes(nodes, losses).map(Spec::Layered).collect(),
         reed_solomon,
     ]
 }

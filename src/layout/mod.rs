@@ -33,7 +33,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 pub(crate) use self::advice::MAX_SEATS;
-pub use self::advice::{Advice, Choice};
+pub use self::advice::{Advice, Choice, Preference};
 use self::array::Array;
 pub(crate) use self::array::{Cell, Column, Part};
 pub use self::bounds::{Bounds, Fraction};

@@ -1,8 +1,24 @@
 //! The ranking behind `duplet plan`.
 
-use duplet::{Advice, ErrorKind};
+use duplet::{Advice, ErrorKind, Preference};
 
 use crate::layout;
+
+const PREFERENCES: [Preference; 3] = [Preference::Reads, Preference::Balanced, Preference::Space];
+
+#[test]
+fn each_preference_takes_its_kind_of_code_where_there_is_one() {
+    let names = |advice: duplet::Result<Advice>| {
+        let advice = advice.unwrap();
+        PREFERENCES.map(|preference| advice.choice(preference).layout.to_string()).join(" ")
+    };
+    assert_eq!(names(Advice::for_nodes(12, None)), "simplex:3 layered:12,3 rs:9+3");
+    assert_eq!(names(Advice::for_nodes(8, Some(2))), "direct:5,3 layered:8,2 rs:6+2");
+    assert_eq!(names(Advice::for_nodes(3, Some(2))), "copies:3 copies:3 copies:3");
+    assert_eq!(names(Advice::for_nodes(12, Some(5))), "direct:11,6 direct:11,6 rs:7+5");
+    let unequal = Advice::for_sizes(&[900, 900, 900, 900, 900, 900, 900, 1], Some(3));
+    assert_eq!(names(unequal), "simplex:3 layered:7,3 rs:4+3");
+}
 
 #[test]
 fn every_choice_fits_and_survives_what_was_asked() {
@@ -14,6 +30,13 @@ fn every_choice_fits_and_survives_what_was_asked() {
                 assert!(choice.layout.nodes() <= nodes && choice.layout.survives() >= survive);
                 assert!(choice.survives_writing < nodes.div_ceil(2));
             }
+            let overheads = PREFERENCES.map(|preference| {
+                let layout = advice.clone().prefer(preference).recommended().clone();
+                assert!(layout.nodes() <= nodes && layout.survives() >= survive);
+                assert_eq!(layout, advice.choice(preference).layout);
+                layout.overhead()
+            });
+            assert!(overheads.iter().rev().is_sorted(), "{nodes} nodes, {survive} lost");
             let first = advice.recommended();
             assert!(
                 first.is_xor() && first.is_direct() && first.overhead() <= (survive + 1) as f64

@@ -67,7 +67,7 @@ fn plan_ranks_for_a_count_for_sizes_and_for_directories() {
     let fields =
         ["spec", "m", "k", "survives", "rebuild_reads"].map(|x| report["layouts"][0][x].clone());
     assert_eq!(json!(fields), json!(["simplex:3", 7, 4, 3, 2.0]));
-    let text = run(&["plan", "--nodes", "7"], 0);
+    let text = run(&["plan", "--nodes", "7", "--all"], 0);
     assert!(text.contains("rs:4+3") && text.contains("copies:4"), "{text}");
     let report = run_json(&["plan", "--sizes", "1MB,1MB,9MB"], 0);
     assert_eq!(report["layouts"][0]["usable_bytes"], 2_000_000);
@@ -79,6 +79,62 @@ fn plan_ranks_for_a_count_for_sizes_and_for_directories() {
     let report: Value = serde_json::from_slice(&done.get_output().stdout).unwrap();
     assert_eq!(report["layouts"][0]["spec"], "fvy");
     assert!(report["layouts"][0]["usable_bytes"].as_u64().unwrap() > 0 && !nodes[0].exists());
+}
+
+#[test]
+fn plan_leads_with_the_three_preferences() {
+    let text = run(&["plan", "--nodes", "12"], 0);
+    let table = "\
+--prefer  layout        space that fits  disks that may fail  rebuilding 1 GB
+reads     simplex:3           5.1 disks                    3     reads 2.0 GB
+balanced  layered:12,3        7.4 disks                    3     reads 2.0 GB
+space     rs:9+3              9.0 disks                    3     reads 9.0 GB
+";
+    assert!(text.contains(table) && !text.contains("copies:4"), "{text}");
+    assert!(include_str!("../../docs/codes.md").contains(table));
+
+    let report = run_json(&["plan", "--nodes", "8", "--prefer", "balanced", "--survive", "2"], 0);
+    let specs = [
+        &report["recommended"],
+        &report["layouts"][0]["spec"],
+        &report["choices"]["space"]["spec"],
+    ];
+    assert_eq!(specs, ["layered:8,2", "layered:8,2", "rs:6+2"]);
+}
+
+#[test]
+fn init_follows_the_preference_and_tells_of_a_roomier_one() {
+    let init = |arguments: &str, exit: i32| {
+        let directory = tempfile::tempdir().unwrap();
+        let mut command = cargo_bin_cmd!("duplet");
+        command
+            .current_dir(&directory)
+            .args(["init", "v", "--json"])
+            .args(arguments.split_whitespace());
+        let output = command.assert().code(exit).get_output().clone();
+        let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+        let errors = String::from_utf8(output.stderr).unwrap();
+        let hint = errors.lines().find(|line| line.contains("would hold")).map(String::from);
+        (json!([report["layout"], report["survives"]]), hint)
+    };
+    let (store, hint) = init("", 0);
+    assert_eq!(store, json!(["simplex:3", 3]));
+    assert!(hint.unwrap().contains("`--prefer balanced` would hold 22% more"));
+    assert_eq!(init("--prefer balanced", 0), (json!(["layered:7,3", 3]), None));
+    assert_eq!(
+        init("a b c d e --prefer balanced --survive 3", 0),
+        (json!(["layered:5,3", 3]), None)
+    );
+    assert_eq!(init("a b c d e --prefer space", 0), (json!(["rs:3+2", 2]), None));
+    assert_eq!(init("a b c", 0), (json!(["simplex:2", 1]), None));
+    for wrong in [
+        "--prefer speed",
+        "--layout fvy --prefer space",
+        "--layout fvy --survive 2",
+        "a b --survive 2",
+    ] {
+        init(wrong, 2);
+    }
 }
 
 #[test]

@@ -7,7 +7,7 @@ mod plan;
 
 pub use self::bounds::ShowBounds;
 pub use self::layout::ShowLayout;
-pub use self::plan::{Plan, advise};
+pub use self::plan::{Plan, Wishes};
 
 use duplet::{Layout, RebuildCost};
 use serde_json::{Value, json};

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use duplet::{Advice, Choice, Layout, Options};
+use duplet::{Advice, Choice, Options, Preference};
 use serde_json::{Value, json};
 
 use super::{layout_json, reads_per_cell, rebuild_costs};
@@ -12,18 +12,98 @@ use crate::failure::{Exit, Failure, Outcome};
 use crate::text::{count, table};
 use crate::units::{format_size, parse_size};
 
+const PREFERENCES: &str = "\
+reads     For data in use: the most ways round a busy, slow or dead disk.
+balanced  More space, with one cheap way round a disk, and costlier ones round a second.
+space     For cold data: going round a dead disk takes reads from most of the others.";
+
 const LEGEND: &str = "\
-nodes     how many of the nodes each stripe lies on
-reading   lost nodes that all data survives
-writing   nodes that can be away while the store still takes writes
-ways      disjoint ways to read a part, in parallel
-rebuild   cells read for each cell rebuilt";
+spans            how many of the nodes each stripe lies on
+1 GB takes       the disk that it uses, on all nodes together
+may fail         lost nodes that all data survives
+may be away      nodes that can be away while the store still takes writes
+ways             disjoint ways to read a part, in parallel
+rebuilding 1 GB  what is read from the other nodes to rebuild that much of a lost one";
+
+/// What `plan` and `init` choose a layout by.
+#[derive(clap::Args)]
+pub struct Wishes {
+    /// What matters most [default: reads]
+    #[arg(long, value_enum, ignore_case = true)]
+    prefer: Option<Prefer>,
+    /// The lost nodes to survive [default: 1, 2 from four nodes on, 3 from seven]
+    #[arg(long, value_name = "F")]
+    survive: Option<usize>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
+enum Prefer {
+    /// The most ways to read: one of the paper's codes
+    #[default]
+    Reads,
+    /// More space, and still two reads to rebuild a cell: a layered code
+    Balanced,
+    /// The most space: Reed-Solomon
+    Space,
+}
+
+impl Prefer {
+    const ALL: [Self; 3] = [Self::Reads, Self::Balanced, Self::Space];
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Reads => "reads",
+            Self::Balanced => "balanced",
+            Self::Space => "space",
+        }
+    }
+
+    fn preference(self) -> Preference {
+        match self {
+            Self::Reads => Preference::Reads,
+            Self::Balanced => Preference::Balanced,
+            Self::Space => Preference::Space,
+        }
+    }
+}
+
+impl Wishes {
+    /// For nodes of equal size.
+    pub fn for_nodes(&self, nodes: usize) -> Outcome<Advice> {
+        Ok(Advice::for_nodes(nodes, self.survive)?.prefer(self.preference()))
+    }
+
+    /// If a node cannot be measured, as a bucket cannot, all count as equal.
+    pub fn for_locations(&self, nodes: &[impl AsRef<Path>]) -> Outcome<Advice> {
+        match free_bytes(nodes) {
+            Ok(sizes) => self.for_sizes(&sizes),
+            Err(_) => self.for_nodes(nodes.len()),
+        }
+    }
+
+    /// For a user who has stated no preference: the layered code, and the percentage more that it holds.
+    pub fn roomier<'a>(&self, advice: &'a Advice) -> Option<(&'a Choice, f64)> {
+        let room = |it: &Choice| it.usable_bytes.map_or(it.layout.overhead().recip(), |x| x as f64);
+        let balanced = advice.choice(Preference::Balanced);
+        let percent = 100.0 * (room(balanced) / room(advice.choice(Preference::Reads)) - 1.0);
+        (self.prefer.is_none() && percent.is_finite() && percent >= 1.0)
+            .then_some((balanced, percent))
+    }
+
+    fn for_sizes(&self, sizes: &[u64]) -> Outcome<Advice> {
+        Ok(Advice::for_sizes(sizes, self.survive)?.prefer(self.preference()))
+    }
+
+    fn preference(&self) -> Preference {
+        self.prefer.unwrap_or_default().preference()
+    }
+}
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("disks").required(true), after_help = "Example:
   duplet plan --nodes 7
   duplet plan --sizes 4TB,4TB,2TB,2TB,1TB --survive 2
-  duplet plan /mnt/a /mnt/b /mnt/c /mnt/d")]
+  duplet plan /mnt/a /mnt/b /mnt/c /mnt/d --all")]
 pub struct Plan {
     /// The directories that will be the nodes; their free space counts
     #[arg(value_name = "NODE", group = "disks")]
@@ -34,9 +114,11 @@ pub struct Plan {
     /// The nodes' sizes, separated by commas
     #[arg(long, group = "disks", value_delimiter = ',', value_parser = parse_size)]
     sizes: Vec<u64>,
-    /// The lost nodes to survive [default: 1, 2 from four nodes on, 3 from seven]
-    #[arg(long, value_name = "F")]
-    survive: Option<usize>,
+    #[command(flatten)]
+    wishes: Wishes,
+    /// List every layout that suits, and those that survive one more loss
+    #[arg(long)]
+    all: bool,
 }
 
 impl Plan {
@@ -57,66 +139,111 @@ impl Plan {
             }
         }
         let advice = match self.nodes {
-            Some(nodes) => Advice::for_nodes(nodes, self.survive)?,
-            None => Advice::for_sizes(&self.sizes, self.survive)?,
+            Some(nodes) => self.wishes.for_nodes(nodes)?,
+            None => self.wishes.for_sizes(&self.sizes)?,
         };
         let nodes = self.nodes.unwrap_or(self.sizes.len());
-        let heading =
-            ["layout", "nodes", "disk", "usable", "reading", "writing", "ways", "rebuild", ""];
-        let (layouts, rows): (Vec<_>, Vec<_>) =
-            advice.choices().iter().map(|x| describe(x, nodes)).unzip();
-        let rows = [vec![heading.map(String::from).to_vec()], rows].concat();
-        let recommended = advice.recommended().to_string();
+        let costed = |choice| Costed::new(choice, nodes);
+        let preferred = Prefer::ALL.map(|it| (it.name(), costed(advice.choice(it.preference()))));
+        let all: Vec<_> = advice.choices().iter().map(costed).collect();
+
+        let (prefer, recommended) = (self.wishes.prefer.unwrap_or_default(), advice.recommended());
+        let flag = |name: &str, value: Option<String>| value.map(|it| format!(" --{name} {it}"));
+        let flags = [
+            flag("prefer", self.wishes.prefer.map(|it| it.name().to_owned())),
+            flag("survive", self.wishes.survive.map(|losses| losses.to_string())),
+        ];
         let text = format!(
-            "For {}, surviving the loss of {}, `duplet init` takes {recommended}.\n\n{}\n{LEGEND}",
+            "For {}, surviving the loss of {}, `duplet init{}` takes {recommended}.\n\n{}\n\
+             {PREFERENCES}\n\n{}",
             count(nodes, "node"),
             advice.survives(),
-            table("lrrrrrrrl", &rows),
+            flags.into_iter().flatten().collect::<String>(),
+            short_table(&preferred),
+            if self.all { full_table(&all) } else { "`--all` lists more layouts.".to_owned() },
         );
+        let choices = preferred.iter().map(|(name, it)| ((*name).to_owned(), it.json()));
         let json = json!({
-            "nodes": nodes, "survives": advice.survives(), "recommended": recommended, "layouts": layouts,
+            "nodes": nodes,
+            "survives": advice.survives(),
+            "prefer": prefer.name(),
+            "recommended": recommended.to_string(),
+            "choices": choices.collect::<serde_json::Map<_, _>>(),
+            "layouts": all.iter().map(Costed::json).collect::<Value>(),
         });
         console.report(&json, text)?;
         Ok(Exit::Done)
     }
 }
 
-/// The first choice of `duplet plan` for these nodes. If one cannot be measured, as a bucket
-/// cannot, they count as equal.
-pub fn advise(nodes: &[impl AsRef<Path>]) -> Outcome<Layout> {
-    let advice = match free_bytes(nodes) {
-        Ok(sizes) => Advice::for_sizes(&sizes, None)?,
-        Err(_) => Advice::for_nodes(nodes.len(), None)?,
-    };
-    Ok(advice.recommended().clone())
+/// A choice, and what it gives on the user's nodes.
+struct Costed<'a> {
+    choice: &'a Choice,
+    nodes: usize,
+    rebuild_reads: Option<f64>,
 }
 
-fn describe(choice: &Choice, nodes: usize) -> (Value, Vec<String>) {
-    let layout = &choice.layout;
-    let rebuild = reads_per_cell(layout, &rebuild_costs(layout));
-    let more = json!({
-        "survives_writing": choice.survives_writing,
-        "usable_bytes": choice.usable_bytes,
-        "rebuild_reads": rebuild,
-    });
-    let remark = match (layout.is_xor(), layout.is_direct()) {
-        (false, _) => "for cold data",
-        (_, false) => "reads need decoding",
-        _ => "",
-    };
-    let in_nodes = || format!("{:.2} nodes", nodes as f64 / layout.overhead());
-    let row = vec![
-        layout.to_string(),
-        layout.nodes().to_string(),
-        format!("{:.2}x", layout.overhead()),
-        choice.usable_bytes.map_or_else(in_nodes, format_size),
-        layout.survives().to_string(),
-        choice.survives_writing.to_string(),
-        layout.availability().to_string(),
-        rebuild.map_or("-".into(), |reads| format!("{reads:.2}")),
-        remark.into(),
-    ];
-    (layout_json(layout, more), row)
+impl<'a> Costed<'a> {
+    fn new(choice: &'a Choice, nodes: usize) -> Self {
+        let rebuild_reads = reads_per_cell(&choice.layout, &rebuild_costs(&choice.layout));
+        Self { choice, nodes, rebuild_reads }
+    }
+
+    fn json(&self) -> Value {
+        let more = json!({
+            "survives_writing": self.choice.survives_writing,
+            "usable_bytes": self.choice.usable_bytes,
+            "rebuild_reads": self.rebuild_reads,
+        });
+        layout_json(&self.choice.layout, more)
+    }
+
+    fn space(&self) -> String {
+        let in_disks = || format!("{:.1} disks", self.nodes as f64 / self.choice.layout.overhead());
+        self.choice.usable_bytes.map_or_else(in_disks, format_size)
+    }
+
+    fn rebuild(&self) -> String {
+        self.rebuild_reads.map_or("-".into(), |reads| format!("reads {reads:.1} GB"))
+    }
+}
+
+fn short_table(preferred: &[(&str, Costed<'_>)]) -> String {
+    let heading =
+        ["--prefer", "layout", "space that fits", "disks that may fail", "rebuilding 1 GB"];
+    let mut rows = vec![heading.map(String::from).to_vec()];
+    for (name, it) in preferred {
+        let layout = &it.choice.layout;
+        let survives = layout.survives().to_string();
+        rows.push(vec![(*name).to_owned(), layout.to_string(), it.space(), survives, it.rebuild()]);
+    }
+    table("llrrr", &rows)
+}
+
+fn full_table(all: &[Costed<'_>]) -> String {
+    let heading =
+        "layout,spans,1 GB takes,space that fits,may fail,may be away,ways,rebuilding 1 GB,";
+    let mut rows = vec![heading.split(',').map(String::from).collect()];
+    for it in all {
+        let layout = &it.choice.layout;
+        let remark = match (layout.is_xor(), layout.is_direct()) {
+            (false, _) => "for cold data",
+            (_, false) => "reads need decoding",
+            _ => "",
+        };
+        rows.push(vec![
+            layout.to_string(),
+            layout.nodes().to_string(),
+            format!("{:.2} GB", layout.overhead()),
+            it.space(),
+            layout.survives().to_string(),
+            it.choice.survives_writing.to_string(),
+            layout.availability().to_string(),
+            it.rebuild(),
+            remark.into(),
+        ]);
+    }
+    format!("{}\n{LEGEND}", table("lrrrrrrrl", &rows))
 }
 
 /// Each directory's share of the free space of its file system or pool.

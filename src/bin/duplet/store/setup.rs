@@ -9,16 +9,19 @@ use serde_json::json;
 
 use super::open::{ReadFlags, StoreFlags};
 use super::status::node_json;
+use crate::codes::Wishes;
 use crate::console::Console;
 use crate::failure::{Exit, Outcome};
 use crate::text::count;
 
-const DEFAULT_LAYOUT: &str = "simplex:3";
+/// A store with no nodes named gets the layout for this many, and as many nodes as that needs.
+const TRIAL_NODES: usize = 7;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   duplet init vault /mnt/a/vault /mnt/b/vault /mnt/c/vault /mnt/d/vault
   duplet init vault /mnt/disk{1..7}/vault --layout simplex:3
+  duplet init vault /mnt/disk{1..12}/vault --prefer balanced --survive 3
   duplet init trial    # seven nodes inside trial/, to try things out")]
 pub struct Init {
     #[command(flatten)]
@@ -27,8 +30,10 @@ pub struct Init {
     #[arg(value_name = "NODE", value_hint = ValueHint::DirPath)]
     nodes: Vec<OsString>,
     /// The code [default: what `duplet plan` advises for the nodes; with none, simplex:3]
-    #[arg(long, value_name = "SPEC")]
+    #[arg(long, value_name = "SPEC", conflicts_with_all = ["prefer", "survive"])]
     layout: Option<String>,
+    #[command(flatten)]
+    wishes: Wishes,
     /// Let only the owner read the nodes' directories, and those of nodes that join later
     #[arg(long)]
     private: bool,
@@ -36,15 +41,32 @@ pub struct Init {
 
 impl Init {
     pub fn run(self, console: &Console) -> Outcome {
-        let layout: Layout = match (&self.layout, self.nodes.len()) {
-            (Some(spec), _) => spec.parse()?,
-            (None, 0) => DEFAULT_LAYOUT.parse()?,
-            (None, _) => crate::codes::advise(&self.nodes)?,
+        let (layout, advice): (Layout, _) = match &self.layout {
+            Some(spec) => (spec.parse()?, None),
+            None => {
+                let advice = match self.nodes.len() {
+                    0 => self.wishes.for_nodes(TRIAL_NODES)?,
+                    _ => self.wishes.for_locations(&self.nodes)?,
+                };
+                (advice.recommended().clone(), Some(advice))
+            }
         };
         warn_of_missing_mounts(&self.nodes, &self.store, console);
         let options = self.store.options().nodes(self.nodes.iter().map(Location::new));
         let options = options.private(self.private);
-        report("created", &options.create(self.store.directory(), &layout)?, &self.store, console)
+        let store = options.create(self.store.directory(), &layout)?;
+        let exit = report("created", &store, &self.store, console)?;
+        if let Some((roomier, percent)) = advice.as_ref().and_then(|it| self.wishes.roomier(it))
+            && roomier.layout.nodes() <= self.nodes.len().max(layout.nodes())
+        {
+            let convert = format!("duplet convert STORE --layout {}", roomier.layout);
+            console.note(format_args!(
+                "`--prefer balanced` would hold {percent:.0}% more, with fewer ways to read; \
+                 `{}` changes to it",
+                self.store.command(&convert)
+            ));
+        }
+        Ok(exit)
     }
 }
 
