@@ -131,7 +131,7 @@ impl Checkpointer<'_> {
         if index.state.format == Format::Two {
             return Ok(false);
         }
-        let (output, mut builder) = (guard.start_run(), RunBuilder::default());
+        let (output, mut builder) = (guard.start_run(), RunBuilder::new(Format::Two));
         let usage = write_pack_rows(&index, UPGRADE_WINDOW, |key, value| {
             builder.push(key, Some(value));
             if builder.output.len() >= CHUNK_BYTES {
@@ -162,7 +162,8 @@ impl Checkpointer<'_> {
         keep_going: &dyn Fn() -> bool,
     ) -> Result<Written> {
         let mut merge = Merge::new(&self.index.runs, rows.into_iter(), &state.runs[..count], "")?;
-        let (mut builder, has_older_runs) = (RunBuilder::default(), count < state.runs.len());
+        let (mut builder, has_older_runs) =
+            (RunBuilder::new(state.format), count < state.runs.len());
         while let Some((key, row)) = merge.next()? {
             // A tombstone is kept for as long as an older run may hold what it hides.
             if row.is_some() || has_older_runs {

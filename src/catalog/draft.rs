@@ -3,6 +3,7 @@
 //! Invariant: a commit checks what it relied on. A record names a shard only if the very disk that
 //! took it still holds its seat, and the session that wrote it has not been voided.
 
+use std::fmt::Display;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -23,6 +24,15 @@ pub(crate) struct Draft<'a> {
     changes: Changes<'a>,
     cluster: &'a Cluster,
     epoch: Epoch,
+}
+
+/// The error for a write whose session has been voided.
+pub(crate) fn swept() -> Error {
+    refusal("this write's uncommitted shards were garbage-collected, as if its process had died")
+}
+
+fn refusal(why: impl Display) -> Error {
+    Error::new(ErrorKind::Busy, format!("nothing was changed: {why}; try again"))
 }
 
 impl<'a> Draft<'a> {
@@ -78,15 +88,15 @@ impl<'a> Draft<'a> {
 
     /// Checks that a shard which `disk` took under `id` may still be named as that of `seat`.
     pub fn admit(&self, id: PackId, seat: SeatId, disk: Option<&Disk>) -> Result<()> {
-        let why = if self.is_void(id.session) {
-            "this write's uncommitted shards were garbage-collected, as if its process had died"
-                .to_owned()
-        } else if !self.cluster.is_seated(seat, disk) {
-            format!("the disk of {seat} was replaced, moved or drained during this write")
-        } else {
-            return Ok(());
-        };
-        Err(Error::new(ErrorKind::Busy, format!("nothing was changed: {why}; try again")))
+        if self.is_void(id.session) {
+            return Err(swept());
+        }
+        if !self.cluster.is_seated(seat, disk) {
+            return Err(refusal(format_args!(
+                "the disk of {seat} was replaced, moved or drained during this write"
+            )));
+        }
+        Ok(())
     }
 
     pub fn set_default_layout(&mut self, layout: &Layout) -> Result<()> {
@@ -99,10 +109,7 @@ impl<'a> Draft<'a> {
         let roster = &self.changes.state().roster;
         // A write that began before an upgrade has asked only for the k of format 1.
         if layout.survives_by_sets() >= roster.k || layout.nodes() > roster.seats.len() {
-            let message = format!(
-                "nothing was changed: the store's nodes no longer suit {layout}; try again"
-            );
-            return Err(Error::new(ErrorKind::Busy, message));
+            return Err(refusal(format_args!("the store's nodes no longer suit {layout}")));
         }
         Ok(())
     }

@@ -24,8 +24,6 @@ use crate::{Error, ErrorKind, Result};
 const PAGE_PACKS: usize = 512;
 
 pub(crate) struct Catalog {
-    pub config: Config,
-    pub generation: Arc<AtomicU64>,
     pub cluster: Arc<Cluster>,
     index: Arc<Index>,
     follower: Arc<Follower>,
@@ -50,13 +48,11 @@ impl Catalog {
         store: Option<StoreId>,
         relist: Option<Relist>,
     ) -> Result<Self> {
-        let cluster = Arc::new(Cluster::new(config.clone(), nodes, store, relist));
+        let cluster = Arc::new(Cluster::new(config, nodes, store, relist));
         let index = Arc::new(Index::new(cluster.clone()));
         let follower = Arc::new(Follower::new(cluster.clone(), index.clone()));
         follower.refresh(Freshness::Nodes)?;
         Ok(Self {
-            config,
-            generation: cluster.generation.clone(),
             cluster,
             index,
             writer: Writer::new(follower.clone()),
@@ -69,11 +65,7 @@ impl Catalog {
 
     /// Brings this handle up to date, and returns what it then knows of the nodes.
     pub fn refresh(&self, freshness: Freshness) -> Result<Arc<ClusterView>> {
-        if matches!(freshness, Freshness::Damage) {
-            // A journal that only waits for this handle's own records is not behind.
-            self.writer.drain_backlogs();
-        }
-        self.follower.refresh(freshness)
+        self.writer.refresh(freshness)
     }
 
     /// The nodes, as they were last seen.

@@ -38,7 +38,7 @@ pub(crate) enum Depth {
 pub(crate) struct Cluster {
     pub config: Config,
     /// Rises whenever a shard may have moved or gone, or a node has come or gone.
-    pub generation: Arc<AtomicU64>,
+    pub generation: AtomicU64,
     /// The store and its roster, as of the last commit that this handle has taken on.
     membership: RwLock<(StoreId, Arc<Roster>)>,
     view: RwLock<Arc<ClusterView>>,
@@ -61,7 +61,7 @@ impl Cluster {
     ) -> Self {
         Self {
             config,
-            generation: Arc::default(),
+            generation: AtomicU64::new(0),
             membership: RwLock::new((store.unwrap_or_default(), Arc::default())),
             view: RwLock::new(Arc::default()),
             nodes: Mutex::new(nodes),

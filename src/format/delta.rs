@@ -144,16 +144,7 @@ impl Delta {
             let pack = pack.map(|pack| PackRecord::from_wire(id.into(), pack, &all_layouts));
             packs.insert(id.into(), pack.transpose()?.map(Arc::new));
         }
-        let wire::Delta {
-            default_layout,
-            objects,
-            bytes,
-            inline_bytes,
-            clock_nanos,
-            void_before,
-            ..
-        } = delta;
-        let default_layout = LayoutId(default_layout);
+        let default_layout = LayoutId(delta.default_layout);
         require!(
             all_layouts.contains_key(&default_layout),
             "the default layout, {}, is not listed",
@@ -164,11 +155,11 @@ impl Delta {
         Ok(Self {
             summary: Summary {
                 default_layout,
-                objects,
-                bytes,
-                inline_bytes,
-                clock_nanos,
-                void_before,
+                objects: delta.objects,
+                bytes: delta.bytes,
+                inline_bytes: delta.inline_bytes,
+                clock_nanos: delta.clock_nanos,
+                void_before: delta.void_before,
             },
             layouts,
             packs,

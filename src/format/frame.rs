@@ -11,8 +11,8 @@ pub(crate) const HEAD_BYTES: usize = 20;
 
 const KNOWN_FEATURES: u16 = 0;
 
-/// A version of the stored format. A store's format is that of its journal's frames. The other
-/// kinds of frame are the same in both formats, and are written as format 1.
+/// A version of the stored format. A store's format is that of its journal's frames. The only
+/// other frame of format 2 is the index of a run's sections.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Format {
     /// Every checkpoint lists all packs.

@@ -85,12 +85,21 @@ pub struct Run {
     pub index_crc: u32,
 }
 
-/// The index of a run is a list of these, and a block is a list of [`Keyed`].
+/// The index of a section of a run is a list of these, and a block is a list of [`Keyed`].
 #[derive(Serialize, Deserialize)]
 pub struct IndexEntry<'a> {
     pub last_key: &'a str,
     pub block_bytes: u32,
     pub block_crc: u32,
+}
+
+/// Format 2 only: a run of several sections ends in a list of these.
+#[derive(Serialize, Deserialize)]
+pub struct SectionEntry<'a> {
+    pub last_key: &'a str,
+    pub blocks_bytes: u64,
+    pub index_bytes: u32,
+    pub index_crc: u32,
 }
 
 /// In format 2 it has no `packs`, and an optional [`Usage`] and a list of [`DiskErrors`] follow it.

@@ -231,7 +231,7 @@ fn shard_faults(
 fn hung_nodes(objects: &Objects, view: &ClusterView) -> Vec<NodeId> {
     let nodes: Vec<_> = view.holders().map(|(_, found)| found.node.clone()).collect();
     let are_hung =
-        find_hung(&nodes, Queue::Read, objects.catalog.config.timeouts(Wait::Maintenance));
+        find_hung(&nodes, Queue::Read, objects.catalog.cluster.config.timeouts(Wait::Maintenance));
     nodes.iter().zip(are_hung).filter(|&(_, is_hung)| is_hung).map(|(node, _)| node.id).collect()
 }
 

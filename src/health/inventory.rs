@@ -146,7 +146,7 @@ impl Inventory {
         }
         let nodes: Vec<_> = view.disks().map(|found| found.node.clone()).collect();
         let (mut listings, mut others, mut noted) = (BTreeMap::new(), Vec::new(), BTreeSet::new());
-        for listing in list_shards(&objects.catalog.config, &nodes)?.into_iter().flatten() {
+        for listing in list_shards(&objects.catalog.cluster.config, &nodes)?.into_iter().flatten() {
             let Some(&seat) = seats.get(&listing.node.id) else {
                 others.push(listing);
                 continue;

@@ -55,13 +55,13 @@ pub(super) fn writability(objects: &Objects, view: &ClusterView, rooms: &[Room])
 
 /// Where a location is and how much room it has, if it answers.
 pub(super) fn site_of(objects: &Objects, found: &ProbedNode) -> Option<Site> {
-    let timeout = objects.catalog.config.timeouts(Wait::All);
+    let timeout = objects.catalog.cluster.config.timeouts(Wait::All);
     ask(&found.node, Queue::Catalog, timeout, |node| node.io.site()).ok()
 }
 
 /// What stops a put of ordinary size in a store that can commit.
 fn obstacle_to_put(objects: &Objects, view: &ClusterView, rooms: &[Room]) -> Option<String> {
-    let reserve_bytes = objects.catalog.config.reserve_bytes as u64;
+    let reserve_bytes = objects.catalog.cluster.config.reserve_bytes as u64;
     let has_room = seats_where(rooms, |room| {
         let needed_bytes =
             reserve_bytes.saturating_sub(room.reserved_bytes) + COMMIT_BYTES.min(reserve_bytes);

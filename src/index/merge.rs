@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::iter::Peekable;
 use std::sync::Arc;
 
-use super::run_reader::{CHUNK_BYTES, Run, RunReader};
+use super::run_reader::{CHUNK_BYTES, Rest, Run, RunReader};
 use crate::Result;
 use crate::format::run::Block;
 use crate::format::{Row, RowKey};
@@ -23,7 +23,7 @@ struct Cursor<'a> {
     blocks: VecDeque<Arc<Block>>,
     /// The place in the first of `blocks`.
     place: usize,
-    next_block: usize,
+    unread: Rest<'a>,
     /// Doubles as the cursor goes on, so that short listings and long ones are both cheap.
     read_bytes: u64,
 }
@@ -38,18 +38,11 @@ impl<'a> Merge<'a> {
     ) -> Result<Self> {
         let mut cursors = Vec::new();
         for run in runs {
-            let index = reader.index(run)?;
-            let first = index.partition_point(|block| *block.last_key < *start);
-            if first < index.len() {
+            let mut unread = reader.seek(run, start)?;
+            if let Some(first) = unread.blocks.split_off_first() {
                 let block = reader.block(run, first)?;
                 let (place, blocks) = (block.seek(start), VecDeque::from([block]));
-                cursors.push(Cursor {
-                    run,
-                    blocks,
-                    place,
-                    next_block: first + 1,
-                    read_bytes: 16 << 10,
-                });
+                cursors.push(Cursor { run, blocks, place, unread, read_bytes: 16 << 10 });
             }
         }
         let memtable: Memtable<'a> = Box::new(memtable);
@@ -85,9 +78,12 @@ impl Cursor<'_> {
             self.blocks.pop_front();
             self.place = 0;
         }
-        if self.blocks.is_empty() && self.next_block < reader.index(self.run)?.len() {
-            let (blocks, _) = reader.blocks(self.run, self.next_block, self.read_bytes, None)?;
-            self.next_block += blocks.len();
+        if self.blocks.is_empty() && self.unread.blocks.is_empty() {
+            self.unread = reader.enter(self.run, self.unread.later_sections)?;
+        }
+        if self.blocks.is_empty() && !self.unread.blocks.is_empty() {
+            let (blocks, _) = reader.blocks(self.run, self.unread.blocks, self.read_bytes, None)?;
+            self.unread.blocks = &self.unread.blocks[blocks.len()..];
             self.blocks = blocks.into_iter().map(Arc::new).collect();
             self.read_bytes = (self.read_bytes * 2).min(CHUNK_BYTES);
         }

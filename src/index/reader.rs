@@ -47,8 +47,9 @@ impl IndexReader<'_> {
             return row.as_deref().map(decode).transpose();
         }
         for run in self.state.runs.iter() {
-            if let Some(block) = self.runs.block_for(run, key)?
-                && let Some((found, value)) = block.row(block.seek(key))
+            let Some(listed) = self.runs.seek(run, key)?.blocks.first() else { continue };
+            let block = self.runs.block(run, listed)?;
+            if let Some((found, value)) = block.row(block.seek(key))
                 && found == key
             {
                 return value.map(decode).transpose();

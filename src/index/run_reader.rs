@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use crate::cluster::{Cluster, ProbedNode};
-use crate::format::run::{Block, BlockRef, parse_index};
+use crate::format::run::{Block, FrameRef, Section, parse_sections};
 use crate::format::{FileName, RunRef, Session};
 use crate::node::{Node, Queue, ask, is_local_fault};
 use crate::runtime::{Cache, Timeouts, Wait, local_fault};
@@ -17,13 +17,21 @@ const CACHE_BYTES: u64 = 32 << 20;
 pub(crate) struct Run {
     pub at: RunRef,
     /// Read at first use.
-    index: OnceLock<Vec<BlockRef>>,
+    sections: OnceLock<Vec<Section>>,
 }
 
 pub(crate) struct RunReader {
     cluster: Arc<Cluster>,
-    /// By run, and the block's number in it.
-    blocks: Cache<(FileName, usize), Arc<Block>>,
+    /// By run, and the block's offset in it.
+    blocks: Cache<(FileName, u64), Arc<Block>>,
+}
+
+/// The rest of a run from some block on. The default is a run's end.
+#[derive(Default)]
+pub(super) struct Rest<'r> {
+    /// Those of the present section.
+    pub blocks: &'r [FrameRef],
+    pub later_sections: &'r [Section],
 }
 
 /// The one node to read from, if no other will do.
@@ -43,7 +51,7 @@ enum Attempt<T> {
 
 impl Run {
     pub(super) fn new(at: RunRef) -> Arc<Self> {
-        Arc::new(Self { at, index: OnceLock::new() })
+        Arc::new(Self { at, sections: OnceLock::new() })
     }
 }
 
@@ -52,20 +60,42 @@ impl RunReader {
         Self { cluster, blocks: Cache::new(CACHE_BYTES) }
     }
 
-    /// The block of the run that would hold `key`, unless the run ends before that key.
-    pub(super) fn block_for(&self, run: &Run, key: &str) -> Result<Option<Arc<Block>>> {
-        let index = self.index(run)?;
-        let number = index.partition_point(|block| *block.last_key < *key);
-        if number == index.len() { Ok(None) } else { self.block(run, number).map(Some) }
+    /// The rest of the run, from the block that would hold `key`.
+    pub(super) fn seek<'r>(&self, run: &'r Run, key: &str) -> Result<Rest<'r>> {
+        let sections = match run.sections.get() {
+            Some(sections) => sections,
+            None => {
+                let (sections, _) = self.read_sections(run, None)?;
+                run.sections.get_or_init(|| sections)
+            }
+        };
+        let first = sections.partition_point(|section| *section.index.last_key < *key);
+        let mut rest = self.enter(run, &sections[first..])?;
+        rest.blocks = &rest.blocks[rest.blocks.partition_point(|block| *block.last_key < *key)..];
+        Ok(rest)
+    }
+
+    /// The rest of the run, from the start of the first of `sections`.
+    pub(super) fn enter<'r>(&self, run: &Run, sections: &'r [Section]) -> Result<Rest<'r>> {
+        let [section, later_sections @ ..] = sections else { return Ok(Rest::default()) };
+        let blocks = match section.blocks.get() {
+            Some(blocks) => blocks,
+            None => {
+                let (blocks, _) = self.read_index(run, section, None)?;
+                section.blocks.get_or_init(|| blocks)
+            }
+        };
+        Ok(Rest { blocks, later_sections })
     }
 
     /// One block, through the cache.
-    pub(super) fn block(&self, run: &Run, number: usize) -> Result<Arc<Block>> {
-        if let Some(block) = self.blocks.get(&(run.at.file(), number)) {
+    pub(super) fn block(&self, run: &Run, at: &FrameRef) -> Result<Arc<Block>> {
+        let key = (run.at.file(), at.range.start);
+        if let Some(block) = self.blocks.get(&key) {
             return Ok(block);
         }
-        let block = Arc::new(self.blocks(run, number, 0, None)?.0.swap_remove(0));
-        self.blocks.insert((run.at.file(), number), block.clone(), block.memory_bytes() as u64);
+        let block = Arc::new(self.blocks(run, std::slice::from_ref(at), 0, None)?.0.swap_remove(0));
+        self.blocks.insert(key, block.clone(), block.memory_bytes() as u64);
         Ok(block)
     }
 
@@ -76,14 +106,24 @@ impl RunReader {
         only: Only<'_>,
         take: &mut dyn FnMut(Vec<u8>),
     ) -> Result<()> {
-        let (index, index_bytes) = self.read_index(run, only)?;
-        let (mut next, blocks) = (0, run.index.get_or_init(|| index).len());
-        while next < blocks {
-            let (read, bytes) = self.blocks(run, next, CHUNK_BYTES, only)?;
-            next += read.len();
-            take(bytes);
+        let (sections, last_index) = self.read_sections(run, only)?;
+        for mut section in sections {
+            // The index of a run's only section is the run's last, which has been read.
+            let (listed, index) = match section.blocks.take() {
+                Some(listed) => (listed, Vec::new()),
+                None => self.read_index(run, &section, only)?,
+            };
+            let mut left = &listed[..];
+            while !left.is_empty() {
+                let (blocks, bytes) = self.blocks(run, left, CHUNK_BYTES, only)?;
+                left = &left[blocks.len()..];
+                take(bytes);
+            }
+            if !index.is_empty() {
+                take(index);
+            }
         }
-        take(index_bytes);
+        take(last_index);
         Ok(())
     }
 
@@ -106,40 +146,39 @@ impl RunReader {
         }
     }
 
-    pub(super) fn index<'r>(&self, run: &'r Run) -> Result<&'r [BlockRef]> {
-        if let Some(index) = run.index.get() {
-            return Ok(index);
-        }
-        let (index, _) = self.read_index(run, None)?;
-        Ok(run.index.get_or_init(|| index))
+    fn read_sections(&self, run: &Run, only: Only<'_>) -> Result<(Vec<Section>, Vec<u8>)> {
+        let range = run.at.index_offset..run.at.bytes();
+        self.read(run, range, only, |bytes| parse_sections(&run.at, bytes))
     }
 
-    fn read_index(&self, run: &Run, only: Only<'_>) -> Result<(Vec<BlockRef>, Vec<u8>)> {
-        self.read(run, run.at.index_offset..run.at.bytes(), only, |bytes| {
-            parse_index(&run.at, bytes)
-        })
+    fn read_index(
+        &self,
+        run: &Run,
+        section: &Section,
+        only: Only<'_>,
+    ) -> Result<(Vec<FrameRef>, Vec<u8>)> {
+        self.read(run, section.index.range.clone(), only, |bytes| section.parse_index(bytes))
     }
 
-    /// Block `first`, and as many after it as fit `limit_bytes`, with their bytes.
+    /// The first block of `index`, and as many after it as fit `limit_bytes`, with their bytes.
     pub(super) fn blocks(
         &self,
         run: &Run,
-        first: usize,
+        index: &[FrameRef],
         limit_bytes: u64,
         only: Only<'_>,
     ) -> Result<(Vec<Block>, Vec<u8>)> {
-        let index = &self.index(run)?[first..];
         let start = index[0].range.start;
         let wanted =
             &index[..index.partition_point(|it| it.range.end - start <= limit_bytes).max(1)];
         let parse = |bytes: &[u8]| {
             let within =
-                |at: &BlockRef| (at.range.start - start) as usize..(at.range.end - start) as usize;
+                |at: &FrameRef| (at.range.start - start) as usize..(at.range.end - start) as usize;
             wanted.iter().map(|at| Block::parse(at, &bytes[within(at)])).collect()
         };
         match self.read(run, start..wanted[wanted.len() - 1].range.end, only, parse) {
             // Each node may be damaged in a different block.
-            Err(_) if wanted.len() > 1 && only.is_none() => self.blocks(run, first, 0, None),
+            Err(_) if wanted.len() > 1 && only.is_none() => self.blocks(run, index, 0, None),
             outcome => outcome,
         }
     }

@@ -121,13 +121,18 @@ impl Writer {
         outcome
     }
 
-    /// Waits for the members that are behind, unless a commit is under way.
-    pub fn drain_backlogs(&self) {
-        let members = self.state.try_lock().and_then(|it| Some(it.epoch.as_ref()?.members.clone()));
-        drain(
-            &members.unwrap_or_default(),
-            self.follower.cluster.config.timeouts(Wait::Maintenance),
-        );
+    /// Refreshes the follower. A journal that only waits for this writer's own records is not behind,
+    /// so a look for damage first lets those arrive, unless a commit is under way.
+    pub fn refresh(&self, freshness: Freshness) -> Result<Arc<ClusterView>> {
+        if freshness == Freshness::Damage {
+            let members =
+                self.state.try_lock().and_then(|it| Some(it.epoch.as_ref()?.members.clone()));
+            drain(
+                &members.unwrap_or_default(),
+                self.follower.cluster.config.timeouts(Wait::Maintenance),
+            );
+        }
+        self.follower.refresh(freshness)
     }
 
     /// Gives silent nodes the time to wake, and then any of this handle's commits that they have

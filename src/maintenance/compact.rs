@@ -107,7 +107,7 @@ pub(super) fn pass_over_too_few(operation: &mut Operation<'_>, result: Result<()
 
 /// Runs `work`, on the nodes' working space if their disks are too full without it.
 pub(super) fn with_room_to_work<T>(objects: &Objects, work: impl FnOnce() -> T) -> T {
-    let fixed_bytes = objects.catalog.config.reserve_bytes as u64;
+    let fixed_bytes = objects.catalog.cluster.config.reserve_bytes as u64;
     let is_tight = |room: &Room| {
         let workspace_bytes = room.reserved_bytes.saturating_sub(fixed_bytes);
         room.site.free_bytes.is_some_and(|free| free < 2 * workspace_bytes)

@@ -47,7 +47,7 @@ pub(crate) fn add(
         markers.push(if is_new(&node) {
             vacant_marker(catalog, node)?
         } else {
-            marker_of(&catalog.config, node)?
+            marker_of(&catalog.cluster.config, node)?
         });
     }
     // With too few nodes to commit, not even the list of nodes is touched.
@@ -79,10 +79,10 @@ pub(crate) fn add(
 
 /// The marker that a location has, unless it holds a disk that is not to be added.
 fn vacant_marker(catalog: &Catalog, node: &Arc<Node>) -> Result<Option<Marker>> {
-    let vacancy = vacancy(node, catalog.config.timeouts(Wait::All))?;
+    let vacancy = vacancy(node, catalog.cluster.config.timeouts(Wait::All))?;
     // Each of these looks is after the last, so what another command has done to the location
     // meanwhile shows in all that follow.
-    let marker = marker_of(&catalog.config, node)?;
+    let marker = marker_of(&catalog.cluster.config, node)?;
     catalog.refresh(Freshness::Nodes)?;
     let (store, view) = (catalog.state().store, catalog.view());
     let is_holder = view.holders().any(|(_, found)| found.node.id == node.id);

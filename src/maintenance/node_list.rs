@@ -104,7 +104,9 @@ impl NodeList<'_> {
                 |node: &Arc<Node>| view.at(node).is_none_or(|it| it.state != NodeState::Hung);
             let markers: Vec<_> = nodes
                 .iter()
-                .map(|it| is_there(it).then(|| marker_of(&catalog.config, it).ok()?).flatten())
+                .map(|it| {
+                    is_there(it).then(|| marker_of(&catalog.cluster.config, it).ok()?).flatten()
+                })
                 .collect();
             catalog.refresh(Freshness::Nodes)?;
             let (mut counted, mut idle) = (Vec::new(), Vec::new());

@@ -26,7 +26,8 @@ pub(crate) struct Operation<'a> {
 
 impl<'a> Operation<'a> {
     pub fn new(objects: &'a Arc<Objects>, options: &'a Maintenance) -> Self {
-        let budget = Arc::new(Budget::new(options, objects.catalog.config.environment.clone()));
+        let budget =
+            Arc::new(Budget::new(options, objects.catalog.cluster.config.environment.clone()));
         let executor = Executor::new(objects, &budget);
         Self { objects, options, budget, executor, ledger: Ledger::new() }
     }

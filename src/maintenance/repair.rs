@@ -82,7 +82,7 @@ fn prepare_nodes(catalog: &Catalog, inventory: &Inventory) {
     ask_all(
         &nodes,
         Queue::Write,
-        catalog.config.timeouts(Wait::Maintenance),
+        catalog.cluster.config.timeouts(Wait::Maintenance),
         most_answered,
         prepare,
     );

@@ -195,7 +195,7 @@ fn complete(
 ) -> Result<(), Lack> {
     let (catalog, seat) = (&context.objects.catalog, plan.seat.id);
     let list = |node: Option<Arc<Node>>| -> Option<Listing> {
-        list_shards(&catalog.config, &[node?]).ok()?.pop()?
+        list_shards(&catalog.cluster.config, &[node?]).ok()?.pop()?
     };
     let new = list(Some(plan.new.clone())).ok_or(Lack::Listing)?;
     let mut lacking = Vec::new();

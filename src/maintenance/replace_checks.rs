@@ -84,7 +84,7 @@ fn check_one(
     old.retain(|node| node.id != new.id);
     let (catalog, location) = (list.catalog, &new.location);
     // The marker comes before the roster, so a disk that another command seats is seen as seated.
-    let seen = marker_of(&catalog.config, &new)?;
+    let seen = marker_of(&catalog.cluster.config, &new)?;
     catalog.refresh(Freshness::Nodes)?;
     let is_clone = |marker: &Marker| {
         let in_use =
@@ -101,7 +101,7 @@ fn check_one(
         return Ok(ReplacePlan { seat, new, old, seen, needs_marker: false, is_used: false });
     }
     let store = list.catalog.state().store;
-    let is_used = match vacancy(&new, catalog.config.timeouts(Wait::All))? {
+    let is_used = match vacancy(&new, catalog.cluster.config.timeouts(Wait::All))? {
         Vacancy::Empty => false,
         Vacancy::Taken(Some(owner)) if owner == store => true,
         Vacancy::Founded(marker) if marker.store == store => false,

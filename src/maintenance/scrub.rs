@@ -131,7 +131,7 @@ fn leave_cursor(catalog: &Catalog, inventory: &Inventory, stop: Option<ScrubCurs
     ask_all(
         &nodes,
         Queue::Write,
-        catalog.config.timeouts(Wait::BestEffort),
+        catalog.cluster.config.timeouts(Wait::BestEffort),
         most_answered,
         replace,
     );

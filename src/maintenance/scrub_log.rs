@@ -27,7 +27,7 @@ pub(super) struct ScrubLog {
 
 impl ScrubLog {
     pub fn new(catalog: &Catalog) -> Self {
-        Self { next_commit: catalog.config.environment.elapsed() + COMMIT_EVERY }
+        Self { next_commit: catalog.cluster.config.environment.elapsed() + COMMIT_EVERY }
     }
 
     pub fn commit_if_due(
@@ -36,7 +36,7 @@ impl ScrubLog {
         budget: &Budget,
         results: &mut Vec<Scrubbed>,
     ) {
-        if !results.is_empty() && catalog.config.environment.elapsed() >= self.next_commit {
+        if !results.is_empty() && catalog.cluster.config.environment.elapsed() >= self.next_commit {
             self.commit(catalog, budget, results);
         }
     }
@@ -62,16 +62,16 @@ impl ScrubLog {
             Err(error) => {
                 tracing::warn!(target: "duplet", "cannot remember which packs were verified: {error}");
                 if error.kind() == ErrorKind::Busy {
-                    pause += catalog.config.lock_wait;
+                    pause += catalog.cluster.config.lock_wait;
                 }
             }
         }
-        self.next_commit = catalog.config.environment.elapsed() + pause;
+        self.next_commit = catalog.cluster.config.environment.elapsed() + pause;
     }
 }
 
 /// The wall clock, in nanoseconds since 1970.
 pub(super) fn now_nanos(catalog: &Catalog) -> u64 {
-    let now = catalog.config.environment.now().duration_since(SystemTime::UNIX_EPOCH);
+    let now = catalog.cluster.config.environment.now().duration_since(SystemTime::UNIX_EPOCH);
     now.map_or(0, |now| now.as_nanos() as u64)
 }

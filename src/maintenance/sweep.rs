@@ -68,7 +68,7 @@ fn remove(objects: &Objects, inventory: &Inventory, garbage: &[(SeatId, Listed)]
             }
             Ok(freed_bytes)
         };
-        let timeout = objects.catalog.config.timeouts(Wait::All);
+        let timeout = objects.catalog.cluster.config.timeouts(Wait::All);
         freed_bytes += ask(&listing.node, Queue::Write, timeout, remove).unwrap_or(0);
     }
     freed_bytes

@@ -47,11 +47,11 @@ impl Activity {
 
     /// Takes the word of a write, or of a status, on whether puts work.
     pub fn set_writable(&self, catalog: &Catalog, is_writable: bool) {
-        *self.refused_at.lock() = (!is_writable).then(|| catalog.generation.load(Acquire));
+        *self.refused_at.lock() = (!is_writable).then(|| catalog.cluster.generation.load(Acquire));
     }
 
     /// Whether puts were found to fail, and no node has come or gone and no pack been freed since.
     pub fn is_refusing(&self, catalog: &Catalog) -> bool {
-        *self.refused_at.lock() == Some(catalog.generation.load(Acquire))
+        *self.refused_at.lock() == Some(catalog.cluster.generation.load(Acquire))
     }
 }

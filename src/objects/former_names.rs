@@ -39,12 +39,12 @@ impl FormerNames {
     /// Returns the packs that gained a name.
     pub fn search(&self, catalog: &Catalog) -> Result<Vec<PackId>> {
         let mut searched = self.searched.lock();
-        let generation = Some(catalog.generation.load(Acquire));
+        let generation = Some(catalog.cluster.generation.load(Acquire));
         if std::mem::replace(&mut *searched, generation) == generation {
             return Ok(Vec::new());
         }
         let nodes: Vec<_> = catalog.view().disks().map(|it| it.node.clone()).collect();
-        let listings = list_shards(&catalog.config, &nodes)?;
+        let listings = list_shards(&catalog.cluster.config, &nodes)?;
         self.learn(catalog, &listings.iter().flatten().collect::<Vec<_>>())
     }
 
@@ -89,7 +89,7 @@ impl FormerNames {
             }
             Ok(found)
         };
-        let timeouts = catalog.config.timeouts(Wait::Maintenance);
+        let timeouts = catalog.cluster.config.timeouts(Wait::Maintenance);
         let answers = ask_all(&nodes, Queue::Read, timeouts, most_answered, read_headers);
         let mut gainers = Vec::new();
         for (pack, file) in answers.into_iter().flatten().flatten() {

@@ -52,7 +52,9 @@ impl OpenPacks {
     /// `Arc` for as long as its shards and their nodes are the same.
     pub fn open(&self, id: PackId) -> Result<Option<Arc<Pack>>> {
         match self.cache.get(&id) {
-            Some((pack, checked_at)) if checked_at == self.catalog.generation.load(Acquire) => {
+            Some((pack, checked_at))
+                if checked_at == self.catalog.cluster.generation.load(Acquire) =>
+            {
                 Ok(Some(pack))
             }
             _ => self.look_up(id),
@@ -60,7 +62,7 @@ impl OpenPacks {
     }
 
     fn look_up(&self, id: PackId) -> Result<Option<Arc<Pack>>> {
-        let generation = self.catalog.generation.load(Acquire);
+        let generation = self.catalog.cluster.generation.load(Acquire);
         let Some(record) = self.catalog.pack(id)?.or_else(|| self.catalog.holds().dropped_pack(id))
         else {
             self.close(id);
@@ -73,7 +75,7 @@ impl OpenPacks {
             _ => self.assemble(id, &record, |seat| node_of(&view, seat)),
         };
         self.cache.insert(id, (pack.clone(), generation), record.shards.len() as u64);
-        let now = self.catalog.config.environment.elapsed();
+        let now = self.catalog.cluster.config.environment.elapsed();
         if now >= *next_closing {
             *next_closing = now + CLOSE_OUTDATED_EVERY;
             drop(next_closing);
@@ -96,7 +98,7 @@ impl OpenPacks {
     /// Closes the packs whose shards another process has moved or removed. An open file would keep
     /// their space in use.
     pub fn close_outdated(&self) {
-        let generation = self.catalog.generation.load(Acquire);
+        let generation = self.catalog.cluster.generation.load(Acquire);
         if self.closed_at.swap(generation, Relaxed) == generation {
             return;
         }
@@ -139,7 +141,7 @@ impl OpenPacks {
         let (layout, geometry) = (record.layout.clone(), record.geometry.clone());
         let disks = self.catalog.view().disks().map(|found| found.node.clone()).collect();
         let elsewhere = Elsewhere { disks, former_names: self.former_names(id, record) };
-        let policy = self.catalog.config.policy;
+        let policy = self.catalog.cluster.config.policy;
         Arc::new(Pack::new(identity, layout, geometry, shards.collect(), elsewhere, policy))
     }
 

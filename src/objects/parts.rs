@@ -32,7 +32,8 @@ pub(crate) struct Objects {
 impl Objects {
     pub fn new(catalog: Catalog, settings: PackSettings) -> Arc<Self> {
         let catalog = Arc::new(catalog);
-        let threads = if catalog.config.environment.is_serial() { 0 } else { STRIPE_WORKERS };
+        let threads =
+            if catalog.cluster.config.environment.is_serial() { 0 } else { STRIPE_WORKERS };
         Arc::new(Self {
             settings,
             activity: Activity::default(),
@@ -46,7 +47,7 @@ impl Objects {
     }
 
     pub fn environment(&self) -> &dyn Environment {
-        &*self.catalog.config.environment
+        &*self.catalog.cluster.config.environment
     }
 
     pub fn format(&self) -> Format {

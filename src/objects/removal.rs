@@ -22,7 +22,7 @@ pub(crate) fn remove_files(catalog: &Catalog, files: impl IntoIterator<Item = (S
         }
         Ok(())
     };
-    let timeouts = catalog.config.timeouts(Wait::BestEffort);
+    let timeouts = catalog.cluster.config.timeouts(Wait::BestEffort);
     ask_all(
         &nodes,
         Queue::Write,

@@ -57,14 +57,14 @@ impl Sessions {
             return session;
         }
         let begun = self.catalog.state().rank.sequence;
-        let id = Session { begun, nonce: self.catalog.config.environment.random() };
+        let id = Session { begun, nonce: self.catalog.cluster.config.environment.random() };
         let mut nodes: Vec<_> =
             self.catalog.view().holders().map(|(_, found)| found.node.clone()).collect();
         nodes.sort_by_cached_key(|node| {
             (!node.capabilities().has_locks, node.queue(Queue::Catalog).stalled_for().as_secs())
         });
         nodes.truncate(WITNESSES);
-        let timeouts = self.catalog.config.timeouts(Wait::Hint);
+        let timeouts = self.catalog.cluster.config.timeouts(Wait::Hint);
         let is_enough = |answers: &Answers<_>| successes(answers).next().is_some();
         let locks = ask_all(&nodes, Queue::Catalog, timeouts, is_enough, move |_, node| {
             Held::try_take(node, Lock::Session(id))
@@ -87,7 +87,7 @@ impl Sessions {
     pub fn is_dead(&self, session: Session) -> bool {
         let nodes: Vec<_> =
             self.catalog.view().holders().map(|(_, found)| found.node.clone()).collect();
-        let timeouts = self.catalog.config.timeouts(Wait::Maintenance);
+        let timeouts = self.catalog.cluster.config.timeouts(Wait::Maintenance);
         let is_free = move |_, node: &Node| Ok(node.io.try_lock(Lock::Session(session))?.is_some());
         let answers = ask_all(&nodes, Queue::Catalog, timeouts, most_answered, is_free);
         !answers.iter().any(|answer| matches!(answer, Ok(false)))

@@ -144,7 +144,7 @@ impl Space {
         holders: &[(SeatId, &ProbedNode)],
         used: impl Fn(SeatId) -> u64,
     ) -> Vec<(NodeId, Site, u64)> {
-        let now = self.catalog.config.environment.elapsed();
+        let now = self.catalog.cluster.config.environment.elapsed();
         let mut last = self.measure.lock();
         if let Some(Measure { taken, sites }) = &*last
             && now < *taken + REMEASURE
@@ -153,7 +153,7 @@ impl Space {
             return sites.clone();
         }
         let nodes: Vec<_> = holders.iter().map(|(_, found)| found.node.clone()).collect();
-        let timeouts = self.catalog.config.timeouts(Wait::WriteProbe);
+        let timeouts = self.catalog.cluster.config.timeouts(Wait::WriteProbe);
         let answers =
             ask_all(&nodes, Queue::Catalog, timeouts, most_answered, |_, node| node.io.site());
         let sites = holders

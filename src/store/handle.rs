@@ -593,7 +593,7 @@ impl Store {
     /// Changes whenever a pack is dropped or a shard is moved.
     #[cfg(feature = "pir")]
     pub(crate) fn pack_generation(&self) -> u64 {
-        self.catalog().generation.load(std::sync::atomic::Ordering::Acquire)
+        self.catalog().cluster.generation.load(std::sync::atomic::Ordering::Acquire)
     }
 }
 

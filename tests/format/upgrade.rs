@@ -74,6 +74,37 @@ fn the_page_describes_either_format_after_each_kind_of_change() {
 }
 
 #[test]
+fn the_page_describes_a_long_run_of_either_format_and_a_copy_of_it() {
+    for format in [1, 2] {
+        let copy = copy_of(STORES[0].name);
+        let (home, mut objects) = (copy.path(), read_store(copy.path()).1);
+        let (store, mut batch) = (open(home), Batch::new());
+        assert!(format == 1 || store.upgrade().unwrap());
+        for key in (0..400).map(|number| format!("{number:01000}")) {
+            let empty = store.writer(duplet::PutOptions::new()).unwrap().finish().unwrap();
+            batch.put(&key, empty, Condition::Always);
+            objects.insert(key, Vec::new());
+        }
+        store.commit(batch).unwrap();
+        assert!(store.compact(&Maintenance::new()).unwrap().healthy);
+        store.add([home.join("one more")]).unwrap();
+        assert!(store.scrub(&Maintenance::new()).unwrap().healthy);
+        assert!(
+            open(home)
+                .list("", None)
+                .map(|it| it.unwrap().key().to_owned())
+                .eq(objects.keys().cloned())
+        );
+        assert!(read_store(home) == (format, objects));
+
+        let files = fs::read_dir(home.join("one more/catalog")).unwrap();
+        let mut files = files.map(|file| fs::read(file.unwrap().path()).unwrap());
+        let has_sections = files.any(|bytes| bytes.windows(5).any(|head| head == b"DupI\x02"));
+        assert_eq!(has_sections, format == 2);
+    }
+}
+
+#[test]
 fn a_new_store_takes_format_2() {
     let home = tempfile::tempdir().unwrap();
     Store::create(home.path(), &"simplex:2".parse().unwrap()).unwrap();

@@ -241,5 +241,11 @@ pub(super) fn clear_notes(catalog: &Catalog, shards: impl Iterator<Item = FileNa
     let in_use = view.found.iter().filter(|found| found.state.is_in_use());
     let nodes: Vec<_> = in_use.map(|found| found.node.clone()).collect();
     let remove = move |_, node: &Node| notes.iter().try_for_each(|&it| node.io.remove(it, None));
-    ask_all(&nodes, Queue::Write, catalog.config.timeouts(Wait::BestEffort), most_answered, remove);
+    ask_all(
+        &nodes,
+        Queue::Write,
+        catalog.cluster.config.timeouts(Wait::BestEffort),
+        most_answered,
+        remove,
+    );
 }

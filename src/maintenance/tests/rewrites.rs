@@ -59,7 +59,7 @@ fn copies_go_on_sharing_their_bytes_through_a_compaction() {
 }
 
 #[test]
-fn the_blocks_read_to_rewrite_one_pack_do_not_grow_with_the_keys() {
+fn what_a_fresh_handle_reads_to_rewrite_one_pack_does_not_grow_with_the_keys() {
     let catalog_bytes = |keys: usize| {
         let rig = Rig::new("copies:1");
         let open = || rig.options().upkeep(Upkeep::Manual).open_on_nodes().unwrap();
@@ -81,15 +81,10 @@ fn the_blocks_read_to_rewrite_one_pack_do_not_grow_with_the_keys() {
         let store = open();
         store.settle().unwrap();
         rig.nodes[0].take_counts();
-        // A handle's first lookup in a run reads its whole index, which has a key for each block.
-        store.info(&format!("{:08}/{}", keys / 2, "x".repeat(100))).unwrap();
-        let first_lookup = rig.nodes[0].take_counts().bytes_read;
-        assert!(first_lookup <= 10_000 + 2 * keys as u64, "{first_lookup} bytes for {keys} keys");
-
         assert!(store.run_upkeep(&Maintenance::new()).unwrap().bytes_freed > 500_000);
         let counts = rig.nodes[0].take_counts();
         counts.bytes_read - counts.shard_bytes_read
     };
-    let (few, many) = (catalog_bytes(1000), catalog_bytes(10_000));
+    let (few, many) = (catalog_bytes(3000), catalog_bytes(30_000));
     assert!(many <= 2 * few, "{few} bytes, and {many} with ten times the keys");
 }

@@ -77,7 +77,7 @@ impl Debt {
         let slack_bytes = limits.garbage_bytes * state.roster.seats.len() as u64;
         // Work that scans every key waits, in a large store, until there is enough to pay for that.
         let small_packs = limits.small_packs.max(if has_index { 0 } else { objects / 1024 });
-        let journal_bytes = catalog.config.journal_bytes;
+        let journal_bytes = catalog.cluster.config.journal_bytes;
         let inline_bytes = journal_bytes
             .saturating_mul(4)
             .max(objects.saturating_mul(64))

@@ -19,7 +19,7 @@ pub(super) fn shorten_journal_if_full(objects: &Objects) {
         return;
     }
     let (rooms, fixed_bytes) =
-        (objects.space.rooms(&catalog.view()), catalog.config.reserve_bytes as u64);
+        (objects.space.rooms(&catalog.view()), catalog.cluster.config.reserve_bytes as u64);
     let is_full =
         |room: &&Room| room.site.free_bytes.is_some_and(|free| free < records_bytes + fixed_bytes);
     let usable = |room: &Room| {

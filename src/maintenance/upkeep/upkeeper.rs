@@ -99,7 +99,10 @@ impl Upkeeper {
         let shared = Arc::new(Shared {
             objects: Arc::downgrade(objects),
             steps,
-            lanes: Lanes::new(objects.catalog.config.environment.clone(), debt.pack_pressure()),
+            lanes: Lanes::new(
+                objects.catalog.cluster.config.environment.clone(),
+                debt.pack_pressure(),
+            ),
             threads: Workers::new("duplet-upkeep", Lane::ALL.len()),
 
             is_closed: Arc::default(),

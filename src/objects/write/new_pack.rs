@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use crate::catalog::swept;
 use crate::cluster::{ClusterView, Disk};
 use crate::format::{Extent, FileName, PackId, PackRecord, SeatId};
 use crate::layout::Column;
@@ -14,7 +15,7 @@ use crate::objects::placement::{Purpose, Room, Shortage, best, too_few};
 use crate::objects::removal::remove_files;
 use crate::objects::session::LiveSession;
 use crate::pack::{Barred, Faults, Meter, Pack, Rebuilt, Target, Unmetered};
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, Result};
 
 /// Shards that no record names. They are removed when this is dropped, unless it is kept.
 pub(crate) struct NewPack {
@@ -48,9 +49,7 @@ impl NewPack {
                 // If a sweep has removed the shard, its node is not to blame.
                 let Objects { catalog, sessions, .. } = &*self.objects;
                 if catalog.refresh(Freshness::Nodes).is_ok() && sessions.is_void(self.id.session) {
-                    let message = "write aborted: its uncommitted shards were garbage-collected, as \
-                                   if its process had died; try again";
-                    return Err(Error::new(ErrorKind::Busy, message));
+                    return Err(swept());
                 }
                 return Ok(Some(shard.seat));
             }

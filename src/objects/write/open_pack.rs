@@ -43,7 +43,7 @@ pub(super) fn latest_layout(objects: &Objects) -> Result<Layout> {
 }
 
 fn refresh_if_due(catalog: &Catalog) -> Result<()> {
-    let (view, now) = (catalog.view(), catalog.config.environment.elapsed());
+    let (view, now) = (catalog.view(), catalog.cluster.config.environment.elapsed());
     let is_due = !view.is_complete() || now >= view.taken + MAX_VIEW_AGE;
     if is_due {
         catalog.refresh(Freshness::NodesForWriting)?;
@@ -99,7 +99,7 @@ impl OpenPack {
             geometry.clone(),
             nodes,
             purpose.spare(layout, objects.format()),
-            catalog.config.policy,
+            catalog.cluster.config.policy,
             objects.environment().compute_workers(),
         );
         let mut avoidable = Vec::new();

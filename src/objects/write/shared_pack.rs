@@ -84,7 +84,7 @@ impl SharedPack {
             before,
             self.disks.iter().map(|disk| Some(disk.as_ref()?.node.clone())).collect(),
             Purpose::Put.spare(&self.layout, objects.format()),
-            objects.catalog.config.policy,
+            objects.catalog.cluster.config.policy,
             objects.environment().compute_workers(),
         );
         contents.iter().try_for_each(|bytes| writer.write_extent(bytes)).ok()?;

@@ -124,7 +124,9 @@ fn entry(body: &mut Body) -> Entry {
     }
 }
 
-fn keyed(body: &mut Body) -> (String, Option<Vec<u8>>) {
+type Keyed = (String, Option<Vec<u8>>);
+
+fn keyed(body: &mut Body) -> Keyed {
     (body.text(), body.optional(Body::bytes))
 }
 
@@ -141,25 +143,43 @@ fn roster(body: &mut Body) -> BTreeMap<u64, u64> {
 }
 
 /// Reads a `RunRef`, and then the run that it names.
-fn run(body: &mut Body, node: &Path) -> Vec<(String, Option<Vec<u8>>)> {
+fn run(body: &mut Body, node: &Path, format: u8) -> Vec<Keyed> {
     let (round, tie, n) = (body.int(), body.int(), body.int());
     let file = fs::read(node.join(format!("catalog/run-{round:08x}-{tie:08x}-{n:x}"))).unwrap();
     let (count, index_offset, index_bytes) = (body.size(), body.size(), body.size());
     let index = Frame::at(&file, index_offset, b"DupI");
     assert_eq!((index.end, index.crc), (index_offset + index_bytes, body.int()));
 
-    let blocks = whole(index.body, |body| body.list(|body| (body.text(), body.size(), body.int())));
     let (mut entries, mut offset) = (Vec::new(), 0);
+    if index.format == 1 {
+        offset = read_blocks(&file, 0, &index, &mut entries);
+    } else {
+        assert_eq!(format, 2, "only format 2 has sections");
+        let section = |body: &mut Body| (body.text(), body.size(), body.size(), body.int());
+        for (last_key, blocks_bytes, index_bytes, crc) in whole(index.body, |it| it.list(section)) {
+            let index = Frame::at(&file, offset + blocks_bytes, b"DupI");
+            assert_eq!(read_blocks(&file, offset, &index, &mut entries), offset + blocks_bytes);
+            offset += blocks_bytes + index_bytes;
+            assert_eq!((index.format, index.end, index.crc), (1, offset, crc));
+            assert_eq!(entries.last().unwrap().0, last_key);
+        }
+    }
+    assert_eq!((offset, entries.len()), (index_offset, count));
+    assert!(entries.is_sorted_by(|a, b| a.0 < b.0));
+    entries
+}
+
+/// Reads the blocks that `index` lists, from `offset` on, and returns where they end.
+fn read_blocks(file: &[u8], mut offset: usize, index: &Frame, entries: &mut Vec<Keyed>) -> usize {
+    let blocks = whole(index.body, |body| body.list(|body| (body.text(), body.size(), body.int())));
     for (last_key, frame_bytes, body_crc) in blocks {
-        let block = Frame::at(&file, offset, b"DupB");
+        let block = Frame::at(file, offset, b"DupB");
         offset += frame_bytes;
         assert_eq!((block.end, block.crc), (offset, body_crc));
         entries.extend(whole(block.body, |body| body.list(keyed)));
         assert_eq!(entries.last().unwrap().0, last_key);
     }
-    assert_eq!((offset, entries.len()), (index_offset, count));
-    assert!(entries.is_sorted_by(|a, b| a.0 < b.0));
-    entries
+    offset
 }
 
 fn set<K: Ord, V>(map: &mut BTreeMap<K, V>, changes: impl IntoIterator<Item = (K, Option<V>)>) {
@@ -235,7 +255,8 @@ impl Journal {
         self.store = body.id();
         self.rank = (body.int(), body.int(), body.int());
         self.disks = roster(body);
-        self.in_runs = body.list(|body| run(body, node)).into_iter().rev().flatten().collect();
+        let runs = body.list(|body| run(body, node, self.format));
+        self.in_runs = runs.into_iter().rev().flatten().collect();
         set(&mut self.rows, self.in_runs.clone());
         self.apply_delta(body);
     }

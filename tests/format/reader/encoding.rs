@@ -21,7 +21,7 @@ impl<'a> Frame<'a> {
     pub fn at(file: &'a [u8], offset: usize, magic: &[u8; 4]) -> Self {
         let head = &file[offset..][..20];
         assert_eq!(&head[..4], magic);
-        let newest = if matches!(magic, b"DupC" | b"DupR") { 2 } else { 1 };
+        let newest = if matches!(magic, b"DupC" | b"DupR" | b"DupI") { 2 } else { 1 };
         assert!(
             (1..=newest).contains(&head[4]) && head[5..8] == [0; 3],
             "the version and the features"
