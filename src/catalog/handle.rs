@@ -107,6 +107,25 @@ impl Catalog {
         })
     }
 
+    /// How many packs to hold in memory at a time. Format 1 has them all there anyway, and a bucket
+    /// can only list all of its shards, so there it is all of them.
+    pub fn window_packs(&self) -> usize {
+        let has_bucket = self.view().disks().any(|it| it.node.capabilities().has_costly_requests);
+        if has_bucket || !self.has_pack_index() {
+            usize::MAX
+        } else {
+            self.cluster.config.window_packs
+        }
+    }
+
+    /// The pack that files a shard under `id`: the pack of that id, or one whose shard was moved.
+    pub fn pack_filed_under(&self, id: PackId) -> Result<Option<PackId>> {
+        self.lookup().read(|index| match index.pack(id)? {
+            Some(_) => Ok(Some(id)),
+            None => index.pack_of_moved_shard(id),
+        })
+    }
+
     /// Up to `limit` packs that have garbage, those with the greatest share of it first.
     pub fn emptiest_packs(&self, limit: usize) -> Result<Packs> {
         self.lookup().read(|index| index.emptiest_packs(limit))

@@ -16,6 +16,8 @@ pub(crate) struct Config {
     pub journal_bytes: u64,
     /// The space held back on each node for deletes.
     pub reserve_bytes: usize,
+    /// How many packs maintenance and `status` hold in memory at a time.
+    pub window_packs: usize,
 }
 
 impl Config {

@@ -34,6 +34,10 @@ impl Usage {
         self.seat_bytes.get(&seat).copied().unwrap_or(0)
     }
 
+    pub fn packs(&self) -> u64 {
+        self.layout_packs.values().fold(0, |sum, &packs| sum.saturating_add(packs))
+    }
+
     /// Counts `new` in the place of `old`. Either may be no pack at all.
     pub fn replace(
         &mut self,

@@ -1,24 +1,27 @@
 //! Works out a store's [`Status`]: first what can be read, then how each node stands.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use super::counters::disk_errors;
 use super::finding::Finding;
 use super::holes::{Holes, Losses};
-use super::inventory::{Inventory, Presence};
+use super::inventory::Inventory;
 use super::problems::{
     Outlook, ShardFaults, is_unfit, join_replacements, nearly_full, node_problem, overall_problems,
     read_only, shard_problem, shared_disks, shows_a_disk, unused_location, weaker_catalog,
     weaker_data,
 };
 use super::status::{NodeStatus, Problem, Status};
-use super::survival::survival;
+use super::survival::Survival;
+use super::totals::Totals;
 use super::verification::settle_doubts;
+use super::windows::Windows;
 use super::writability::{site_of, writability};
 use crate::Result;
 use crate::cluster::{ClusterView, NodeState, ProbedNode};
-use crate::format::{Role, Seat, SeatId};
+use crate::format::{PackId, PackRecord, Role, Seat};
 use crate::log::Freshness;
 use crate::node::{NodeId, Queue, find_hung};
 use crate::objects::{Objects, Room};
@@ -27,35 +30,72 @@ use crate::runtime::Wait;
 /// The most that a status reads of packs that are in doubt.
 pub(crate) const DOUBT_BUDGET_BYTES: u64 = 1 << 30;
 
+/// What the packs show.
+struct PackHealth {
+    /// Of the packs that may have holes, at least.
+    inventory: Arc<Inventory>,
+    /// Those packs. They are not yet among the totals.
+    endangered: BTreeSet<PackId>,
+    totals: Totals,
+    survival: Survival,
+    rooms: Vec<Room>,
+}
+
 /// The status, and its unreadable keys by cause. It takes the word of `findings` for the packs
 /// that have not changed since, and reads up to `budget_bytes` of other packs that are in doubt.
+/// `on_listed` is told the stored bytes of the packs whose shards have been looked for so far.
 pub(crate) fn assess(
     objects: &Objects,
     findings: &[Finding],
     budget_bytes: u64,
+    on_listed: &dyn Fn(u64),
 ) -> Result<(Status, Losses)> {
     let catalog = &objects.catalog;
-    let inventory = Inventory::take(objects, catalog.refresh(Freshness::Damage)?, &[])?;
-    let mut holes = Holes::of(&inventory);
+    let packs = list_packs(objects, findings.iter().map(|it| it.pack).collect(), on_listed)?;
+    let mut holes = Holes::of(&packs.inventory);
     for finding in findings {
         if finding.still_holds(catalog)? {
             holes.learn(finding);
         }
     }
-    settle_doubts(objects, &inventory, &mut holes, budget_bytes)?;
-    let (losses, doubtful_packs) = (holes.losses(catalog)?, holes.unjudged_packs());
-    Ok((status(objects, &inventory, &losses, doubtful_packs), losses))
+    settle_doubts(objects, &packs.inventory, &mut holes, budget_bytes)?;
+    let losses = holes.losses(catalog)?;
+    Ok((status(objects, packs, &holes, &losses), losses))
 }
 
-fn status(
+/// Goes through all packs, and keeps only those that may have holes, which adds to `endangered`.
+fn list_packs(
     objects: &Objects,
-    inventory: &Inventory,
-    losses: &Losses,
-    doubtful_packs: u64,
-) -> Status {
+    mut endangered: BTreeSet<PackId>,
+    on_listed: &dyn Fn(u64),
+) -> Result<PackHealth> {
+    let mut windows = Windows::new(objects, objects.catalog.refresh(Freshness::Damage)?, &[]);
+    let (mut totals, mut survival) = (Totals::default(), Survival::OF_NOTHING);
+    let (mut rooms, mut listed_bytes) = (None, 0u64);
+    windows.for_each(|window| {
+        for (&id, pack) in &window.packs {
+            if pack.may_have_holes() || endangered.contains(&id) {
+                endangered.insert(id);
+            } else {
+                totals.add(pack, false);
+            }
+            let PackRecord { layout, geometry, .. } = &*pack.record;
+            listed_bytes = listed_bytes.saturating_add(layout.coded_bytes(geometry.user_bytes));
+        }
+        let rooms = rooms.get_or_insert_with(|| objects.space.fresh_rooms(&window.view));
+        survival.add_packs(window.packs.values(), rooms);
+        on_listed(listed_bytes);
+        Ok(())
+    })?;
+    let (inventory, rooms) = (windows.with(&endangered)?, rooms.unwrap_or_default());
+    Ok(PackHealth { inventory, endangered, totals, survival, rooms })
+}
+
+fn status(objects: &Objects, packs: PackHealth, holes: &Holes, losses: &Losses) -> Status {
+    let PackHealth { inventory, endangered, mut totals, mut survival, rooms } = packs;
+    let (inventory, doubtful_packs) = (&*inventory, holes.unjudged_packs());
     let (view, layout) = (&*inventory.view, objects.default_layout());
     let hung = hung_nodes(objects, view);
-    let rooms = objects.space.fresh_rooms(view);
     let is_in_use = |room: &&Room| {
         view.standing_for(room.seat).is_some_and(|it| state_of(it, inventory, &hung).is_in_use())
     };
@@ -72,10 +112,16 @@ fn status(
         needs_absent: !losses.unavailable.is_empty() || doubtful_packs > 0,
     };
 
-    let faults = shard_faults(inventory, losses, can_put);
+    for (id, pack) in inventory.packs.iter().filter(|(id, _)| endangered.contains(id)) {
+        let can_salvage = can_put && !pack.record.geometry.is_pinned && !inventory.has_absent(pack);
+        let is_stuck = losses.beyond_repair.contains(id)
+            || (losses.to_salvage.contains(id) && !can_put)
+            || (holes.has_gaps(*id) && !can_salvage);
+        totals.add(pack, is_stuck);
+    }
     let (mut nodes, mut seat_problems) = (Vec::new(), Vec::new());
     for seat in &view.roster.seats {
-        let faults = faults.get(&seat.id).copied().unwrap_or_default();
+        let faults = totals.faults.get(&seat.id).copied().unwrap_or_default();
         let (node, problems) =
             seat_status(objects, inventory, &hung, seat, &rooms, faults, outlook);
         nodes.push(node);
@@ -96,7 +142,7 @@ fn status(
          writes, which now go around it where they can; check its disk and cable"
         ));
     }
-    warnings.extend(weaker_data(inventory, &layout));
+    warnings.extend(weaker_data(&objects.catalog.state()));
     warnings.extend(weaker_catalog(&objects.catalog.state()));
     for seat in view.roster.seats.iter().filter(|seat| seat.role == Role::Draining) {
         warnings.push(format!(
@@ -114,10 +160,12 @@ fn status(
 
     let mut unreadable = [&losses.unavailable[..], &losses.lost].concat();
     unreadable.sort_unstable();
+    survival.add_catalog(view, &layout, &rooms);
     let (survives, survives_domains) =
-        if unreadable.is_empty() { survival(inventory, &rooms, &layout) } else { (0, 0) };
-    let scrub_times = || inventory.packs.values().map(|pack| pack.record.verified_nanos);
-    let oldest_scrub = scrub_times().min().flatten().map(Duration::from_nanos);
+        if unreadable.is_empty() { (survival.nodes, survival.domains) } else { (0, 0) };
+    let Totals { unscrubbed_packs, oldest_scrub_nanos, .. } = totals;
+    let oldest_scrub =
+        oldest_scrub_nanos.filter(|_| unscrubbed_packs == 0).map(Duration::from_nanos);
     let state = objects.catalog.state();
     Status {
         format: state.format as u32,
@@ -135,7 +183,7 @@ fn status(
         problems,
         warnings,
         oldest_scrub: oldest_scrub.map(|since_1970| SystemTime::UNIX_EPOCH + since_1970),
-        unscrubbed_packs: scrub_times().filter(Option::is_none).count() as u64,
+        unscrubbed_packs,
     }
 }
 
@@ -198,33 +246,6 @@ fn without_seat(found: &ProbedNode) -> NodeStatus {
         write_errors: 0,
         checksum_errors: 0,
     }
-}
-
-fn shard_faults(
-    inventory: &Inventory,
-    losses: &Losses,
-    can_put: bool,
-) -> BTreeMap<SeatId, ShardFaults> {
-    let mut all: BTreeMap<SeatId, ShardFaults> = BTreeMap::new();
-    for (id, pack) in inventory.packs.iter().filter(|(_, pack)| pack.is_suspect()) {
-        let geometry = &pack.record.geometry;
-        let can_salvage = can_put && !geometry.is_pinned && !inventory.has_absent(pack);
-        let is_stuck = losses.beyond_repair.contains(id)
-            || (losses.to_salvage.contains(id) && !can_put)
-            || (!can_salvage && losses.with_gaps.contains(id))
-            || (!can_salvage && inventory.is_past_rebuilding(*id, pack));
-        for (seat, presence) in pack.shards().filter(|(_, presence)| presence.needs_mending()) {
-            let faults = all.entry(seat).or_default();
-            faults.missing += u64::from(presence == Presence::Missing);
-            faults.damaged += u64::from(presence == Presence::Damaged);
-            faults.denied += u64::from(presence == Presence::Denied);
-            if !is_stuck {
-                let least_bytes = faults.least_mendable_bytes.get_or_insert(u64::MAX);
-                *least_bytes = geometry.shard_bytes().min(*least_bytes);
-            }
-        }
-    }
-    all
 }
 
 /// The nodes in use on which a read, or the listing, has stayed silent for the time to wake.

@@ -24,6 +24,7 @@ pub(crate) struct Holes {
     scrubbed: BTreeSet<PackId>,
     /// The packs of which only a reading can tell whether their damaged shards can be rebuilt.
     pub may_have_gaps: BTreeSet<PackId>,
+    /// The packs with a block that cannot be had, whether or not an object has it.
     with_gaps: BTreeSet<PackId>,
 }
 
@@ -44,8 +45,6 @@ pub(crate) struct Losses {
     pub beyond_repair: BTreeSet<PackId>,
     /// The packs that a repair can help only by moving what is readable to new ones.
     pub to_salvage: BTreeSet<PackId>,
-    /// The packs in which a reading found a block that cannot be had, whether or not an object has it.
-    pub with_gaps: BTreeSet<PackId>,
 }
 
 /// Sorts ranges, and joins those that touch.
@@ -65,13 +64,13 @@ impl Holes {
     /// What earlier scrubs found lost, and what the files that are listed cannot give.
     pub fn of(inventory: &Inventory) -> Self {
         let mut holes = Self::default();
-        for (&id, listed) in &inventory.packs {
+        for (&id, listed) in inventory.packs.iter().filter(|(_, it)| it.may_have_holes()) {
             let (pack, presence) = (&listed.record, &listed.presence);
-            if listed.margin() >= 0 && pack.lost.is_empty() {
-                continue;
-            }
             let (layout, geometry) = (&pack.layout, &pack.geometry);
             let longest = inventory.longest_copies(id, pack);
+            if listed.margin() < 0 && !can_rebuild_from(layout, geometry, &longest) {
+                holes.with_gaps.insert(id);
+            }
             let own_length = |(seat, file)| inventory.listings.get(&seat)?.length_of(file);
             let own: Vec<_> = pack.files().map(|it| own_length(it).unwrap_or(0)).collect();
             // A note does not say which blocks are bad, and nothing is known of a copy.
@@ -106,7 +105,8 @@ impl Holes {
     /// Replaces what is known of a pack by what a reading of all of it has shown.
     pub fn learn(&mut self, finding: &Finding) {
         let Finding { pack, is_unavailable, .. } = *finding;
-        self.forget(pack);
+        self.doubtful.remove(&pack);
+        self.may_have_gaps.remove(&pack);
         let ranges = joined(finding.unreadable.clone());
         self.holes.insert(pack, Hole { ranges, is_unavailable });
         if finding.has_gaps {
@@ -119,6 +119,12 @@ impl Holes {
         self.holes.remove(&pack);
         self.may_have_gaps.remove(&pack);
         self.with_gaps.remove(&pack);
+    }
+
+    /// Whether the pack's shards cannot be rebuilt. Its objects may be readable all the same, since a
+    /// rebuild needs garbage and padding too.
+    pub fn has_gaps(&self, pack: PackId) -> bool {
+        self.with_gaps.contains(&pack)
     }
 
     pub fn ranges(&self, pack: PackId) -> &[Range<u64>] {
@@ -134,11 +140,8 @@ impl Holes {
 
     pub fn losses(&self, catalog: &Catalog) -> Result<Losses> {
         let holed = self.holes.iter().filter(|(_, hole)| !hole.ranges.is_empty());
-        let mut losses = Losses {
-            beyond_repair: holed.map(|(&id, _)| id).collect(),
-            with_gaps: self.with_gaps.clone(),
-            ..Losses::default()
-        };
+        let mut losses =
+            Losses { beyond_repair: holed.map(|(&id, _)| id).collect(), ..Losses::default() };
         if losses.beyond_repair.is_empty() {
             return Ok(losses);
         }
@@ -165,6 +168,16 @@ impl Holes {
         losses.lost.sort_unstable();
         Ok(losses)
     }
+}
+
+/// Whether those shards of these `lengths` that are whole give every part.
+fn can_rebuild_from(layout: &Layout, geometry: &Geometry, lengths: &[u64]) -> bool {
+    let whole = (0..).zip(lengths).filter(|&(_, &bytes)| bytes >= geometry.shard_bytes());
+    let cells = whole.flat_map(|(column, _)| {
+        (0..geometry.rows as u16).map(move |row| Cell { column: Column(column), row })
+    });
+    let parts: Vec<_> = (0..geometry.parts as u16).map(|part| Symbol::Part(Part(part))).collect();
+    layout.solve(&parts, &cells.collect::<Vec<_>>()).is_complete()
 }
 
 /// The user bytes that cannot be had from shards of these `lengths`, if all that they hold is good.

@@ -9,30 +9,30 @@ use std::sync::Arc;
 use crate::Result;
 use crate::cluster::ClusterView;
 use crate::format::{FileName, PackId, PackRecord, SeatId};
-use crate::layout::{Cell, Column, Part, Symbol};
+use crate::index::Packs;
 use crate::log::Freshness;
-use crate::node::{Listed, Node};
-use crate::objects::{Listing, Objects, list_shards};
+use crate::node::{Listed, Node, NodeId};
+use crate::objects::{Listing, Objects, find_shards};
 
-/// How often the nodes are listed while disks keep changing seats.
-const ATTEMPTS: usize = 3;
-
+/// How the shards of some packs stand.
 pub(crate) struct Inventory {
     pub view: Arc<ClusterView>,
     /// The packs that had the same shards before and after the listing.
     pub packs: BTreeMap<PackId, ListedPack>,
-    /// The packs that were committed, or had a shard moved, during the listing.
+    /// The packs that had a shard moved during the listing.
     pub unsettled: BTreeMap<PackId, Arc<PackRecord>>,
     /// Of each seat whose node answered.
     pub listings: BTreeMap<SeatId, Listing>,
-    /// Of the other listed disks that answered, such as retired ones.
-    others: Vec<Listing>,
+    /// The nodes that did not.
+    pub(super) silent: Vec<NodeId>,
     /// The replacements that were listed in the place of their seats' holders.
     pub replacements: BTreeMap<SeatId, Arc<Node>>,
     /// The shards that some node has a note of.
     noted: BTreeSet<FileName>,
     /// The names that the shards of packs which are not whole have had before.
     former_names: BTreeMap<PackId, Vec<FileName>>,
+    /// What any listed disk, such as a retired one, has of the packs that may have holes.
+    copies: Vec<Listing>,
 }
 
 /// A pack, and what the listing showed of its shards.
@@ -83,57 +83,32 @@ impl ListedPack {
     pub fn is_suspect(&self) -> bool {
         !self.record.lost.is_empty() || self.presence.iter().any(|it| it.needs_mending())
     }
+
+    /// Whether some of its bytes may be unreadable.
+    pub fn may_have_holes(&self) -> bool {
+        self.margin() < 0 || !self.record.lost.is_empty()
+    }
+
+    /// Whether it is short of a shard, and a disk may have one of its shards under a former name.
+    pub(super) fn wants_former_names(&self, id: PackId) -> bool {
+        self.record.moved_ids(id).next().is_some() && (self.is_suspect() || self.has_node_away())
+    }
 }
 
 impl Inventory {
-    /// Lists the nodes of `view`. Each of `replacements` that is still waiting for its seat is
-    /// listed in the place of the old disk.
-    pub fn take(
-        objects: &Objects,
-        mut view: Arc<ClusterView>,
-        replacements: &[Arc<Node>],
-    ) -> Result<Self> {
-        for _ in 1..ATTEMPTS {
-            let inventory = Self::take_once(objects, view, replacements)?;
-            view = objects.catalog.view();
-            if view.has_same_holders(&inventory.view) {
-                return Ok(inventory);
-            }
-        }
-        Self::take_once(objects, view, replacements)
-    }
-
-    fn take_once(
+    /// Looks on the nodes of `view` for the shards of the packs that `records` gives. Each of `wanted`
+    /// that is still waiting for its seat is listed in the place of the old disk, and the `silent`
+    /// nodes are not asked.
+    pub(super) fn take(
         objects: &Objects,
         view: Arc<ClusterView>,
-        replacements: &[Arc<Node>],
+        wanted: &[Arc<Node>],
+        silent: &[NodeId],
+        records: &mut dyn FnMut() -> Result<Packs>,
     ) -> Result<Self> {
-        let catalog = &objects.catalog;
-        let rank_before = catalog.state().rank;
-        let mut records: BTreeMap<_, _> = catalog.packs(None).collect::<Result<_>>()?;
-        let mut inventory = Self::list(objects, view, replacements)?;
-        catalog.refresh(Freshness::Commits)?;
-        if catalog.state().rank != rank_before {
-            let before = std::mem::take(&mut records);
-            for pack in catalog.packs(None) {
-                let (id, now) = pack?;
-                match before.get(&id) {
-                    Some(then) if then.shards == now.shards => records.insert(id, then.clone()),
-                    _ => inventory.unsettled.insert(id, now),
-                };
-            }
-        }
-        let listed = |(id, record): (PackId, Arc<PackRecord>)| {
-            (id, ListedPack { presence: inventory.presence(&record), record })
-        };
-        inventory.packs = records.into_iter().map(listed).collect();
-        inventory.former_names = inventory.find_former_names(objects)?;
-        Ok(inventory)
-    }
-
-    /// An inventory that has its listings, and no packs yet.
-    fn list(objects: &Objects, view: Arc<ClusterView>, wanted: &[Arc<Node>]) -> Result<Self> {
-        let (mut seats, mut replacements) = (BTreeMap::new(), BTreeMap::new());
+        let (catalog, mut nodes, mut replacements) =
+            (&objects.catalog, Vec::new(), BTreeMap::new());
+        let (rank_before, records) = (catalog.state().rank, records()?);
         for (seat, holder) in view.holders() {
             let replacement = view
                 .replacements(seat)
@@ -142,25 +117,69 @@ impl Inventory {
             if node.id != holder.node.id {
                 replacements.insert(seat, node.clone());
             }
-            seats.insert(node.id, seat);
+            if !silent.contains(&node.id) {
+                nodes.push((seat, node.clone()));
+            }
         }
-        let nodes: Vec<_> = view.disks().map(|found| found.node.clone()).collect();
-        let (mut listings, mut others, mut noted) = (BTreeMap::new(), Vec::new(), BTreeSet::new());
-        for listing in list_shards(&objects.catalog.cluster.config, &nodes)?.into_iter().flatten() {
-            let Some(&seat) = seats.get(&listing.node.id) else {
-                others.push(listing);
+        let (packs, unsettled, listings, noted, former_names, copies) = Default::default();
+        let silent = silent.to_vec();
+        let mut inventory = Self {
+            view,
+            packs,
+            unsettled,
+            listings,
+            silent,
+            replacements,
+            noted,
+            former_names,
+            copies,
+        };
+        inventory.list(objects, nodes, &records)?;
+
+        catalog.refresh(Freshness::Commits)?;
+        let has_changed = catalog.state().rank != rank_before;
+        for (id, record) in records {
+            let now = if has_changed { catalog.pack(id)? } else { Some(record.clone()) };
+            match now {
+                Some(now) if now.shards == record.shards => {
+                    let presence = inventory.presence(&record);
+                    inventory.packs.insert(id, ListedPack { record, presence });
+                }
+                now => inventory.unsettled.extend(now.map(|now| (id, now))),
+            }
+        }
+        Ok(inventory)
+    }
+
+    /// Asks each seat's node for its shards of `records`, and for its notes.
+    fn list(
+        &mut self,
+        objects: &Objects,
+        nodes: Vec<(SeatId, Arc<Node>)>,
+        records: &Packs,
+    ) -> Result<()> {
+        let (seats, nodes): (Vec<_>, Vec<_>) = nodes.into_iter().unzip();
+        let mut shards = vec![Vec::new(); seats.len()];
+        for (seat, file) in records.iter().flat_map(|(_, record)| record.files()) {
+            if let Ok(index) = seats.binary_search(&seat) {
+                shards[index].push(file);
+            }
+        }
+        let listings = find_shards(&objects.catalog.cluster.config, &nodes, shards)?;
+        for ((seat, node), listing) in seats.into_iter().zip(nodes).zip(listings) {
+            let Some(listing) = listing else {
+                self.silent.push(node.id);
                 continue;
             };
             for listed in &listing.files {
                 // No repair clears an unfinished note, so such a note must not count.
                 if let (FileName::Note(id, column), None) = (listed.file, listed.unfinished) {
-                    noted.insert(FileName::Shard(id, column));
+                    self.noted.insert(FileName::Shard(id, column));
                 }
             }
-            listings.insert(seat, listing);
+            self.listings.insert(seat, listing);
         }
-        let (packs, unsettled, former_names) = Default::default();
-        Ok(Self { view, packs, unsettled, listings, others, replacements, noted, former_names })
+        Ok(())
     }
 
     fn presence(&self, pack: &PackRecord) -> Vec<Presence> {
@@ -178,22 +197,30 @@ impl Inventory {
         pack.files().map(presence).collect()
     }
 
-    fn find_former_names(&self, objects: &Objects) -> Result<BTreeMap<PackId, Vec<FileName>>> {
-        let mut wanted = Vec::new();
+    /// Looks on every listed disk for the shards of the packs that may have holes, under all the names
+    /// that they are known to have had.
+    pub(super) fn find_copies(&mut self, objects: &Objects) -> Result<()> {
+        let mut names = Vec::new();
         for (&id, pack) in &self.packs {
-            let has_moved = pack.record.shards.iter().any(|shard| shard.ticket != id);
-            if has_moved && (pack.is_suspect() || pack.has_node_away()) {
-                wanted.push((id, &pack.record));
+            if pack.wants_former_names(id) {
+                self.former_names.insert(id, objects.packs.former_names(id, &pack.record));
+            }
+            if pack.may_have_holes() {
+                names.extend(pack.record.files().map(|(_, file)| file));
+                names.extend(self.former_names.get(&id).into_iter().flatten());
             }
         }
-        if !wanted.is_empty() {
-            let listings: Vec<_> = self.listings.values().chain(&self.others).collect();
-            objects.packs.learn_former_names(&listings)?;
+        if !names.is_empty() {
+            let disks = self.view.disks().map(|found| found.node.clone());
+            let nodes: Vec<_> = disks.filter(|node| !self.silent.contains(&node.id)).collect();
+            let listings =
+                find_shards(&objects.catalog.cluster.config, &nodes, vec![names; nodes.len()])?;
+            self.copies = listings.into_iter().flatten().collect();
         }
-        Ok(wanted.into_iter().map(|(id, it)| (id, objects.packs.former_names(id, it))).collect())
+        Ok(())
     }
 
-    /// Every shard and note on the seats' nodes.
+    /// Every note on the seats' nodes, and the shards that were found there.
     pub fn files(&self) -> impl Iterator<Item = (SeatId, Listed)> {
         self.listings.iter().flat_map(|(&seat, it)| it.files.iter().map(move |&file| (seat, file)))
     }
@@ -207,7 +234,7 @@ impl Inventory {
     /// By column, the length of the longest file on any listed disk that could give its blocks.
     pub fn longest_copies(&self, id: PackId, pack: &PackRecord) -> Vec<u64> {
         let longest = |((_, file), column): ((SeatId, FileName), u16)| {
-            let listings = self.listings.values().chain(&self.others);
+            let listings = self.listings.values().chain(&self.copies);
             let names = || self.former_names_of(id, column).chain([file]);
             let files = listings.flat_map(|listing| names().map(move |file| (listing, file)));
             let readable = files.filter(|(listing, file)| !listing.is_denied(*file));
@@ -220,7 +247,11 @@ impl Inventory {
     pub fn has_unseated_copy(&self, id: PackId, pack: &PackRecord) -> bool {
         let former = self.former_names.get(&id).into_iter().flatten().copied();
         let mut names = pack.files().map(|(_, file)| file).chain(former);
-        names.any(|file| self.others.iter().any(|listing| listing.length_of(file).is_some()))
+        let is_unseated =
+            |it: &&Listing| self.listings.values().all(|seated| seated.node.id != it.node.id);
+        names.any(|file| {
+            self.copies.iter().filter(is_unseated).any(|it| it.length_of(file).is_some())
+        })
     }
 
     /// Whether a node that is away, or an old disk, may have shards of the pack.
@@ -228,30 +259,8 @@ impl Inventory {
         pack.has_node_away() || self.view.awaits_old_disk()
     }
 
-    /// Whether too few of the pack's shards are at hand to rebuild the others. Its objects may be
-    /// readable all the same, since a rebuild needs the padding too.
-    pub fn is_past_rebuilding(&self, id: PackId, listed: &ListedPack) -> bool {
-        if listed.margin() >= 0 {
-            return false;
-        }
-        let pack = &listed.record;
-        let (geometry, copies) = (&pack.geometry, self.longest_copies(id, pack));
-        let at_hand = (0..).zip(copies).filter(|&(_, bytes)| bytes >= geometry.shard_bytes());
-        let cells = at_hand.flat_map(|(column, _)| {
-            (0..geometry.rows as u16).map(move |row| Cell { column: Column(column), row })
-        });
-        let parts: Vec<_> = (0..geometry.parts as u16).map(|it| Symbol::Part(Part(it))).collect();
-        !pack.layout.solve(&parts, &cells.collect::<Vec<_>>()).is_complete()
-    }
-
     pub fn is_noted(&self, shard: FileName) -> bool {
         self.noted.contains(&shard)
-    }
-
-    /// Whether every shard that belongs on the seat is there, with no known damage.
-    pub fn is_whole(&self, seat: SeatId) -> bool {
-        let mut shards = self.packs.values().flat_map(ListedPack::shards);
-        shards.all(|(its_seat, presence)| its_seat != seat || presence == Presence::Whole)
     }
 }
 

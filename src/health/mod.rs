@@ -10,7 +10,9 @@ mod inventory;
 mod problems;
 mod status;
 mod survival;
+mod totals;
 mod verification;
+mod windows;
 mod writability;
 
 pub(crate) use self::assessment::{DOUBT_BUDGET_BYTES, assess};
@@ -21,3 +23,4 @@ pub(crate) use self::holes::{Holes, joined};
 pub(crate) use self::inventory::{Inventory, ListedPack, Presence};
 pub use self::status::{NodeStatus, Problem, ProblemKind, Status};
 pub(crate) use self::verification::{Verified, verify_pack};
+pub(crate) use self::windows::Windows;

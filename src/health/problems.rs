@@ -6,7 +6,6 @@
 use std::collections::BTreeMap;
 
 use super::holes::Losses;
-use super::inventory::Inventory;
 use super::status::{NodeStatus, Problem, ProblemKind};
 use crate::cluster::{ClusterView, NodeState, ProbedNode, is_unmounted};
 use crate::format::{Seat, SeatId};
@@ -303,9 +302,9 @@ pub(super) fn read_only(rooms: &[Room]) -> Option<String> {
 }
 
 /// The warning for data in a layout that survives fewer losses than the default.
-pub(super) fn weaker_data(inventory: &Inventory, default_layout: &Layout) -> Option<String> {
-    let weakest =
-        inventory.packs.values().map(|pack| &pack.record.layout).min_by_key(|it| it.survives())?;
+pub(super) fn weaker_data(state: &State) -> Option<String> {
+    let (weakest, default_layout) =
+        (state.layouts_in_use().min_by_key(|it| it.survives())?, state.default_layout());
     let (least, usual) = (weakest.survives(), default_layout.survives());
     (least < usual).then(|| {
         format!(

@@ -1,9 +1,12 @@
 //! Compact: gives back all the space that can be had.
 
+use std::sync::Arc;
+
 use super::operation::Operation;
 use super::plan::rewrites::{self, Candidate};
 use super::sweep::sweep;
 use super::tasks::Inline;
+use crate::format::{PackId, PackRecord};
 use crate::health::Holes;
 use crate::objects::{Objects, PackSpans, Purpose, Room};
 use crate::{ErrorKind, Result};
@@ -12,10 +15,7 @@ pub(crate) fn compact(operation: &mut Operation<'_>) -> Result<()> {
     let (objects, catalog) = (operation.objects, &operation.objects.catalog);
     sweep(operation)?;
     with_room_to_work(objects, || -> Result<()> {
-        let chosen = rewrites::compaction(candidates(operation)?);
-        let (inline, inline_bytes) = inline_objects(objects)?;
-        operation.budget.expect(inline_bytes + chosen.iter().map(|it| it.live_bytes).sum::<u64>());
-        let result = rewrite_in_rounds(operation, &chosen, inline);
+        let result = rewrite_in_windows(operation);
         pass_over_too_few(operation, result)?;
         catalog.relax_k()?;
         // This may write the whole catalog, which a run that is out of time leaves to the next.
@@ -31,17 +31,45 @@ pub(crate) fn compact(operation: &mut Operation<'_>) -> Result<()> {
     Ok(())
 }
 
-/// Every pack that may be rewritten, with the exact count of its live bytes.
-fn candidates(operation: &Operation<'_>) -> Result<Vec<Candidate>> {
+fn rewrite_in_windows(operation: &mut Operation<'_>) -> Result<()> {
+    let (objects, catalog) = (operation.objects, &operation.objects.catalog);
+    // The packs that earlier windows have written come too, so that their small last ones are merged.
+    // The limit ends that even if no pack can be made larger.
+    let most_packs = catalog.state().usage.packs().saturating_mul(2) as usize;
+    let mut packs = catalog.packs(None).take(most_packs).peekable();
+    loop {
+        let chosen = rewrites::compaction(next_candidates(operation, &mut packs)?);
+        let is_last = packs.peek().is_none();
+        let (inline, inline_bytes) =
+            if is_last { inline_objects(objects)? } else { (Inline::None, 0) };
+        operation.budget.expect(inline_bytes + chosen.iter().map(|it| it.live_bytes).sum::<u64>());
+        rewrite_in_rounds(operation, &chosen, inline)?;
+        if is_last || !operation.budget.may_go_on()? {
+            return Ok(());
+        }
+    }
+}
+
+/// The next window of the `packs` that may be worth rewriting, with exact counts of their live bytes.
+fn next_candidates(
+    operation: &Operation<'_>,
+    packs: &mut impl Iterator<Item = Result<(PackId, Arc<PackRecord>)>>,
+) -> Result<Vec<Candidate>> {
     let (catalog, mut candidates) = (&operation.objects.catalog, Vec::new());
-    for pack in catalog.packs(None) {
+    let (most, has_exact_counts) = (catalog.window_packs(), catalog.has_pack_index());
+    while candidates.len() < most
+        && let Some(pack) = packs.next()
+    {
         let (id, pack) = pack?;
-        if !pack.geometry.is_pinned {
-            candidates.push(Candidate::of(id, &pack));
+        let candidate = Candidate::of(id, &pack);
+        let is_of_use =
+            !has_exact_counts || candidate.is_mergeable || candidate.is_worth_compacting();
+        if is_of_use && !pack.geometry.is_pinned {
+            candidates.push(candidate);
         }
     }
     // Without a pack index, the catalog's own count takes an extent again for each copy of it.
-    if !catalog.has_pack_index() {
+    if !has_exact_counts {
         let spans = PackSpans::new(candidates.iter().map(|it| it.id));
         for candidate in &mut candidates {
             operation.budget.check_cancel()?;

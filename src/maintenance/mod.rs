@@ -13,6 +13,7 @@
 //! 3. Nothing makes recoverable data unrecoverable. Any listed disk can give shards back.
 
 mod budget;
+mod check_queue;
 mod compact;
 mod convert;
 mod executor;

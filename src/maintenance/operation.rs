@@ -108,7 +108,7 @@ impl<'a> Operation<'a> {
         // A node that cannot be caught up shows in the status.
         let _ = objects.catalog.catch_up_nodes();
         let (status, losses) =
-            assess(objects, &findings, if is_limited { 0 } else { DOUBT_BUDGET_BYTES })?;
+            assess(objects, &findings, if is_limited { 0 } else { DOUBT_BUDGET_BYTES }, &|_| ())?;
         for damage in report.damage.iter_mut().filter(|damage| !damage.mended) {
             // A pack that has been deleted or rewritten is gone, and its damage with it.
             if let Some(pack) = damage.pack {

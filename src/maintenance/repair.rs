@@ -4,19 +4,18 @@
 //! such a pack gets its redundancy back by moving to a new pack.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
+use super::check_queue::CheckQueue;
 use super::operation::Operation;
 use super::plan::checks;
 use super::plan::rewrites::{self, Candidate};
-use super::scrub::{recheck_catalogs, run_from_cursor, verify_catalogs};
-use super::scrub_log::now_nanos;
+use super::scrub::{plan_scrub, recheck_catalogs, run_scrub, verify_catalogs};
 use super::tasks::{Check, CheckInput, Inline, Reading};
 use super::tidy::tidy_catalog;
 use crate::catalog::Catalog;
 use crate::cluster::NodeState;
 use crate::format::{Area, SeatId};
-use crate::health::{Holes, Inventory};
+use crate::health::{Holes, Inventory, Windows};
 use crate::node::{Node, Queue, ask_all};
 use crate::objects::Purpose;
 use crate::runtime::{Wait, most_answered};
@@ -25,7 +24,9 @@ use crate::{ErrorKind, Result};
 pub(crate) fn repair(operation: &mut Operation<'_>) -> Result<()> {
     let (catalog, options) = (&operation.objects.catalog, operation.options);
     let view = verify_catalogs(operation, operation.current_view()?)?;
-    let inventory = Arc::new(Inventory::take(operation.objects, view, &[])?);
+    let mut windows = Windows::new(operation.objects, view, &[]);
+    let known = CheckQueue::new(&mut windows, &operation.budget, |it| plan_known(it, |_| true))?;
+    let inventory = windows.with(&BTreeSet::new())?;
     if inventory.view.holders().any(|(_, found)| found.state != NodeState::Online) {
         if let Err(error) = catalog.mend() {
             operation.ledger.pass_over(error);
@@ -34,21 +35,20 @@ pub(crate) fn repair(operation: &mut Operation<'_>) -> Result<()> {
         recheck_catalogs(operation)?;
     }
 
-    let known = plan_known(&inventory, |_| true);
-    let mut search = Vec::new();
-    if !options.known_only {
+    if options.known_only {
+        return mend(operation, &mut windows, known, |_| ());
+    }
+    let scrub = plan_scrub(operation, &mut windows)?;
+    let search = CheckQueue::new(&mut windows, &operation.budget, |inventory| {
+        let known = checks::mend_known(&inventory.packs, |_| true, |_| false);
         let read_anyway: BTreeSet<_> =
             known.iter().filter(|it| it.reading == Reading::Whole).map(|it| it.pack).collect();
-        for check in checks::scrub(&inventory.packs, options, now_nanos(catalog)) {
-            if !read_anyway.contains(&check.pack) {
-                search.push(Check { mends: true, ..check });
-            }
-        }
-        operation.budget.expect(checks::expected_bytes(&search, &inventory.packs));
-    }
-    mend(operation, &inventory, known)?;
-    search.retain(|check| !operation.ledger.checked.contains(&check.pack));
-    run_from_cursor(operation, &inventory, search)?;
+        let others =
+            scrub.checks(&inventory.packs).into_iter().filter(|it| !read_anyway.contains(&it.pack));
+        others.map(|check| Check { mends: true, ..check }).collect()
+    })?;
+    mend(operation, &mut windows, known, |_| ())?;
+    run_scrub(operation, &mut windows, search)?;
     salvage(operation)
 }
 
@@ -58,16 +58,22 @@ pub(super) fn plan_known(inventory: &Inventory, is_wanted: impl Fn(SeatId) -> bo
     checks::mend_known(&inventory.packs, is_wanted, |pack| !holes.ranges(pack).is_empty())
 }
 
-/// Runs the checks of [`plan_known`], and salvages the packs that they cannot mend.
+/// Runs the checks of [`plan_known`], and salvages the packs that they cannot mend. `on_window` is
+/// shown each inventory that checks are run from.
 pub(super) fn mend(
     operation: &mut Operation<'_>,
-    inventory: &Arc<Inventory>,
-    plan: Vec<Check>,
+    windows: &mut Windows<'_>,
+    mut queue: CheckQueue<'_>,
+    mut on_window: impl FnMut(&Inventory),
 ) -> Result<()> {
-    prepare_nodes(&operation.objects.catalog, inventory);
-    operation.budget.expect(checks::expected_bytes(&plan, &inventory.packs));
-    let input = CheckInput::new(inventory, &plan);
-    operation.execute(plan, input)?;
+    prepare_nodes(&operation.objects.catalog, &*windows.with(&BTreeSet::new())?);
+    while !operation.budget.has_stopped()
+        && let Some((inventory, plan)) = queue.next(windows, &operation.budget)?
+    {
+        on_window(&inventory);
+        let input = CheckInput::new(&inventory, &plan);
+        operation.execute(plan, input)?;
+    }
     salvage(operation)
 }
 

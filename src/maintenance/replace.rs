@@ -5,9 +5,10 @@
 //! shard that it has. Nothing on the old disk is ever removed.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use super::check_queue::CheckQueue;
 use super::executor::Context;
 use super::ledger::Outcome;
 use super::node_list::NodeList;
@@ -16,10 +17,10 @@ use super::repair::{mend, plan_known};
 use super::replace_checks::{ReplacePlan, Replacement, check_replacements};
 use crate::cluster::{ClusterView, ProbedNode};
 use crate::format::{FileName, PackId, PackRecord, SeatId};
-use crate::health::Inventory;
+use crate::health::{ListedPack, Presence, Windows};
 use crate::layout::Column;
 use crate::node::Node;
-use crate::objects::{Listing, list_shards, node_of};
+use crate::objects::{Listing, find_shards, node_of};
 use crate::pack::{Barred, Fault, Rebuilt, Target, Unmetered};
 use crate::{Error, ErrorKind, Remedy, Result};
 
@@ -44,6 +45,9 @@ enum Lack {
 
 /// For each seat whose replacement was looked at, whether that was complete.
 type Verdicts = BTreeMap<SeatId, Result<(), Lack>>;
+
+/// For each seat whose replacement lacked a shard that a pass came to, the pack as it was then.
+type Tried = BTreeMap<(SeatId, PackId), Arc<PackRecord>>;
 
 /// A shard that the old disk may have, and its replacement does not.
 struct Lacking {
@@ -95,9 +99,9 @@ fn hand_over(
     let objects = operation.objects;
     let mut verdicts = Verdicts::new();
     for pass in 0..PASSES {
-        let inventory = Arc::new(Inventory::take(objects, operation.current_view()?, new)?);
-        fill(operation, &inventory, plans)?;
-        verdicts = seat_the_complete(operation, plans, &inventory, LAST_COPY_BYTES << pass)?;
+        let mut windows = Windows::new(objects, operation.current_view()?, new);
+        let tried = fill(operation, &mut windows, plans)?;
+        verdicts = seat_the_complete(operation, plans, &tried, LAST_COPY_BYTES << pass)?;
         if operation.budget.has_stopped() {
             return Ok(());
         }
@@ -118,41 +122,66 @@ fn hand_over(
     }
 
     // A put that could not see a replacement has left its seat without a shard.
-    let mut inventory = Arc::new(Inventory::take(objects, view, &[])?);
-    if !operation.ledger.has_failures()
-        && !plans.iter().all(|plan| inventory.is_whole(plan.seat.id))
-    {
-        fill(operation, &inventory, plans)?;
-        inventory = Arc::new(Inventory::take(objects, operation.current_view()?, &[])?);
+    let mut windows = Windows::new(objects, view, &[]);
+    let (mut view, mut short) = short_seats(&mut windows)?;
+    if !operation.ledger.has_failures() && plans.iter().any(|plan| short.contains(&plan.seat.id)) {
+        fill(operation, &mut windows, plans)?;
+        (view, short) = short_seats(&mut Windows::new(objects, operation.current_view()?, &[]))?;
     }
     let mut old = Vec::new();
-    for plan in
-        plans.iter().filter(|it| is_seated(&inventory.view, it) && inventory.is_whole(it.seat.id))
-    {
-        old.extend(inventory.view.predecessors(plan.seat.id).map(|found| found.node.clone()));
+    for plan in plans.iter().filter(|it| is_seated(&view, it) && !short.contains(&it.seat.id)) {
+        old.extend(view.predecessors(plan.seat.id).map(|found| found.node.clone()));
         old.extend(plan.old.iter().cloned());
     }
     list.unlist(&old)
 }
 
-/// Rebuilds what the inventory shows the plans' new disks to lack.
+/// The seats that have not been seen to have all of their shards whole, and the view that they are of.
+fn short_seats(windows: &mut Windows<'_>) -> Result<(Arc<ClusterView>, BTreeSet<SeatId>)> {
+    let (mut first_view, mut short) = (None, BTreeSet::new());
+    windows.for_each(|window| {
+        let view = first_view.get_or_insert_with(|| window.view.clone());
+        for (seat, presence) in window.packs.values().flat_map(ListedPack::shards) {
+            let disk = |view: &ClusterView| view.holder(seat).map(|found| found.marker);
+            if presence != Presence::Whole || disk(view) != disk(&window.view) {
+                short.insert(seat);
+            }
+        }
+        Ok(())
+    })?;
+    Ok((first_view.expect("there is always a window"), short))
+}
+
+/// Rebuilds what the plans' new disks lack.
 fn fill(
     operation: &mut Operation<'_>,
-    inventory: &Arc<Inventory>,
+    windows: &mut Windows<'_>,
     plans: &[ReplacePlan],
-) -> Result<()> {
-    let is_ours = |seat: SeatId| {
-        let listed = inventory.listings.get(&seat).map(|listing| listing.node.id);
-        plans.iter().any(|plan| plan.seat.id == seat && listed == Some(plan.new.id))
-    };
-    mend(operation, inventory, plan_known(inventory, is_ours))
+) -> Result<Tried> {
+    let queue = CheckQueue::new(windows, &operation.budget, |inventory| {
+        plan_known(inventory, |seat| {
+            let listed = inventory.listings.get(&seat).map(|listing| listing.node.id);
+            plans.iter().any(|plan| plan.seat.id == seat && listed == Some(plan.new.id))
+        })
+    })?;
+    let mut tried = Tried::new();
+    mend(operation, windows, queue, |window| {
+        for (&id, pack) in &window.packs {
+            for (seat, presence) in pack.shards() {
+                if presence != Presence::Whole && window.replacements.contains_key(&seat) {
+                    tried.insert((seat, id), pack.record.clone());
+                }
+            }
+        }
+    })?;
+    Ok(tried)
 }
 
 /// Opens an epoch that seats each replacement which can be completed with `most_bytes` of copying.
 fn seat_the_complete(
     operation: &mut Operation<'_>,
     plans: &[ReplacePlan],
-    inventory: &Inventory,
+    tried: &Tried,
     most_bytes: u64,
 ) -> Result<Verdicts> {
     // The catalog asks through a shared reference, once it has the write locks.
@@ -167,9 +196,7 @@ fn seat_the_complete(
         let (outcomes, verdict) = if operation.ledger.unsound.contains(&plan.seat.id) {
             (Vec::new(), Err(Lack::Soundness))
         } else {
-            operation
-                .executor
-                .run_here(|context| complete(context, view, plan, inventory, most_bytes))
+            operation.executor.run_here(|context| complete(context, view, plan, tried, most_bytes))
         };
         let (verdicts, all_outcomes) = &mut *found.borrow_mut();
         verdicts.insert(plan.seat.id, verdict);
@@ -185,39 +212,37 @@ fn seat_the_complete(
 }
 
 /// Looks whether a replacement has all that the old disk has, and copies up to `most_bytes` of shards
-/// that were committed since `inventory`. It runs under the write locks, so no more can be.
+/// that have not been `tried`. It runs under the write locks, so no more can be.
 fn complete(
     context: &mut Context<'_>,
     view: &ClusterView,
     plan: &ReplacePlan,
-    inventory: &Inventory,
+    tried: &Tried,
     most_bytes: u64,
 ) -> Result<(), Lack> {
     let (catalog, seat) = (&context.objects.catalog, plan.seat.id);
-    let list = |node: Option<Arc<Node>>| -> Option<Listing> {
-        list_shards(&catalog.cluster.config, &[node?]).ok()?.pop()?
+    let list = |node: Option<Arc<Node>>, shards: &[Lacking]| -> Option<Listing> {
+        let files = shards.iter().map(|shard| shard.file).collect();
+        find_shards(&catalog.cluster.config, &[node?], vec![files]).ok()?.pop()?
     };
-    let new = list(Some(plan.new.clone())).ok_or(Lack::Listing)?;
     let mut lacking = Vec::new();
     for pack in catalog.packs(None) {
         let (id, record) = pack.map_err(|_| Lack::Listing)?;
         let on_seat = (0..).zip(record.files()).find(|(_, it)| it.0 == seat);
-        if let Some((column, (_, file))) = on_seat
-            && !new.has_whole(file, &record.geometry)
-        {
+        if let Some((column, (_, file))) = on_seat {
             lacking.push(Lacking { id, record, column: Column(column), file });
         }
     }
+    let new = list(Some(plan.new.clone()), &lacking).ok_or(Lack::Listing)?;
+    lacking.retain(|shard| !new.has_whole(shard.file, &shard.record.geometry));
     if lacking.is_empty() {
         return Ok(());
     }
     // Retiring the old disk costs nothing of a shard that it does not have either.
-    let old = list(node_of(view, seat)).ok_or(Lack::Listing)?;
+    let old = list(node_of(view, seat), &lacking).ok_or(Lack::Listing)?;
     lacking.retain(|shard| old.length_of(shard.file).is_some());
     let was_tried = |shard: &&Lacking| {
-        let then = inventory.packs.get(&shard.id);
-        inventory.replacements.contains_key(&seat)
-            && then.is_some_and(|it| it.record.has_shards_of(&shard.record))
+        tried.get(&(seat, shard.id)).is_some_and(|then| then.has_shards_of(&shard.record))
     };
     let failed = lacking.iter().filter(was_tried).count();
     if failed > 0 {

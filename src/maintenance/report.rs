@@ -7,8 +7,8 @@ use std::fmt;
 /// How far an operation has come.
 #[derive(Clone, Debug)]
 pub struct Progress {
-    pub(super) done_bytes: u64,
-    pub(super) total_bytes: u64,
+    pub(crate) done_bytes: u64,
+    pub(crate) total_bytes: u64,
 }
 
 impl Progress {

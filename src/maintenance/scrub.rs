@@ -4,18 +4,20 @@
 //! scrub goes. A scrub that stops leaves a cursor on the nodes as well, for the middle of a pack
 //! and for the packs that get no time because a node is away. So it resumes by being run again.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::check_queue::CheckQueue;
 use super::operation::Operation;
-use super::plan::checks;
+use super::plan::checks::Scrub;
 use super::report::Damage;
 use super::scrub_log::now_nanos;
-use super::tasks::{Check, CheckInput, Reading};
+use super::tasks::{CheckInput, Reading};
 use crate::Result;
 use crate::catalog::Catalog;
 use crate::cluster::{ClusterView, NodeState};
 use crate::format::{FileName, ScrubCursor};
-use crate::health::Inventory;
+use crate::health::{Inventory, Windows};
 use crate::log::Freshness;
 use crate::node::{Listed, Node, Queue, ask_all};
 use crate::pack::Meter;
@@ -24,10 +26,10 @@ use crate::runtime::{Wait, most_answered};
 pub(crate) fn scrub(operation: &mut Operation<'_>) -> Result<()> {
     let catalog = &operation.objects.catalog;
     let view = verify_catalogs(operation, catalog.refresh(Freshness::Damage)?)?;
-    let inventory = Arc::new(Inventory::take(operation.objects, view, &[])?);
-    let plan = checks::scrub(&inventory.packs, operation.options, now_nanos(catalog));
-    operation.budget.expect(checks::expected_bytes(&plan, &inventory.packs));
-    run_from_cursor(operation, &inventory, plan)?;
+    let mut windows = Windows::new(operation.objects, view, &[]);
+    let scrub = plan_scrub(operation, &mut windows)?;
+    let queue = CheckQueue::new(&mut windows, &operation.budget, |it| scrub.checks(&it.packs))?;
+    run_scrub(operation, &mut windows, queue)?;
     recheck_catalogs(operation)
 }
 
@@ -73,33 +75,57 @@ pub(super) fn recheck_catalogs(operation: &mut Operation<'_>) -> Result<()> {
     Ok(())
 }
 
-/// Runs a scrub's plan from where the last scrub stopped, and leaves a cursor if it stops too.
-pub(super) fn run_from_cursor(
-    operation: &mut Operation<'_>,
-    inventory: &Arc<Inventory>,
-    mut plan: Vec<Check>,
-) -> Result<()> {
-    let (catalog, options) = (&operation.objects.catalog, operation.options);
-    if let Some(cursor) = inventory.files().filter_map(|(_, listed)| as_cursor(&listed)).max() {
-        plan = checks::resume(plan, &inventory.packs, cursor, options, now_nanos(catalog));
+/// The scrub that goes on from where the last one stopped.
+pub(super) fn plan_scrub<'a>(
+    operation: &Operation<'a>,
+    windows: &mut Windows<'_>,
+) -> Result<Scrub<'a>> {
+    let (catalog, inventory) = (&operation.objects.catalog, windows.with(&BTreeSet::new())?);
+    let mut scrub = Scrub::new(operation.options, now_nanos(catalog));
+    if let Some(cursor) = inventory.files().filter_map(|(_, listed)| as_cursor(&listed)).max()
+        && let Some(record) = catalog.pack(cursor.pack)?
+    {
+        scrub = scrub.resumed(cursor, &record);
     }
-    let order: Vec<_> = plan.iter().map(|check| (check.pack, check.reading)).collect();
-    let input = CheckInput::new(inventory, &plan);
-    let result = operation.execute(plan, input);
-    if order.is_empty() || options.known_only {
-        return result;
-    }
+    Ok(scrub)
+}
 
-    let ledger = &operation.ledger;
-    let stop = order.iter().find(|(pack, _)| !ledger.checked.contains(pack)).map(
-        |&(pack, reading)| match (ledger.paused.get(&pack), reading) {
-            (Some(&cursor), _) | (None, Reading::Resumable(Some(cursor))) => cursor,
-            _ => ScrubCursor { begun_nanos: now_nanos(catalog), pack, stripe: 0, crc: 0 },
-        },
-    );
-    // Between two packs, the times in the catalog say where to go on, if every pack got one.
-    let has_untimed = order.iter().any(|(pack, _)| inventory.packs[pack].has_node_away());
-    leave_cursor(catalog, inventory, stop.filter(|it| it.stripe > 0 || has_untimed));
+/// Runs a scrub's checks but for those of packs that the operation has read already, and leaves a
+/// cursor if it stops.
+pub(super) fn run_scrub(
+    operation: &mut Operation<'_>,
+    windows: &mut Windows<'_>,
+    mut queue: CheckQueue<'_>,
+) -> Result<()> {
+    let (catalog, read_before) =
+        (&operation.objects.catalog, std::mem::take(&mut operation.ledger.checked));
+    let (mut latest, mut stop, mut has_untimed, mut result) = (None, None, false, Ok(()));
+    while stop.is_none()
+        && result.is_ok()
+        && let Some((inventory, mut plan)) = queue.next(windows, &operation.budget)?
+    {
+        plan.retain(|check| !read_before.contains(&check.pack));
+        if plan.is_empty() {
+            continue;
+        }
+        let order: Vec<_> = plan.iter().map(|check| (check.pack, check.reading)).collect();
+        has_untimed |= order.iter().any(|(pack, _)| inventory.packs[pack].has_node_away());
+        let input = CheckInput::new(&inventory, &plan);
+        result = operation.execute(plan, input);
+
+        let checked = std::mem::take(&mut operation.ledger.checked);
+        stop = order.into_iter().find(|(pack, _)| !checked.contains(pack)).map(
+            |(pack, reading)| match (operation.ledger.paused.get(&pack), reading) {
+                (Some(&cursor), _) | (None, Reading::Resumable(Some(cursor))) => cursor,
+                _ => ScrubCursor { begun_nanos: now_nanos(catalog), pack, stripe: 0, crc: 0 },
+            },
+        );
+        latest = Some(inventory);
+    }
+    if let Some(inventory) = latest.filter(|_| !operation.options.known_only) {
+        // Between two packs, the times in the catalog say where to go on, if every pack got one.
+        leave_cursor(catalog, &inventory, stop.filter(|it| it.stripe > 0 || has_untimed));
+    }
     result
 }
 

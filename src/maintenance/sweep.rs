@@ -3,24 +3,24 @@
 //! Invariant: such a shard goes only after a commit has voided the session that wrote it, and has
 //! shown it to be still unnamed. From then on no record can name it.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
 use super::operation::Operation;
-use super::plan::strays;
+use super::plan::strays::{self, Strays};
 use crate::Result;
 use crate::catalog::Needs;
-use crate::cluster::{Marker, ProbedNode};
-use crate::format::SeatId;
-use crate::health::Inventory;
+use crate::cluster::{ClusterView, Marker};
+use crate::format::{FileName, SeatId};
+use crate::health::Windows;
+use crate::log::Freshness;
 use crate::node::{Listed, Node, Queue, ask};
-use crate::objects::{Objects, held_shards};
+use crate::objects::{Objects, held_shards, list_unnamed};
 use crate::runtime::{Wait, note_progress};
 
 pub(super) fn sweep(operation: &mut Operation<'_>) -> Result<()> {
-    let objects = operation.objects;
-    let inventory = Inventory::take(objects, operation.current_view()?, &[])?;
-    let former_names = |id, column| inventory.former_names_of(id, column).collect();
-    let strays =
-        strays::find(inventory.files(), &inventory.packs, &inventory.unsettled, former_names);
-
+    let (objects, view) = (operation.objects, operation.current_view()?);
+    let strays = find_strays(objects, &view)?;
     let (dead, alive): (Vec<_>, Vec<_>) =
         strays.shards.into_iter().partition(|(session, _)| objects.sessions.is_dead(*session));
     // A note is only a hint, so it needs none of the care that a shard does.
@@ -40,20 +40,41 @@ pub(super) fn sweep(operation: &mut Operation<'_>) -> Result<()> {
         let held = held_shards(&objects.catalog);
         garbage.extend(unnamed.into_iter().filter(|(_, listed)| !held.contains(&listed.file)));
     }
-    operation.ledger.count_freed(remove(objects, &inventory, &garbage));
+    operation.ledger.count_freed(remove(objects, &view, &garbage));
     objects.space.forget();
     Ok(())
 }
 
+fn find_strays(objects: &Objects, view: &Arc<ClusterView>) -> Result<Strays> {
+    let catalog = &objects.catalog;
+    let unnamed = list_unnamed(catalog, view.holders().map(|(_, found)| found))?;
+    catalog.refresh(Freshness::Commits)?;
+    let mut files = Vec::new();
+    for (seat, found) in view.holders() {
+        let listing = unnamed.iter().filter(|listing| listing.node.id == found.node.id);
+        files.extend(listing.flat_map(|it| &it.files).map(|&listed| (seat, listed)));
+    }
+    // The packs that any of these files may belong to.
+    let mut packs = BTreeSet::from_iter(objects.packs.learn_former_names(&unnamed)?);
+    for (_, listed) in &files {
+        if let FileName::Shard(id, _) | FileName::Note(id, _) = listed.file {
+            packs.extend(catalog.pack_filed_under(id)?);
+        }
+    }
+    let inventory = Windows::new(objects, view.clone(), &[]).only(&packs)?;
+    let former_names = |id, column| inventory.former_names_of(id, column).collect();
+    Ok(strays::find(files.into_iter(), &inventory.packs, &inventory.unsettled, former_names))
+}
+
 /// Removes files from the disks on which they were listed, and returns the bytes freed.
-fn remove(objects: &Objects, inventory: &Inventory, garbage: &[(SeatId, Listed)]) -> u64 {
+fn remove(objects: &Objects, view: &ClusterView, garbage: &[(SeatId, Listed)]) -> u64 {
     let mut freed_bytes = 0;
-    for (&seat, listing) in &inventory.listings {
+    for (seat, found) in view.holders() {
         let files: Vec<Listed> = garbage.iter().filter(|it| it.0 == seat).map(|it| it.1).collect();
         if files.is_empty() {
             continue;
         }
-        let disk = inventory.view.at(&listing.node).and_then(ProbedNode::disk).map(|disk| disk.id);
+        let disk = found.disk().map(|disk| disk.id);
         let remove = move |node: &Node| {
             // What is a stray on one disk may be in its place on another.
             if Marker::read(node)?.map(|marker| marker.disk) != disk {
@@ -69,7 +90,7 @@ fn remove(objects: &Objects, inventory: &Inventory, garbage: &[(SeatId, Listed)]
             Ok(freed_bytes)
         };
         let timeout = objects.catalog.cluster.config.timeouts(Wait::All);
-        freed_bytes += ask(&listing.node, Queue::Write, timeout, remove).unwrap_or(0);
+        freed_bytes += ask(&found.node, Queue::Write, timeout, remove).unwrap_or(0);
     }
     freed_bytes
 }

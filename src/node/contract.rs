@@ -114,8 +114,12 @@ fn each_file_is_listed_in_its_area_with_its_length(node: &dyn NodeIo) -> io::Res
         assert_eq!(published(node, area)?, wanted);
         assert_eq!(node.list(area)?.len(), wanted.len(), "left an unfinished file in {area:?}");
     }
-    let shards = node.list_shards()?;
+    let shards = node.list_shards(&|_, _| true)?;
     assert_eq!((shards.files.len(), shards.denied), (2, Vec::new()));
+    let (one, absent) =
+        (shards.files[0], FileName::Shard(crate::format::PackId { session: RIVAL, serial: 77 }, 0));
+    assert_eq!(node.list_shards(&|file, _| file == one.file)?.files, [one]);
+    assert_eq!(node.find_shards(&[absent, one.file])?.files, [one]);
     Ok(())
 }
 

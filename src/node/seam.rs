@@ -6,6 +6,8 @@
 use std::io;
 use std::path::PathBuf;
 
+use rustc_hash::FxHashSet;
+
 use super::Capabilities;
 use super::access::Access;
 use crate::format::{Area, FileName, Session};
@@ -41,9 +43,21 @@ pub(crate) trait NodeIo: Send + Sync + 'static {
     /// Duplet's own files in `area`, in any order. A folder that is missing is empty.
     fn list(&self, area: Area) -> io::Result<Vec<Listed>>;
 
-    /// Lists [`Area::Shards`], and says which of the shards this process may not open.
-    fn list_shards(&self) -> io::Result<ShardListing> {
-        Ok(ShardListing { files: self.list(Area::Shards)?, denied: Vec::new() })
+    /// Lists the files of [`Area::Shards`] that `is_wanted`, which is also told the owner of one that
+    /// is unfinished.
+    fn list_shards(&self, is_wanted: ShardFilter<'_>) -> io::Result<ShardListing> {
+        let mut files = self.list(Area::Shards)?;
+        files.retain(|listed| is_wanted(listed.file, listed.unfinished));
+        Ok(ShardListing { files, denied: Vec::new() })
+    }
+
+    /// Lists those of `shards` that are there, and finished.
+    fn find_shards(&self, shards: &[FileName]) -> io::Result<ShardListing> {
+        if shards.is_empty() {
+            return Ok(ShardListing::default());
+        }
+        let shards: FxHashSet<_> = shards.iter().collect();
+        self.list_shards(&|file, unfinished| unfinished.is_none() && shards.contains(&file))
     }
 
     /// Reads at most `out.len()` bytes. It may read fewer; 0 means the end of the file.
@@ -205,7 +219,9 @@ pub(crate) struct Listed {
     pub unfinished: Option<Session>,
 }
 
-/// The shards of a node.
+pub(crate) type ShardFilter<'a> = &'a dyn Fn(FileName, Option<Session>) -> bool;
+
+/// Some shards of a node.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct ShardListing {
     pub files: Vec<Listed>,

@@ -7,11 +7,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::Acquire;
 
-use super::listing::{Listing, list_shards};
+use super::listing::{Listing, list_unnamed};
 use crate::Result;
 use crate::catalog::Catalog;
 use crate::format::{FileName, PackId, PackRecord};
-use crate::node::{Listed, Node, Queue, ask_all};
+use crate::node::{Node, Queue, ask_all};
 use crate::pack::Identity;
 use crate::runtime::{Mutex, Wait, most_answered, note_progress};
 
@@ -43,37 +43,27 @@ impl FormerNames {
         if std::mem::replace(&mut *searched, generation) == generation {
             return Ok(Vec::new());
         }
-        let nodes: Vec<_> = catalog.view().disks().map(|it| it.node.clone()).collect();
-        let listings = list_shards(&catalog.cluster.config, &nodes)?;
-        self.learn(catalog, &listings.iter().flatten().collect::<Vec<_>>())
+        self.learn(catalog, &list_unnamed(catalog, catalog.view().disks())?)
     }
 
-    /// Reads the header of each listed file that no record accounts for, and that has the column
-    /// and the length of a shard that was moved. Returns the packs that gained a name.
-    pub fn learn(&self, catalog: &Catalog, listings: &[&Listing]) -> Result<Vec<PackId>> {
-        let (mut shapes, mut known_ids) = (BTreeSet::new(), BTreeSet::new());
-        // The file that a shard of a shared pack was copied from may be of any greater length.
-        let mut least_shared_bytes = u64::MAX;
-        for pack in catalog.packs(None) {
-            let (id, pack) = pack?;
-            known_ids.insert(id);
-            for (column, shard) in (0..).zip(&pack.shards).filter(|(_, it)| it.ticket != id) {
-                shapes.insert((column, pack.geometry.shard_bytes()));
-                if pack.geometry.is_shared() {
-                    least_shared_bytes = least_shared_bytes.min(pack.geometry.shard_bytes());
-                }
-                known_ids.insert(shard.ticket);
-            }
-        }
-        let is_candidate = |listed: &&Listed| {
-            matches!(listed.file, FileName::Shard(id, column) if listed.unfinished.is_none()
-                && (shapes.contains(&(column, listed.bytes)) || listed.bytes > least_shared_bytes)
-                && !known_ids.contains(&id))
-        };
+    /// The packs for which a former name has been found.
+    pub fn packs(&self) -> Vec<PackId> {
+        self.by_pack.lock().keys().copied().collect()
+    }
+
+    /// Reads the header of each listed shard under whose id no pack files one. Returns the packs that
+    /// gained a name.
+    pub fn learn(&self, catalog: &Catalog, listings: &[Listing]) -> Result<Vec<PackId>> {
         let (mut nodes, mut candidates) = (Vec::new(), Vec::new());
         for listing in listings {
-            let files: Vec<_> =
-                listing.files.iter().filter(is_candidate).map(|it| it.file).collect();
+            let mut files = Vec::new();
+            for listed in listing.files.iter().filter(|it| it.unfinished.is_none()) {
+                if let FileName::Shard(id, _) = listed.file
+                    && catalog.pack_filed_under(id)?.is_none()
+                {
+                    files.push(listed.file);
+                }
+            }
             if !files.is_empty() {
                 nodes.push(listing.node.clone());
                 candidates.push(files);
@@ -93,7 +83,9 @@ impl FormerNames {
         let answers = ask_all(&nodes, Queue::Read, timeouts, most_answered, read_headers);
         let mut gainers = Vec::new();
         for (pack, file) in answers.into_iter().flatten().flatten() {
-            if known_ids.contains(&pack)
+            // A pack that was committed since the listing has its own id, which is no former name.
+            if !matches!(file, FileName::Shard(id, _) if id == pack)
+                && catalog.pack(pack)?.is_some()
                 && self.by_pack.lock().entry(pack).or_default().insert(file)
             {
                 gainers.push(pack);

@@ -27,7 +27,7 @@ mod write;
 pub(crate) use self::holds::held_shards;
 pub use self::info::Info;
 pub(crate) use self::key::{check_key, find_entry};
-pub(crate) use self::listing::{Listing, list_shards};
+pub(crate) use self::listing::{Listing, find_shards, list_unnamed};
 pub(crate) use self::open_packs::node_of;
 pub(crate) use self::pack_contents::{PackSpans, entries_in};
 pub(crate) use self::parts::{Objects, PackSettings};

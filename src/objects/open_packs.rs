@@ -174,12 +174,12 @@ impl OpenPacks {
         Ok(())
     }
 
-    /// Looks for former names in listings that the caller has made.
-    pub fn learn_former_names(&self, listings: &[&Listing]) -> Result<()> {
-        for gainer in self.former_names.learn(&self.catalog, listings)? {
+    /// Looks for former names among `unnamed` files, and returns all the packs that are known to have one.
+    pub fn learn_former_names(&self, unnamed: &[Listing]) -> Result<Vec<PackId>> {
+        for gainer in self.former_names.learn(&self.catalog, unnamed)? {
             self.close(gainer);
         }
-        Ok(())
+        Ok(self.former_names.packs())
     }
 }
 

@@ -11,7 +11,7 @@ use crate::format::Body;
 use crate::health::{self, DOUBT_BUDGET_BYTES, NodeCounters, Status};
 use crate::log::Freshness;
 use crate::maintenance::{
-    self, Maintenance, NodeList, Operation, Replacement, Report, Unattended, Upkeeper,
+    self, Maintenance, NodeList, Operation, Progress, Replacement, Report, Unattended, Upkeeper,
 };
 use crate::node::Location;
 use crate::objects::{
@@ -342,7 +342,22 @@ impl Store {
     /// [`NoQuorum`](crate::ErrorKind::NoQuorum) if too few nodes are sound, unless the store was
     /// opened with [`stale_ok`](crate::Options::stale_ok).
     pub fn status(&self) -> Result<Status> {
-        let (mut status, _) = health::assess(&self.objects, &[], DOUBT_BUDGET_BYTES)?;
+        self.status_with_progress(|_| ())
+    }
+
+    /// Like [`Store::status`], and calls `report` on this thread after every few thousand packs. Its
+    /// bytes are those of the packs whose shards have been looked for, and not bytes that are read.
+    ///
+    /// # Errors
+    /// As for [`Store::status`].
+    pub fn status_with_progress(&self, report: impl Fn(&Progress)) -> Result<Status> {
+        let on_listed = |done_bytes| {
+            report(&Progress {
+                done_bytes,
+                total_bytes: self.catalog().state().usage.stored_bytes,
+            });
+        };
+        let (mut status, _) = health::assess(&self.objects, &[], DOUBT_BUDGET_BYTES, &on_listed)?;
         status.warnings.extend(self.upkeeper.warning(&self.objects));
         Ok(status)
     }

@@ -55,6 +55,8 @@ pub(crate) struct Tuning {
     pub garbage_bytes: u64,
     /// The number of small packs at which they are merged.
     pub small_packs: u64,
+    /// How many packs maintenance and `status` hold in memory at a time.
+    pub window_packs: usize,
 }
 
 impl Default for Tuning {
@@ -66,6 +68,7 @@ impl Default for Tuning {
             reserve_bytes: 256 << 10,
             garbage_bytes: 16 << 20,
             small_packs: 256,
+            window_packs: 4096,
         }
     }
 }
@@ -234,6 +237,7 @@ impl Options {
             stale_ok: self.stale_ok,
             journal_bytes: self.tuning.journal_bytes,
             reserve_bytes: self.tuning.reserve_bytes,
+            window_packs: self.tuning.window_packs,
         }
     }
 }

@@ -10,6 +10,7 @@ const WITH_TOTAL: &str =
 const WITHOUT_TOTAL: &str = "{prefix} {spinner} {bytes}  {bytes_per_sec}  {elapsed}{msg}";
 
 const SPINNER: &str = "{msg} {spinner} {elapsed}";
+const WITH_SHARE: &str = "{msg} [{wide_bar}] {percent}%  {eta} left";
 const SPINNER_DELAY: Duration = Duration::from_millis(500);
 const TICK: Duration = Duration::from_millis(200);
 
@@ -75,6 +76,15 @@ impl Bar {
             self.restyle(WITH_TOTAL);
         }
         self.0.set_length(bytes);
+    }
+
+    /// Makes a spinner show how much of its work is done. It still appears only if that is long.
+    pub fn set_share(&self, done: u64, total: u64) {
+        if done < total && self.0.elapsed() >= SPINNER_DELAY {
+            self.restyle(WITH_SHARE);
+            self.0.set_length(total);
+            self.0.set_position(done);
+        }
     }
 
     /// Shows a few words after the figures.

@@ -3,16 +3,15 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::format::{PackId, ScrubCursor, SeatId};
+use crate::format::{PackId, PackRecord, ScrubCursor, SeatId};
 use crate::health::{ListedPack, Presence};
 use crate::layout::Column;
 use crate::maintenance::options::Maintenance;
-use crate::maintenance::tasks::{Check, Reading};
+use crate::maintenance::tasks::{Check, Priority, Reading, Turn};
 
 type Packs = BTreeMap<PackId, ListedPack>;
 
-/// Mends what a listing shows to be wrong on the seats that are `wanted`, the most endangered packs
-/// first. A pack that `has_holes` may stay short, and goes last, or it could use up every run.
+/// Mends what a listing shows to be wrong on the seats that are `wanted`.
 pub fn mend_known(
     packs: &Packs,
     is_wanted: impl Fn(SeatId) -> bool,
@@ -32,58 +31,82 @@ pub fn mend_known(
         }
         if reading == Reading::Whole || !missing.is_empty() {
             let stored_bytes = pack.record.stored_bytes();
-            checks.push(Check { pack: id, stored_bytes, missing, reading, mends: true });
+            let priority = Priority::Mend { has_holes: has_holes(id), margin: pack.margin() };
+            checks.push(Check { pack: id, priority, stored_bytes, missing, reading, mends: true });
         }
     }
-    checks.sort_by_cached_key(|check| (has_holes(check.pack), packs[&check.pack].margin()));
+    checks.sort_by_key(|check| check.priority);
     checks
 }
 
-/// Reads the packs that `options` ask for, longest unverified first, without mending them.
-pub fn scrub(packs: &Packs, options: &Maintenance, now_nanos: u64) -> Vec<Check> {
-    // A time in the future is from a wrong clock, and says nothing.
-    let verified = |pack: &ListedPack| pack.record.verified_nanos.filter(|&then| then <= now_nanos);
-    let is_due = |pack: &ListedPack| match (options.older_than, verified(pack)) {
-        _ if options.known_only => pack.is_suspect(),
-        (Some(least_age), Some(then)) => Duration::from_nanos(now_nanos - then) >= least_age,
-        _ => true,
-    };
-    let mut due: Vec<_> = packs.iter().filter(|(_, pack)| is_due(pack)).collect();
-    due.sort_by_key(|(_, pack)| verified(pack));
-    let check = |(&id, pack): (&PackId, &ListedPack)| Check {
-        pack: id,
-        stored_bytes: pack.record.stored_bytes(),
-        missing: Vec::new(),
-        reading: if pack.is_suspect() { Reading::Whole } else { Reading::Resumable(None) },
-        mends: false,
-    };
-    due.into_iter().map(check).collect()
+/// What a scrub is to read, as of its start.
+#[derive(Clone, Copy)]
+pub struct Scrub<'a> {
+    options: &'a Maintenance,
+    now_nanos: u64,
+    /// Where an earlier scrub stopped, and when that pack was last verified.
+    stopped: Option<(ScrubCursor, Option<u64>)>,
 }
 
-/// Makes a scrub's `checks` go on from `cursor`, where an earlier scrub stopped.
-pub fn resume(
-    mut checks: Vec<Check>,
-    packs: &Packs,
-    cursor: ScrubCursor,
-    options: &Maintenance,
-    now_nanos: u64,
-) -> Vec<Check> {
-    let Some(at) = checks.iter().position(|check| check.pack == cursor.pack) else { return checks };
-    let record = &packs[&cursor.pack].record;
-    // A node that could not be written may keep a cursor long after its pack was finished.
-    if record.verified_nanos.is_some_and(|then| (cursor.begun_nanos..=now_nanos).contains(&then)) {
-        return checks;
+impl<'a> Scrub<'a> {
+    pub fn new(options: &'a Maintenance, now_nanos: u64) -> Self {
+        Self { options, now_nanos, stopped: None }
     }
-    let (later, mut first) = (checks.split_off(at + 1), checks.remove(at));
-    // Whoever sets no limit is told of all that is wrong now, so then every pack is read whole.
-    let is_within = (1..record.geometry.stripes()).contains(&cursor.stripe);
-    if options.max_time.is_some() && is_within && first.reading == Reading::Resumable(None) {
-        first.reading = Reading::Resumable(Some(cursor));
+
+    /// Makes it go on from `cursor`, where an earlier scrub stopped in the pack of `record`.
+    pub fn resumed(self, cursor: ScrubCursor, record: &PackRecord) -> Self {
+        // A node that could not be written may keep a cursor long after its pack was finished.
+        let is_finished = self.verified(record) >= Some(cursor.begun_nanos);
+        if is_finished || self.options.known_only || !self.is_old(record) {
+            return self;
+        }
+        Self { stopped: Some((cursor, self.verified(record))), ..self }
     }
-    // The packs before it either came since, or were read while a node was away and got no time.
-    let (read, unread): (Vec<_>, Vec<_>) =
-        checks.into_iter().partition(|it| packs[&it.pack].has_node_away());
-    [vec![first], unread, later, read].concat()
+
+    /// Reads those of `packs` that are due, without mending them.
+    pub fn checks(self, packs: &Packs) -> Vec<Check> {
+        let is_due = |pack: &ListedPack| {
+            if self.options.known_only { pack.is_suspect() } else { self.is_old(&pack.record) }
+        };
+        let due = packs.iter().filter(|(_, pack)| is_due(pack));
+        let mut checks: Vec<_> = due.map(|(&id, pack)| self.check(id, pack)).collect();
+        checks.sort_by_key(|check| check.priority);
+        checks
+    }
+
+    fn check(self, id: PackId, pack: &ListedPack) -> Check {
+        let (verified_nanos, mut from) = (self.verified(&pack.record), None);
+        let turn = match self.stopped {
+            Some((cursor, _)) if cursor.pack == id => {
+                // Whoever sets no limit is told of all that is wrong now, so then every pack is read whole.
+                let is_within = (1..pack.record.geometry.stripes()).contains(&cursor.stripe);
+                from = (self.options.max_time.is_some() && is_within).then_some(cursor);
+                Turn::Stopped
+            }
+            Some((cursor, then)) if (verified_nanos, id) < (then, cursor.pack) => {
+                if pack.has_node_away() { Turn::Untimed } else { Turn::New }
+            }
+            _ => Turn::Later,
+        };
+        Check {
+            pack: id,
+            priority: Priority::Read { turn, verified_nanos },
+            stored_bytes: pack.record.stored_bytes(),
+            missing: Vec::new(),
+            reading: if pack.is_suspect() { Reading::Whole } else { Reading::Resumable(from) },
+            mends: false,
+        }
+    }
+
+    /// A time in the future is from a wrong clock, and says nothing.
+    fn verified(self, record: &PackRecord) -> Option<u64> {
+        record.verified_nanos.filter(|&then| then <= self.now_nanos)
+    }
+
+    fn is_old(self, record: &PackRecord) -> bool {
+        let age = self.verified(record).map(|then| Duration::from_nanos(self.now_nanos - then));
+        age.zip(self.options.older_than).is_none_or(|(age, least_age)| age >= least_age)
+    }
 }
 
 /// The bytes of progress that `checks` are sure to make.
@@ -110,6 +133,10 @@ mod tests {
             (id, ListedPack { presence: presence.into(), ..pack })
         };
         (0..).zip(all).map(pack).collect()
+    }
+
+    fn scrub(packs: &Packs, options: &Maintenance, now_nanos: u64) -> Vec<Check> {
+        Scrub::new(options, now_nanos).checks(packs)
     }
 
     fn order(checks: &[Check]) -> Vec<u32> {
@@ -159,7 +186,7 @@ mod tests {
         let pack = *packs.keys().nth(2).unwrap();
         let cursor = ScrubCursor { begun_nanos: 50, pack, stripe: 2, crc: 7 };
         let plan = |options: &Maintenance, cursor| {
-            resume(scrub(&packs, options, 100), &packs, cursor, options, 100)
+            Scrub::new(options, 100).resumed(cursor, &packs[&pack].record).checks(&packs)
         };
 
         let limited = Maintenance::new().max_time(Duration::from_secs(1));

@@ -45,6 +45,11 @@ impl Candidate {
         self.user_bytes - self.live_bytes > self.user_bytes / share
     }
 
+    /// Whether it is over 2% garbage. Less is not worth the wear.
+    pub fn is_worth_compacting(&self) -> bool {
+        self.has_garbage_over_one_in(50)
+    }
+
     /// About what its rewrite adds to each node.
     fn new_shard_bytes(&self) -> u64 {
         self.layout.coded_bytes(self.live_bytes) / self.layout.nodes() as u64
@@ -64,13 +69,12 @@ pub fn mergeable_layouts(candidates: &[Candidate]) -> Vec<Layout> {
     mergeable
 }
 
-/// What `compact` rewrites: each pack that is over 2% garbage, since less is not worth the wear, and
-/// each small pack that has another to merge with. Those with the least to move come first.
+/// What `compact` rewrites: each pack with enough garbage, and each small pack that has another to
+/// merge with. Those with the least to move come first.
 pub fn compaction(mut candidates: Vec<Candidate>) -> Vec<Candidate> {
     let layouts = mergeable_layouts(&candidates);
-    candidates.retain(|it| {
-        it.has_garbage_over_one_in(50) || (it.is_mergeable && layouts.contains(&it.layout))
-    });
+    candidates
+        .retain(|it| it.is_worth_compacting() || (it.is_mergeable && layouts.contains(&it.layout)));
     candidates.sort_by_cached_key(Candidate::new_shard_bytes);
     candidates
 }

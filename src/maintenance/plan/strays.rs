@@ -15,7 +15,7 @@ pub struct Strays {
     pub notes: Vec<(SeatId, Listed)>,
 }
 
-/// `packs` and `unsettled` are all the store's packs, as an inventory has them.
+/// `packs` and `unsettled` are all that any of the `files` may belong to, as an inventory has them.
 pub fn find(
     files: impl Iterator<Item = (SeatId, Listed)>,
     packs: &BTreeMap<PackId, ListedPack>,

@@ -18,12 +18,34 @@ use crate::pack::{Fault, Meter, Position};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(in crate::maintenance) struct Check {
     pub pack: PackId,
+    pub priority: Priority,
     pub stored_bytes: u64,
     /// The columns to rebuild first, from the fewest reads.
     pub missing: Vec<Column>,
     pub reading: Reading,
     /// Whether to rebuild the shards that the reading finds faulty.
     pub mends: bool,
+}
+
+/// Checks of one kind run in this order, and then in that of their packs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::maintenance) enum Priority {
+    /// The most endangered first. A pack that has holes may stay short, and goes last, or it could
+    /// use up every run.
+    Mend { has_holes: bool, margin: isize },
+    /// Within a turn, the longest unverified first.
+    Read { turn: Turn, verified_nanos: Option<u64> },
+}
+
+/// Where a pack stands to the one at which the last scrub stopped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::maintenance) enum Turn {
+    Stopped,
+    /// It comes before that pack, and so has come since.
+    New,
+    Later,
+    /// It comes before that pack, but got no time from its reading because a node was away.
+    Untimed,
 }
 
 /// Whether, and from where, a check reads all of its pack.

@@ -6,6 +6,6 @@ mod move_shard;
 mod rewrite;
 mod rewriter;
 
-pub(super) use self::check::{Check, CheckInput, Reading};
+pub(super) use self::check::{Check, CheckInput, Priority, Reading, Turn};
 pub(super) use self::move_shard::Move;
 pub(super) use self::rewrite::{Inline, Rewrite, scan_prefix};

@@ -3,6 +3,7 @@
 mod executor;
 mod rewrites;
 mod upkeep;
+mod windows;
 
 use std::io::Write;
 
@@ -20,6 +21,7 @@ const TUNING: Tuning = Tuning {
     reserve_bytes: 64,
     garbage_bytes: 64 << 10,
     small_packs: 16,
+    window_packs: 4096,
 };
 
 struct Rig {

@@ -122,7 +122,8 @@ fn strangers(root: &Path) -> io::Result<Vec<u32>> {
     for entry in fs::read_dir(root).step("list", root)? {
         let entry = entry.step("list", root)?;
         let name = entry.file_name().to_string_lossy().into_owned();
-        let is_marker = matches!(super::parse(Area::Root, &name), Some((FileName::Marker, _)));
+        let is_marker =
+            matches!(super::listing::parse(Area::Root, &name), Some((FileName::Marker, _)));
         if !is_marker && name != "lost+found" && names().all(|folder| folder != name) {
             owners.push(entry.metadata().step("look at", &entry.path())?.uid());
         }

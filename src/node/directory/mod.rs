@@ -5,6 +5,7 @@
 
 mod cached;
 mod folders;
+mod listing;
 mod lock_thread;
 mod locks;
 mod mounts;
@@ -24,19 +25,19 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use crate::runtime::{Mutex, note_progress};
+use crate::runtime::Mutex;
 
 use self::folders::Wanted;
 pub(crate) use self::folders::create_dir_durably;
+use self::listing::{ShardFolder, UNFINISHED_SUFFIX, for_each_file, unless_missing};
 use self::open_files::{OpenFile, OpenFiles};
 use self::sharing::{Promptness, Sharing};
 use self::sink::FileSink;
 use super::access::{self, Access};
 use super::errors::Step;
+use super::seam::ShardFilter;
 use super::{Capabilities, Listed, Lock, LockGuard, NodeIo, ShardListing, Sink, Site};
 use crate::format::{Area, FileName, Session};
-
-const UNFINISHED_SUFFIX: &str = ".tmp";
 
 pub(crate) struct Directory {
     root: PathBuf,
@@ -182,26 +183,14 @@ impl NodeIo for Directory {
         Ok(listing)
     }
 
-    fn list_shards(&self) -> io::Result<ShardListing> {
-        let (folder, mut listing) =
-            (self.root.join(Area::Shards.folder()), ShardListing::default());
-        let user = rustix::process::geteuid().as_raw();
-        for_each_file(&folder, Area::Shards, |entry, file, unfinished| {
-            let metadata = entry.metadata()?;
-            let bytes = match !self.sharing.is_local() && may_have_grown(&metadata) {
-                true => sharing::fresh_length(&entry.path())?,
-                false => metadata.len(),
-            };
-            listing.files.push(Listed { file, bytes, unfinished });
-            if unfinished.is_none()
-                && !Access::of(&metadata).plainly_lets_read(user)
-                && site::is_unreadable(&entry.path())
-            {
-                listing.denied.push(file);
-            }
-            Ok(())
-        })?;
-        Ok(listing)
+    fn list_shards(&self, is_wanted: ShardFilter<'_>) -> io::Result<ShardListing> {
+        ShardFolder::open(&self.root, &self.sharing)?
+            .map_or(Ok(ShardListing::default()), |it| it.list(is_wanted))
+    }
+
+    fn find_shards(&self, shards: &[FileName]) -> io::Result<ShardListing> {
+        ShardFolder::open(&self.root, &self.sharing)?
+            .map_or(Ok(ShardListing::default()), |it| it.find(shards))
     }
 
     fn read_at(&self, file: FileName, offset: u64, out: &mut [u8]) -> io::Result<usize> {
@@ -327,58 +316,5 @@ impl NodeIo for Directory {
             Lock::Next => locks::try_next(&self.root, &self.sharing),
             Lock::Session(session) => sessions::try_lock(&self.root, session, &self.sharing),
         }
-    }
-}
-
-/// Whether a shard was written so lately that a network mount may remember an outdated length.
-fn may_have_grown(shard: &fs::Metadata) -> bool {
-    const LATELY: std::time::Duration = std::time::Duration::from_secs(600);
-    shard.modified().ok().and_then(|time| time.elapsed().ok()).is_none_or(|age| age < LATELY)
-}
-
-/// Visits duplet's own files in the `folder` of `area`, with the owner of each that is unfinished.
-fn for_each_file(
-    folder: &Path,
-    area: Area,
-    mut visit: impl FnMut(&fs::DirEntry, FileName, Option<Session>) -> io::Result<()>,
-) -> io::Result<()> {
-    let Some(entries) = unless_missing(fs::read_dir(folder)).step("list", folder)? else {
-        return Ok(());
-    };
-    for (number, entry) in entries.enumerate() {
-        // A large folder has millions of entries, and noting each would show in the time of a listing.
-        if number.is_multiple_of(16) {
-            note_progress();
-        }
-        let entry = entry.or_else(|error| Err(error).step("list", folder))?;
-        let name = entry.file_name();
-        let Some((file, unfinished)) = name.to_str().and_then(|name| parse(area, name)) else {
-            continue;
-        };
-        match visit(&entry, file, unfinished) {
-            Ok(()) => {}
-            // It was removed since it was listed, here or by another client of the server.
-            Err(error) if error.kind() == ErrorKind::NotFound => {}
-            Err(error) if error.kind() == ErrorKind::StaleNetworkFileHandle => {}
-            Err(error) => return Err(error).step("look at", &entry.path()),
-        }
-    }
-    Ok(())
-}
-
-fn parse(area: Area, name: &str) -> Option<(FileName, Option<Session>)> {
-    match name.strip_suffix(UNFINISHED_SUFFIX) {
-        None => Some((FileName::parse(area, name)?, None)),
-        Some(stem) => {
-            let (file, owner) = stem.rsplit_once('.')?;
-            Some((FileName::parse(area, file)?, Some(Session::parse(owner)?)))
-        }
-    }
-}
-
-fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
-    match result {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        other => other.map(Some),
     }
 }

@@ -227,7 +227,10 @@ fn a_node_says_what_permissions_keep_this_process_from() {
     ] {
         let before = fs::metadata(&path).unwrap().permissions();
         fs::set_permissions(&path, Permissions::from_mode(mode)).unwrap();
-        let found = (node.site().unwrap().is_denied, node.list_shards().unwrap().denied.len());
+        let listing = node.list_shards(&|_, _| true).unwrap();
+        let by_name = node.find_shards(&[listing.files[0].file]).unwrap();
+        let found = (node.site().unwrap().is_denied, listing.denied.len());
+        assert_eq!(by_name, listing);
         fs::set_permissions(&path, before).unwrap();
         assert_eq!(found, (is_denied, denied_shards), "{path:?} with mode {mode:o}");
     }

@@ -59,6 +59,7 @@ const TUNING: Tuning = Tuning {
     reserve_bytes: 4096,
     garbage_bytes: 2000,
     small_packs: 8,
+    window_packs: 6,
 };
 
 /// The error says which promise was broken.

@@ -32,7 +32,8 @@ impl Status {
             "status: checking the shards on {}",
             count(store.counters().len(), "node")
         ));
-        let status = store.status();
+        let status = store
+            .status_with_progress(|now| spinner.set_share(now.done_bytes(), now.total_bytes()));
         spinner.finish();
         let status = status?;
         let mut json = to_json(&status, &self.read.store);

@@ -225,16 +225,13 @@ impl Witness {
     }
 
     fn open_catalog(&self) -> Result<Catalog> {
-        let Options { environment, lock_wait, policy, stale_ok, tuning, .. } = self.options();
+        let options = self.options();
         let node = |(disk, _): &(SimNode, usize)| {
             let (location, io) = (self.process.location(disk), self.process.connect(disk));
-            Arc::new(Node::new(location, io, &*environment))
+            Arc::new(Node::new(location, io, &*options.environment))
         };
         let nodes = self.disks.iter().map(node).collect();
-        let (journal_bytes, reserve_bytes) = (tuning.journal_bytes, tuning.reserve_bytes);
-        let config =
-            Config { environment, lock_wait, policy, stale_ok, journal_bytes, reserve_bytes };
-        Catalog::open(config, nodes, None, None)
+        Catalog::open(options.catalog_config(), nodes, None, None)
     }
 
     /// Reads every object through a handle of its own.
