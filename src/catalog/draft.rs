@@ -44,6 +44,11 @@ impl<'a> Draft<'a> {
         self.changes.entry(key)
     }
 
+    /// The sizes of all objects together.
+    pub fn object_bytes(&self) -> u64 {
+        self.changes.own.summary.bytes
+    }
+
     /// Puts `new` in the place of `old`, which must be what [`Self::get`] gives for the key.
     pub fn replace(&mut self, key: &str, old: Option<&Entry>, new: Option<&Entry>) -> Result<()> {
         self.changes.replace(key, old, new)

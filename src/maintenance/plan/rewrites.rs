@@ -51,7 +51,7 @@ impl Candidate {
     }
 
     /// About what its rewrite adds to each node.
-    fn new_shard_bytes(&self) -> u64 {
+    pub fn new_shard_bytes(&self) -> u64 {
         self.layout.coded_bytes(self.live_bytes) / self.layout.nodes() as u64
     }
 }
@@ -81,12 +81,16 @@ pub fn compaction(mut candidates: Vec<Candidate>) -> Vec<Candidate> {
 
 /// How many of the first `candidates` can be rewritten before any of them is freed, on nodes with
 /// these `free_bytes`. It is at least one, since only trying shows that even one does not fit.
-pub fn how_many_fit(candidates: &[Candidate], mut free_bytes: Vec<u64>) -> usize {
+pub fn how_many_fit(candidates: &[Candidate], free_bytes: Vec<u64>) -> usize {
     let Some(widest) = candidates.iter().map(|it| it.layout.nodes()).max() else { return 0 };
+    how_many_within(candidates, room_for(widest, free_bytes), Candidate::new_shard_bytes)
+}
+
+/// What rewrites into packs of so many `columns` may add to each node, on nodes with these `free_bytes`.
+pub fn room_for(columns: usize, mut free_bytes: Vec<u64>) -> u64 {
     free_bytes.sort_unstable_by(|one, two| two.cmp(one));
     // With fewer nodes than columns, a pack that may be written at all goes to every node.
-    let room_bytes = free_bytes.get(widest - 1).or(free_bytes.last()).map_or(0, |free| free / 2);
-    how_many_within(candidates, room_bytes, Candidate::new_shard_bytes)
+    free_bytes.get(columns - 1).or(free_bytes.last()).map_or(0, |free| free / 2)
 }
 
 /// How many of the first `candidates` have at most `limit` of `weight` together, and at least one.
@@ -132,7 +136,14 @@ pub fn tasks(candidates: &[Candidate], like: &Rewrite) -> Vec<Rewrite> {
 
 /// A rewrite of no packs, and of `inline` objects under any key, into `layout`.
 pub fn of_inline(inline: Inline, layout: Layout, purpose: Purpose) -> Rewrite {
-    Rewrite { layout, purpose, packs: BTreeSet::new(), inline, prefix: String::new() }
+    Rewrite {
+        layout,
+        purpose,
+        packs: BTreeSet::new(),
+        most_extent_bytes: u64::MAX,
+        inline,
+        prefix: String::new(),
+    }
 }
 
 #[cfg(test)]

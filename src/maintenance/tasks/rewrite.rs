@@ -19,6 +19,8 @@ pub(in crate::maintenance) struct Rewrite {
     pub purpose: Purpose,
     /// The packs whose live extents move.
     pub packs: BTreeSet<PackId>,
+    /// Once this much of them has been copied, the rest stays where it is.
+    pub most_extent_bytes: u64,
     pub inline: Inline,
     /// Only the objects under this prefix move. It matches whole path segments.
     pub prefix: String,
@@ -52,7 +54,8 @@ impl Task for Rewrite {
         let (catalog, budget) = (&context.objects.catalog, context.budget);
         // Objects that came to a pack during its rewrite would keep it alive.
         seal_packs(catalog, self.packs.iter().copied())?;
-        let mut rewriter = Rewriter::new(context, &self.layout, self.purpose);
+        let mut rewriter =
+            Rewriter::new(context, &self.layout, self.purpose, self.most_extent_bytes);
         let takes =
             |extent: &Extent| self.packs.contains(&extent.pack) && holes.hit_by(extent).is_none();
 

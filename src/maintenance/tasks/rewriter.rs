@@ -41,6 +41,8 @@ pub(super) struct Rewriter<'a, 'b> {
     /// Where the large extents of earlier commits went.
     committed: BTreeMap<Extent, Extent>,
     copied_bytes: u64,
+    /// From here on, only further holders of the extents that have been copied are moved.
+    most_bytes: u64,
 }
 
 /// A move that the next commit is to make.
@@ -66,7 +68,12 @@ enum Destination {
 }
 
 impl<'a, 'b> Rewriter<'a, 'b> {
-    pub fn new(context: &'a mut Context<'b>, layout: &Layout, purpose: Purpose) -> Self {
+    pub fn new(
+        context: &'a mut Context<'b>,
+        layout: &Layout,
+        purpose: Purpose,
+        most_bytes: u64,
+    ) -> Self {
         let packer = Packer::new(context.objects, layout.clone(), purpose);
         let (finished, pending, copied, committed) = Default::default();
         Self {
@@ -79,6 +86,7 @@ impl<'a, 'b> Rewriter<'a, 'b> {
             copied,
             committed,
             copied_bytes: 0,
+            most_bytes,
         }
     }
 
@@ -122,6 +130,8 @@ impl<'a, 'b> Rewriter<'a, 'b> {
                 Destination::Committed(new)
             } else if let Some(&number) = self.copied.get(extent) {
                 Destination::Written(number)
+            } else if self.copied_bytes >= self.most_bytes {
+                continue;
             } else {
                 self.make_room(extent.span.bytes, extents.len())?;
                 match self.copy(&object, end - extent.span.bytes..end) {

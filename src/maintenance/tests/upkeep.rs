@@ -165,6 +165,70 @@ fn a_short_program_pays_for_its_own_deletes_but_for_only_one_step_of_an_older_de
 }
 
 #[test]
+fn a_large_delete_waits_until_garbage_is_within_its_bound_and_other_writers_do_not() {
+    let (rig, mut deletes) = (Rig::new("copies:1"), Batch::new());
+    let store = &open_for_garbage(&rig, Upkeep::Background);
+    for round in 0..32 {
+        let keys = ["deleted", "kept"].map(|it| format!("{it}/{round}"));
+        put_together(store, &[(&keys[0], 1_000_000), (&keys[1], 20_000)]);
+        deletes.delete(&keys[0], Condition::Always);
+    }
+    // Each pack's 20 kB are read, written and read back, which takes about two seconds for all.
+    rig.nodes[0].limit_speed(Duration::ZERO, 1_100_000);
+    let start = Instant::now();
+    let delete = move || {
+        store.commit(deletes).unwrap();
+        assert!(
+            garbage_share(store) <= 1.0 && start.elapsed() > Duration::from_millis(1500),
+            "{:?}",
+            start.elapsed()
+        );
+    };
+    let put = move || {
+        sleep(Duration::from_millis(100));
+        store.put("small", b"").unwrap();
+        assert!(garbage_share(store) > 1.0 && start.elapsed() < Duration::from_millis(1500));
+    };
+    run_together(vec![Box::new(delete) as Box<dyn FnOnce() + '_>, Box::new(put)]);
+}
+
+#[test]
+fn short_programs_move_a_large_pack_a_step_at_a_time_and_copies_go_on_sharing() {
+    const OBJECT_BYTES: usize = 20_000;
+    let rig = Rig::new("copies:1");
+    let (store, mut batch) = (open_for_garbage(&rig, Upkeep::Manual), Batch::new());
+    for pack in 0..10 {
+        let keys: Vec<_> = (0..46).map(|at| format!("{pack}/{at}")).collect();
+        put_together(&store, &Vec::from_iter(keys.iter().map(|key| (&**key, OBJECT_BYTES))));
+        keys[..20].iter().for_each(|key| _ = batch.delete(key, Condition::Always));
+        keys[20..]
+            .iter()
+            .for_each(|key| _ = batch.copy(key, format!("copy/{key}"), Condition::Always));
+    }
+    store.commit(batch).unwrap();
+    let live_bytes = |store: &Store| {
+        let state = store.catalog().state();
+        state.usage.stored_bytes - state.usage.garbage_bytes
+    };
+    assert!(garbage_share(&store) > 0.75 && live_bytes(&store) == 260 * OBJECT_BYTES as u64);
+    drop(store);
+
+    // A pack has 520 kB left, and a step is of 128 KiB.
+    for round in 0..4 {
+        let store = open_for_garbage(&rig, Upkeep::Background);
+        assert!(garbage_share(&store) > 0.75 && garbage_share(&store) <= 0.875, "round {round}");
+        let before: Vec<_> = store.catalog().packs(None).map(|it| it.unwrap().0).collect();
+        store.put("key", b"").unwrap();
+        let new =
+            store.catalog().packs(None).map(Result::unwrap).filter(|it| !before.contains(&it.0));
+        let moved_bytes: u64 = new.map(|(_, pack)| pack.geometry.user_bytes).sum();
+        assert!((100_000..=140_000).contains(&moved_bytes), "{moved_bytes} in round {round}");
+        assert_eq!(live_bytes(&store), 260 * OBJECT_BYTES as u64);
+    }
+    assert!(garbage_share(&rig.open()) <= 0.75);
+}
+
+#[test]
 fn manual_upkeep_waits_to_be_asked_and_heeds_its_time() {
     let rig = Rig::new("copies:1");
     run_up_debt(&rig);

@@ -9,7 +9,7 @@ pub(crate) struct UpkeepLimits {
     pub garbage_bytes: u64,
     /// The number of small packs at which they are merged.
     pub small_packs: u64,
-    /// One step moves about this much, or one pack if that holds more.
+    /// One step moves about this much. `plan.rs` says when it takes all of a pack that holds more.
     pub step_bytes: u64,
     /// Inline objects that come to no more than this are not worth a pack.
     pub least_packed_bytes: u64,

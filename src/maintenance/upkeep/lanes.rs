@@ -97,8 +97,10 @@ impl Lanes {
         let deadline = Instant::now() + longest_wait;
         self.environment.sleep(MAX_DELAY.mul_f64(pressure_before.min(1.0).powi(2)));
         let mut states = self.states.lock();
+        // Another writer that gives up sooner forgives nothing of this one's debt.
+        let forgiven = states[at].forgiven;
         // The lane is free for a moment between two steps, so only a rest ends the wait early.
-        while pressure() > states[at].forgiven.max(1.0)
+        while pressure() > states[at].forgiven.min(forgiven).max(1.0)
             && self.environment.elapsed() >= states[at].rest_until
         {
             if self.released.wait_until(&mut states, deadline).timed_out() {

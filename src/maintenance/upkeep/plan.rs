@@ -2,7 +2,7 @@
 
 use super::debt::{Debt, Gauge};
 use crate::maintenance::plan::rewrites::{
-    Candidate, how_many_fit, how_many_within, mergeable_layouts,
+    Candidate, how_many_fit, how_many_within, mergeable_layouts, room_for,
 };
 
 /// A step that scans every key may move this much more for each, which pays for the scan.
@@ -27,8 +27,15 @@ pub(super) struct Choices {
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Step {
     CollectGarbage(Vec<Candidate>),
+    /// Moves about this much out of a pack that has more, and leaves the rest to later steps.
+    CollectPart {
+        pack: Candidate,
+        bytes: u64,
+    },
     MergeSmallPacks(Vec<Candidate>),
-    PackInline { most_bytes: u64 },
+    PackInline {
+        most_bytes: u64,
+    },
 }
 
 /// The step for whatever is nearest its limit, among the kinds of debt that a step can bring down.
@@ -44,8 +51,20 @@ pub(super) fn next_step(debt: &Debt, choices: Choices, step_bytes: u64) -> Optio
 
     let mut steps: Vec<(Gauge, Step)> = Vec::new();
     emptiest.retain(|pack| pack.has_garbage_over_one_in(LEAST_GARBAGE_SHARE));
-    if !emptiest.is_empty() {
-        steps.push((debt.garbage, Step::CollectGarbage(cut_to_size(emptiest, 1))));
+    if let Some(first) = emptiest.first() {
+        let bytes = first.live_bytes.div_ceil(first.live_bytes.div_ceil(step_bytes.max(1)).max(1));
+        // What has been moved is garbage until all of the pack has, which must stop no writer.
+        let has_headroom = debt.garbage.level + first.layout.coded_bytes(first.live_bytes - bytes)
+            <= debt.garbage.limit;
+        // Nor may half a rewrite use up the room of nodes that could not hold all of it.
+        let has_room =
+            first.new_shard_bytes() <= room_for(first.layout.nodes(), free_bytes.clone());
+        let step = if bytes < first.live_bytes && has_headroom && has_room {
+            Step::CollectPart { pack: first.clone(), bytes }
+        } else {
+            Step::CollectGarbage(cut_to_size(emptiest, 1))
+        };
+        steps.push((debt.garbage, step));
     }
     if let Some(layout) = mergeable_layouts(&small).first() {
         small.retain(|pack| pack.is_mergeable && pack.layout == *layout);
@@ -96,6 +115,20 @@ mod tests {
         assert_eq!(step, Some(Step::CollectGarbage(packs(&[(256, 100)]))));
         let step = next_step(&debt(0, 9000), choices(&[], 500));
         assert_eq!(step, Some(Step::MergeSmallPacks(packs(&[(1, 1); 32]))));
+    }
+
+    #[test]
+    fn a_large_pack_goes_in_equal_parts_unless_writers_or_nodes_could_not_bear_half_of_it_moved() {
+        let (pack, mut debt) = (packs(&[(256, 100)]), debt(0, 0));
+        debt.garbage = Gauge::due_at(1000 * MIB, 1425 * MIB);
+        let part = Step::CollectPart { pack: pack[0].clone(), bytes: 25 * MIB };
+        assert_eq!(next_step(&debt, choices(&[(256, 100)], 0)), Some(part));
+
+        let whole = Some(Step::CollectGarbage(pack));
+        let tight = Choices { free_bytes: vec![150 * MIB], ..choices(&[(256, 100)], 0) };
+        assert_eq!(next_step(&debt, tight), whole);
+        debt.garbage.level += 1;
+        assert_eq!(next_step(&debt, choices(&[(256, 100)], 0)), whole);
     }
 
     #[test]

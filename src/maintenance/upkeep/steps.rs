@@ -14,7 +14,7 @@ use crate::health::Holes;
 use crate::maintenance::operation::Operation;
 use crate::maintenance::plan::rewrites::{self, Candidate};
 use crate::maintenance::sweep::sweep;
-use crate::maintenance::tasks::Inline;
+use crate::maintenance::tasks::{Inline, Rewrite};
 use crate::objects::{Objects, Purpose, Room};
 use crate::runtime::Mutex;
 use crate::{Error, ErrorKind, Result};
@@ -119,6 +119,9 @@ impl Steps {
         let (packs, inline, is_merge) =
             match next_step(&debt, self.choices(objects, &debt)?, self.limits.step_bytes) {
                 Some(Step::CollectGarbage(packs)) => (packs, Inline::None, false),
+                Some(Step::CollectPart { pack, bytes }) => {
+                    return self.collect_part(operation, pack, bytes, on_sweep_due);
+                }
                 Some(Step::MergeSmallPacks(packs)) => (packs, Inline::None, true),
                 Some(Step::PackInline { most_bytes }) => {
                     (Vec::new(), Inline::Scanned { most_bytes }, false)
@@ -157,6 +160,26 @@ impl Steps {
         Ok(())
     }
 
+    fn collect_part(
+        &self,
+        operation: &mut Operation<'_>,
+        pack: Candidate,
+        bytes: u64,
+        on_sweep_due: &dyn Fn(),
+    ) -> Result<()> {
+        let like = self.begin(operation, Inline::None, bytes, on_sweep_due);
+        let (id, live_bytes) = (pack.id, pack.live_bytes);
+        let tasks = rewrites::tasks(&[pack], &Rewrite { most_extent_bytes: bytes, ..like });
+        operation.execute(tasks, Holes::default())?;
+        let now = operation.objects.catalog.pack(id)?;
+        if !operation.budget.has_stopped()
+            && now.is_some_and(|now| now.live_bytes > live_bytes - bytes)
+        {
+            self.stuck.lock().insert(id);
+        }
+        Ok(())
+    }
+
     fn choices(&self, objects: &Objects, debt: &Debt) -> Result<Choices> {
         let (catalog, stuck) = (&objects.catalog, self.stuck.lock().clone());
         let limit = STEP_PACKS.max(debt.small_packs.due + 1) as usize + stuck.len();
@@ -186,6 +209,18 @@ impl Steps {
         bytes: u64,
         on_sweep_due: &dyn Fn(),
     ) -> Result<()> {
+        let like = self.begin(operation, inline, bytes, on_sweep_due);
+        operation.execute(rewrites::tasks(packs, &like), Holes::default())
+    }
+
+    /// Announces a rewrite of about `bytes`, and gives what its tasks are to be like.
+    fn begin(
+        &self,
+        operation: &Operation<'_>,
+        inline: Inline,
+        bytes: u64,
+        on_sweep_due: &dyn Fn(),
+    ) -> Rewrite {
         let objects = operation.objects;
         if self.draw_for_sweep(objects, bytes) {
             on_sweep_due();
@@ -197,9 +232,8 @@ impl Steps {
             unwell_nodes =
                 unwell_nodes.min(objects.format().planned_losses(&layout).saturating_sub(1));
         }
-        let like = rewrites::of_inline(inline, layout, Purpose::Upkeep { unwell_nodes });
         operation.budget.expect(bytes);
-        operation.execute(rewrites::tasks(packs, &like), Holes::default())
+        rewrites::of_inline(inline, layout, Purpose::Upkeep { unwell_nodes })
     }
 
     /// A process that dies in a step leaves shards for a sweep to remove. A short-lived handle cannot

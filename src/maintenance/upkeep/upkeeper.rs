@@ -23,7 +23,7 @@ use crate::runtime::{Mutex, Workers};
 use crate::{Error, ErrorKind, Result};
 
 /// The longest that a commit waits for upkeep, besides a second for each
-/// [`WAIT_BYTES_PER_SECOND`] that it wrote. So even the largest writers cannot outrun upkeep.
+/// [`WAIT_BYTES_PER_SECOND`] that it wrote or deleted. So even the largest cannot outrun upkeep.
 const LONGEST_WAIT: Duration = Duration::from_secs(1);
 const WAIT_BYTES_PER_SECOND: f64 = 16e6;
 
@@ -128,8 +128,9 @@ impl Upkeeper {
         {
             self.do_share_in_passing(objects);
         } else {
-            let longest_wait = LONGEST_WAIT
-                + Duration::from_secs_f64(size.pack_bytes as f64 / WAIT_BYTES_PER_SECOND);
+            let bytes = size.pack_bytes.saturating_add(size.deleted_bytes);
+            let longest_wait =
+                LONGEST_WAIT + Duration::from_secs_f64(bytes as f64 / WAIT_BYTES_PER_SECOND);
             for lane in [Lane::Journal, Lane::Packs] {
                 lanes.slow_down(lane, || steps.pressure(lane, catalog), longest_wait);
             }
@@ -309,15 +310,20 @@ impl Shared {
     fn take_steps(&self, claim: &Claim, operation: &mut Operation<'_>, goal: Goal) -> Result<()> {
         let catalog = &operation.objects.catalog;
         while self.steps.is_due(claim.lane, catalog) && operation.budget.may_go_on()? {
+            let before = self.steps.debt(catalog);
+            self.take_step(claim, operation, &|| ())?;
+            operation.budget.advance();
             let is_last = match (claim.lane, goal) {
                 (Lane::Journal, _) => true,
                 (Lane::Packs, Goal::Share(baseline)) => {
-                    !self.steps.debt(catalog).has_grown_since(&baseline)
+                    let after = self.steps.debt(catalog);
+                    // Garbage rises while a pack is moved in parts. The next writer moves the next.
+                    let was_part =
+                        after.garbage.level > before.garbage.level && after.pack_pressure() <= 1.0;
+                    was_part || !before.has_grown_since(&baseline)
                 }
                 _ => false,
             };
-            self.take_step(claim, operation, &|| ())?;
-            operation.budget.advance();
             if is_last {
                 break;
             }

@@ -41,13 +41,15 @@ enum Source {
 /// By change, the extent to which bytes in memory have been written. Those without one ride inline.
 type Places = Vec<Option<Extent>>;
 
-/// How much a commit added.
+/// How much a commit added and deleted.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct CommitSize {
     /// About what it added to the journal. Zero if it only deleted.
     pub journal_bytes: u64,
     /// The user bytes that it added to packs.
     pub pack_bytes: u64,
+    /// How much less all objects take afterwards.
+    pub deleted_bytes: u64,
 }
 
 /// The new version of each change that makes one.
@@ -286,11 +288,14 @@ impl<'a> BatchCommit<'a> {
         let changes = self.changes.clone();
         let apply = move |draft: &mut Draft<'_>| {
             first(draft)?;
+            let bytes_before = draft.object_bytes();
             let applied = changes.iter().zip(places).map(|(it, place)| it.apply(place, draft));
-            applied.filter_map(Result::transpose).collect()
+            let infos = applied.filter_map(Result::transpose).collect::<Result<_>>()?;
+            Ok((infos, bytes_before.saturating_sub(draft.object_bytes())))
         };
-        let (infos, _) = commit_packs(self.objects, &mut self.packs, size.journal_bytes, apply)?;
-        Ok((infos, size))
+        let ((infos, deleted_bytes), _) =
+            commit_packs(self.objects, &mut self.packs, size.journal_bytes, apply)?;
+        Ok((infos, CommitSize { deleted_bytes, ..size }))
     }
 }
 
