@@ -1,6 +1,6 @@
 //! The catalog on simulated nodes, with packs that have records and no shards.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
@@ -9,7 +9,7 @@ use super::*;
 use crate::Location;
 use crate::cluster::Founding;
 use crate::format::{
-    Body, Entry, Extent, FileName, Format, Geometry, PackId, PackRecord, Placement, SeatId,
+    Area, Body, Entry, Extent, FileName, Format, Geometry, PackId, PackRecord, Placement, SeatId,
     Session, Span,
 };
 use crate::index::write_pack_rows;
@@ -247,6 +247,24 @@ fn commits_and_flushes_go_on_while_runs_are_merged() {
         disks.iter().for_each(SimNode::cut_power);
         assert_eq!(keys(&open(&disks[1..], 2, 600, None)), ["b", "c", "d"]);
     }
+}
+
+#[test]
+fn a_checkpoint_leaves_the_run_of_its_own_handles_merge_alone() {
+    let disks = SimNode::many(3);
+    let (catalog, chunks) = (with_two_large_runs(&disks), Cell::new(0));
+    let unfinished = || Vec::from_iter(disks.iter().flat_map(|it| it.unfinished_in(Area::Catalog)));
+    let begun = RefCell::new(Vec::new());
+    let meanwhile = || {
+        if chunks.replace(chunks.get() + 1) == 1 {
+            begun.replace(unfinished());
+            catalog.checkpoint_frugally().unwrap();
+            assert_eq!(unfinished(), *begun.borrow());
+        }
+        true
+    };
+    catalog.merge_runs(&meanwhile).unwrap();
+    assert_eq!(begun.take(), [catalog.state().runs[0].at.file(); 3]);
 }
 
 #[test]

@@ -19,9 +19,11 @@ const WINDOWS_PER_PASS: usize = 32;
 /// A check's place in the order of its plan.
 type Place = (Priority, PackId);
 
+/// Gives the checks for one inventory, in order.
+type Plan<'a> = Box<dyn Fn(&Inventory) -> Vec<Check> + 'a>;
+
 pub(super) struct CheckQueue<'a> {
-    /// Gives the checks for one inventory, in order.
-    plan: Box<dyn Fn(&Inventory) -> Vec<Check> + 'a>,
+    plan: Plan<'a>,
     places: VecDeque<Place>,
     /// The last place that the latest pass kept, if it left any out.
     more_after: Option<Place>,

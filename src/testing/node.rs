@@ -301,6 +301,13 @@ impl SimNode {
         listing.filter(|listed| listed.unfinished.is_none()).map(|listed| listed.file).collect()
     }
 
+    /// The files of `area` that have been begun and not published.
+    #[cfg(test)]
+    pub(crate) fn unfinished_in(&self, area: Area) -> Vec<FileName> {
+        let listing = self.state().disk.list(area).into_iter();
+        listing.filter(|listed| listed.unfinished.is_some()).map(|listed| listed.file).collect()
+    }
+
     /// How many files there are, unfinished ones included.
     pub(crate) fn used_files(&self) -> usize {
         self.state().disk.files.len()

@@ -200,10 +200,8 @@ fn short_programs_move_a_large_pack_a_step_at_a_time_and_copies_go_on_sharing() 
     for pack in 0..10 {
         let keys: Vec<_> = (0..46).map(|at| format!("{pack}/{at}")).collect();
         put_together(&store, &Vec::from_iter(keys.iter().map(|key| (&**key, OBJECT_BYTES))));
-        keys[..20].iter().for_each(|key| _ = batch.delete(key, Condition::Always));
-        keys[20..]
-            .iter()
-            .for_each(|key| _ = batch.copy(key, format!("copy/{key}"), Condition::Always));
+        keys[..20].iter().for_each(|key| batch.delete(key, Condition::Always));
+        keys[20..].iter().for_each(|key| batch.copy(key, format!("copy/{key}"), Condition::Always));
     }
     store.commit(batch).unwrap();
     let live_bytes = |store: &Store| {

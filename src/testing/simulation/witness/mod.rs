@@ -21,7 +21,6 @@ use super::fleet::Fleet;
 use super::model::KEYS;
 use super::promise::{Promise, Slots};
 use crate::catalog::Catalog;
-use crate::cluster::Config;
 use crate::format::FileName;
 use crate::log::Freshness;
 use crate::node::Node;
