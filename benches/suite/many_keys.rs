@@ -35,7 +35,7 @@ pub fn rows() -> Vec<Row> {
                 "200,000 objects",
             ],
             Target::AtMost(1.5),
-            memory,
+            |trial| Ok(compare_peaks(peaks(trial, 2_000_000)?, peaks(trial, 200_000)?)),
         ),
     ]
 }
@@ -119,14 +119,14 @@ fn peaks(trial: &Trial, objects: u64) -> io::Result<[u64; 3]> {
     Ok([scrub, repair, probe::peak_bytes(Probe::Compact, 0, &rig)?])
 }
 
-fn memory(trial: &mut Trial) -> io::Result<Measured> {
-    let (large, small) = (peaks(trial, 2_000_000)?, peaks(trial, 200_000)?);
+/// From the peaks of a scrub, a repair and a compaction in each of two stores.
+pub fn compare_peaks(large: [u64; 3], small: [u64; 3]) -> Measured {
     let each = ["scrub", "repair", "compact"].iter().zip(large.iter().zip(small));
     let each: Vec<_> = each
         .map(|(job, (large, small))| format!("{job} {} vs {}", large >> 20, small >> 20))
         .collect();
     let highest = [large, small].map(|peaks| peaks.into_iter().max().unwrap_or(0));
-    Ok(Measured::new(Unit::Bytes, highest.map(|bytes| bytes as f64))
+    Measured::new(Unit::Bytes, highest.map(|bytes| bytes as f64))
         .remark(each.join(", "))
-        .provided(highest[0] < MEMORY_BYTES))
+        .provided(highest[0] < MEMORY_BYTES)
 }

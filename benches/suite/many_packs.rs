@@ -1,4 +1,4 @@
-//! The rows about stores of many packs: opening, `status` and `replace`.
+//! The rows about stores of many packs: opening, `status`, memory and `replace`.
 //!
 //! The stores are filled on simulated nodes, and copied to real files for the rows that need those.
 
@@ -12,6 +12,7 @@ use duplet::_internals::{add_packs_without_shards, copy_to_directory, slow_down_
 use duplet::testing::SimNode;
 use duplet::{Batch, Condition, Maintenance, Options, PutOptions, Replacement, Store, Upkeep};
 
+use super::many_keys::compare_peaks;
 use super::probe::{self, Probe};
 use super::row::{Measured, Row, Target, Unit, rounded};
 use super::trial::{Trial, run_upkeep};
@@ -51,6 +52,15 @@ pub fn rows() -> Vec<Row> {
             ],
             Target::AsNamed,
             status,
+        ),
+        Row::new(
+            [
+                "packs-memory",
+                "peak memory of scrub, repair or compact with 100,000 packs",
+                "10,000 packs",
+            ],
+            Target::AtMost(1.5),
+            |trial| Ok(compare_peaks(peaks(trial, 100_000)?, peaks(trial, 10_000)?)),
         ),
         Row::new(
             [
@@ -237,6 +247,22 @@ fn processor_time(work: &dyn Fn() -> io::Result<()>) -> io::Result<Duration> {
         calls += 1;
     }
     Ok(Duration::from_millis(10) * (ticks()? - before) / calls)
+}
+
+/// The peaks of a scrub and of a repair that read for a few seconds, and of a compaction.
+fn peaks(trial: &Trial, packs: u64) -> io::Result<[u64; 3]> {
+    const READING_SECONDS: u64 = 8;
+    let rig =
+        copied_to_files(trial, &disks_with_packs(trial, trial.settings.shrunk(packs) as usize)?)?;
+    // Pinned packs are never rewritten, so the compaction gets two others to merge.
+    for key in ["one", "two"] {
+        rig.open()?.put(key, &vec![1; 1 << 20])?;
+    }
+    Ok([
+        probe::peak_bytes(Probe::Scrub, READING_SECONDS, &rig)?,
+        probe::peak_bytes(Probe::Repair, READING_SECONDS, &rig)?,
+        probe::peak_bytes(Probe::Compact, 0, &rig)?,
+    ])
 }
 
 fn replace(trial: &mut Trial) -> io::Result<Measured> {

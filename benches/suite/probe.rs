@@ -4,6 +4,7 @@
 
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
+use std::time::Duration;
 use std::{env, fs, io};
 
 use duplet::{Maintenance, Options, Report, Store};
@@ -23,6 +24,7 @@ pub enum Probe {
     Objects,
     /// Gets the object of that number.
     Get,
+    /// These two stop after that many seconds, unless it is zero.
     Scrub,
     Repair,
     Compact,
@@ -55,6 +57,10 @@ pub fn run_if_asked() -> Option<io::Result<()>> {
 
 fn run(Request { probe, amount, nodes }: Request) -> io::Result<()> {
     let store: Store = Options::new().nodes(nodes.iter().map(PathBuf::as_path)).open_on_nodes()?;
+    let limited = match amount {
+        0 => Maintenance::new(),
+        seconds => Maintenance::new().max_time(Duration::from_secs(seconds)),
+    };
     match probe {
         Probe::Stream => {
             put_stream(&store, amount, &Watch::default())?;
@@ -62,8 +68,8 @@ fn run(Request { probe, amount, nodes }: Request) -> io::Result<()> {
         }
         Probe::Objects => fill_and_list(&store, amount as usize)?,
         Probe::Get => drop(store.get(&small_key(amount as usize))?),
-        Probe::Scrub => check(store.scrub(&Maintenance::new())?)?,
-        Probe::Repair => check(store.repair(&Maintenance::new())?)?,
+        Probe::Scrub => check(store.scrub(&limited)?)?,
+        Probe::Repair => check(store.repair(&limited)?)?,
         Probe::Compact => check(store.compact(&Maintenance::new())?)?,
     }
     let status = fs::read_to_string("/proc/self/status")?;
