@@ -27,6 +27,9 @@ pub(super) struct CheckQueue<'a> {
     places: VecDeque<Place>,
     /// The last place that the latest pass kept, if it left any out.
     more_after: Option<Place>,
+    /// The last place of the whole plan, as the first pass found it. A pack that has been read moves
+    /// past this if the clock stands still, and is not read again.
+    end: Option<Place>,
 }
 
 impl<'a> CheckQueue<'a> {
@@ -36,7 +39,8 @@ impl<'a> CheckQueue<'a> {
         budget: &Budget,
         plan: impl Fn(&Inventory) -> Vec<Check> + 'a,
     ) -> Result<Self> {
-        let mut queue = Self { plan: Box::new(plan), places: VecDeque::new(), more_after: None };
+        let (places, more_after, end) = Default::default();
+        let mut queue = Self { plan: Box::new(plan), places, more_after, end };
         queue.pass(windows, budget, None)?;
         Ok(queue)
     }
@@ -71,11 +75,12 @@ impl<'a> CheckQueue<'a> {
         let (mut places, mut has_more) = (Vec::<Place>::new(), false);
         windows.for_each(|window| {
             let checks = (self.plan)(window);
+            let all = checks.iter().map(|check| (check.priority, check.pack));
             if after.is_none() {
                 budget.expect(expected_bytes(&checks, &window.packs));
+                self.end = self.end.max(all.clone().max());
             }
-            let all = checks.iter().map(|check| (check.priority, check.pack));
-            places.extend(all.filter(|&place| Some(place) > after));
+            places.extend(all.filter(|&place| after < Some(place) && Some(place) <= self.end));
             places.sort();
             has_more |= places.len() > most;
             places.truncate(most);
