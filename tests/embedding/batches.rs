@@ -253,8 +253,8 @@ fn no_number_of_tries_commits_an_object_whose_shards_went_with_their_disks() {
                     .healthy
             );
         }
-        for _ in 0..3 {
-            assert_eq!(store.try_commit(&mut batch).unwrap_err().kind(), ErrorKind::NoQuorum);
+        for handle in [&store, &open(&disks), &store] {
+            assert_eq!(handle.try_commit(&mut batch).unwrap_err().kind(), ErrorKind::NoQuorum);
         }
     });
 }

@@ -63,8 +63,9 @@ impl NewPack {
         let (record, disks) = (self.record.clone(), self.disks.clone());
         // After a failure those shards must still count as displaced, or a later try would commit them.
         self.rewrite_displaced(objects).inspect_err(|_| {
-            objects.space.unstage(&self.record);
-            objects.space.stage(&record);
+            // The handle that wrote the pack counts its space, whichever one commits it.
+            self.objects.space.unstage(&self.record);
+            self.objects.space.stage(&record);
             (self.record, self.disks) = (record, disks);
         })
     }
