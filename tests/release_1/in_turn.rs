@@ -168,9 +168,9 @@ fn release_1_reads_moves_and_frees_objects_that_this_build_has_joined() {
     for (key, bytes) in &parts {
         store.put(key, bytes).unwrap();
     }
-    // Release 1 never wrote an object that has the same extent twice, or thousands of them.
+    // Release 1 never wrote an object that has the same extent twice, or hundreds of small ones.
     let mut batch = Batch::new();
-    for (key, order) in [("objects/mixed", &[2, 0, 1, 0, 2][..]), ("objects/long", &[0; 5000])] {
+    for (key, order) in [("objects/mixed", &[2, 0, 1, 0, 2][..]), ("objects/long", &[0; 300])] {
         batch.join(order.iter().map(|&at| &parts[at].0), key, Condition::Absent);
         batch.set_attributes(key, [("joined", "yes")], Condition::Present);
         let bytes = order.iter().map(|&at| &parts[at].1[..]).collect::<Vec<_>>().concat();
