@@ -14,6 +14,7 @@ mod many_packs;
 mod overwrites;
 mod page;
 mod probe;
+mod puts;
 mod report;
 mod row;
 mod simulated;
@@ -96,6 +97,7 @@ fn run(mut arguments: Arguments, host: Host) -> io::Result<()> {
         gets::rows,
         simulated::rows,
         small_objects::rows,
+        puts::rows,
         trees::rows,
         many_objects::rows,
         overwrites::rows,
