@@ -97,9 +97,8 @@ impl Load {
 
     /// Counts every byte that a node was given: shards, journals and runs.
     fn bytes_written(self, trial: &mut Trial) -> io::Result<Measured> {
-        let written = |store: &Store| -> u64 {
-            store.counters().iter().map(|node| node.bytes_written).sum()
-        };
+        let written =
+            |store: &Store| -> u64 { store.counters().iter().map(|node| node.bytes_written).sum() };
         let rig = trial.rig()?;
         let store = rig.open()?;
         let before = written(&store);

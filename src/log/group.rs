@@ -1,8 +1,16 @@
 //! Group commit: the requests that arrive during one commit share the next. One of their threads
 //! leads, and commits for all.
 
-use crate::runtime::Mutex;
+use std::time::Duration;
+
 use crate::runtime::mpsc::{SyncSender, sync_channel};
+use crate::runtime::{Mutex, sleep};
+
+/// A leader waits for company only if at least this many requests were under way at the last commit.
+const CROWD: usize = 4;
+/// It waits in steps of this length, for as long as each brings a request.
+const GATHERING_STEP: Duration = Duration::from_micros(50);
+const MOST_GATHERING_STEPS: usize = 16;
 
 pub(crate) struct GroupQueue<Request, Outcome> {
     /// A group takes no more requests once they add up to this much.
@@ -13,6 +21,8 @@ pub(crate) struct GroupQueue<Request, Outcome> {
 struct State<Request, Outcome> {
     waiting: Vec<Waiting<Request, Outcome>>,
     has_leader: bool,
+    /// The requests of the last group, and those that were waiting when it ended.
+    last_crowd: usize,
 }
 
 struct Waiting<Request, Outcome> {
@@ -34,7 +44,8 @@ pub(crate) struct Group<'a, Request, Outcome> {
 
 impl<Request, Outcome> GroupQueue<Request, Outcome> {
     pub fn new(group_bytes: u64) -> Self {
-        Self { group_bytes, state: Mutex::new(State { waiting: Vec::new(), has_leader: false }) }
+        let state = State { waiting: Vec::new(), has_leader: false, last_crowd: 0 };
+        Self { group_bytes, state: Mutex::new(state) }
     }
 
     /// Waits for the outcome of `request`, or gives `None` if the thread that led it panicked.
@@ -60,10 +71,33 @@ impl<Request, Outcome> GroupQueue<Request, Outcome> {
                 return Some(outcome);
             }
             let mut group = Group { queue: self, signals: Vec::new() };
+            self.gather();
             let outcomes = commit(&mut group);
+            {
+                let mut state = self.state.lock();
+                state.last_crowd = group.signals.len() + state.waiting.len();
+            }
             for (signal, outcome) in group.signals.drain(..).zip(outcomes) {
                 let _ = signal.send(Signal::Done(outcome));
             }
+        }
+    }
+
+    /// Gives a crowd a moment to come back. A group's threads wake one by one, and the first to
+    /// return would otherwise spend a round of syncs on itself alone.
+    fn gather(&self) {
+        let mut seen = 0;
+        for _ in 0..MOST_GATHERING_STEPS {
+            {
+                let state = self.state.lock();
+                let bytes: u64 = state.waiting.iter().map(|waiting| waiting.bytes).sum();
+                let has_grown = std::mem::replace(&mut seen, state.waiting.len()) < seen;
+                let expects_more = state.last_crowd >= CROWD && seen < state.last_crowd;
+                if !has_grown || !expects_more || bytes >= self.group_bytes {
+                    return;
+                }
+            }
+            sleep(GATHERING_STEP);
         }
     }
 }
@@ -105,8 +139,11 @@ impl<Request, Outcome> Drop for Group<'_, Request, Outcome> {
 #[cfg(test)]
 mod tests {
     use std::panic::{AssertUnwindSafe, catch_unwind};
+    use std::sync::Arc;
 
     use super::*;
+    use crate::runtime::{Instant, Workers};
+    use crate::testing::threads::Threads;
 
     #[test]
     fn requests_that_come_during_a_commit_share_the_next_up_to_the_limit() {
@@ -135,6 +172,37 @@ mod tests {
             }
         });
         assert_eq!(*groups.lock(), [1, 3, 1]);
+    }
+
+    #[test]
+    fn a_crowd_that_comes_back_one_by_one_commits_together_and_a_lone_request_at_once() {
+        let _threads = Threads::new();
+        let shared = Arc::new((GroupQueue::<u32, u32>::new(u64::MAX), Mutex::new(Vec::new())));
+        let submit = move |shared: &(GroupQueue<u32, u32>, Mutex<Vec<usize>>)| {
+            shared.0.submit(0, 1, |group| {
+                let requests = group.take();
+                shared.1.lock().push(requests.len());
+                sleep(Duration::from_millis(10));
+                requests
+            })
+        };
+        for thread in 0..8 {
+            let shared = shared.clone();
+            let work = move || {
+                for _ in 0..5 {
+                    sleep(GATHERING_STEP / 2 * thread);
+                    submit(&shared);
+                }
+            };
+            Workers::new("test", 1).submit(work).unwrap();
+        }
+        sleep(Duration::from_secs(1));
+        assert_eq!(*shared.1.lock(), [1, 8, 8, 8, 8, 7]);
+
+        submit(&shared);
+        let began = Instant::now();
+        submit(&shared);
+        assert_eq!(began.elapsed(), Duration::from_millis(10));
     }
 
     #[test]

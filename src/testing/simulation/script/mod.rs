@@ -13,11 +13,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use self::concurrency::Concurrency;
-use super::action::{Action, Outcome};
+use super::action::{Action, Outcome, Style};
 use super::actor::{Actor, Profile};
 use super::choices::Choices;
 use super::fleet::{Fault, Hardware};
 use super::honesty::{Conditions, Exam};
+use super::model::Verb;
 use super::promise::{Promise, Slots};
 use super::round::Round;
 use super::stage::Jobs;
@@ -107,6 +108,8 @@ pub(super) struct Script {
     pub upgrade: Option<usize>,
     /// It follows from the seed, and takes no draw.
     pub takes_detours: bool,
+    /// Whether most small puts append to shared packs. It too follows from the seed.
+    pub favours_sharing: bool,
     /// The faults of the last round, which tend to go on.
     faults: Vec<(usize, Fault)>,
     /// The last job that did not finish, which tends to be run again.
@@ -144,6 +147,7 @@ impl Script {
                 concurrency,
                 upgrade,
                 takes_detours: seed % 2 == 1,
+                favours_sharing: seed % 3 > 0 && format == Format::Two && buckets == Slots::NONE,
                 faults: Vec::new(),
                 unfinished: None,
             },
@@ -158,6 +162,9 @@ impl Script {
         for name in 1..ACTORS {
             self.restart(simulation, name);
         }
+        if self.favours_sharing {
+            self.found_shared_packs(simulation)?;
+        }
         for _ in 0..self.choices.most_steps() {
             if self.choices.is_exhausted() {
                 break;
@@ -169,6 +176,16 @@ impl Script {
         simulation.mend(1)?;
         self.probe(simulation)?;
         if self.choices.one_in(4) { simulation.empty() } else { Ok(()) }
+    }
+
+    /// A process shares a pack only from its second on, and few runs would get that far by chance.
+    fn found_shared_packs(&mut self, simulation: &mut Simulation) -> Checked {
+        for actor in (0..ACTORS).chain(0..ACTORS) {
+            let put = Verb::Put(simulation.content(TUNING.inline_bytes + 1));
+            let commit = Action::Commit(vec![simulation.change(put, actor)], Style::default());
+            simulation.play(&Round::of(actor, [commit]))?;
+        }
+        Ok(())
     }
 
     fn step(&mut self, simulation: &mut Simulation) -> Checked {

@@ -200,7 +200,8 @@ impl Script {
                     TUNING.staged_bytes,
                     40_000,
                 ]);
-                Verb::Put(simulation.content(self.choices.below(most + 1)))
+                let least = if self.favours_sharing { TUNING.inline_bytes } else { 0 };
+                Verb::Put(simulation.content(least + self.choices.below(most + 1)))
             }
         };
         let latest = simulation.model.states.last().and_then(|state| state[key]);

@@ -66,7 +66,7 @@ fn seeds_that_found_rare_faults_keep_the_promises() {
     for seed in [8891, 17593, 29818, 37788, 50723, 51115, 54465, 54939, 58251, 62486, 77290, 85559]
     {
         let (mut script, setup) = Script::new(Choices::seeded(seed));
-        (script.upgrade, script.takes_detours) = (None, false);
+        (script.upgrade, script.takes_detours, script.favours_sharing) = (None, false, false);
         let as_found = Setup { format: Format::One, jobs: Jobs::Inline, ..setup };
         assert_eq!(run_on(as_found, script, false).1, Ok(()), "seed {seed}");
     }
@@ -78,7 +78,7 @@ fn seeds_that_found_rare_faults_among_threads_keep_the_promises() {
     const SEEDS: &[u64] = &[2899, 14656, 34448, 62935, 72613];
     for &seed in SEEDS {
         let (mut script, setup) = Script::new(Choices::seeded(seed));
-        script.takes_detours = false;
+        (script.takes_detours, script.favours_sharing) = (false, false);
         assert_eq!(run_on(setup, script, false).1, Ok(()), "seed {seed}");
     }
 }
