@@ -13,12 +13,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use self::concurrency::Concurrency;
-use super::action::{Action, Outcome, Style};
+use super::action::{Action, Outcome};
 use super::actor::{Actor, Profile};
 use super::choices::Choices;
 use super::fleet::{Fault, Hardware};
 use super::honesty::{Conditions, Exam};
-use super::model::Verb;
 use super::promise::{Promise, Slots};
 use super::round::Round;
 use super::stage::Jobs;
@@ -108,7 +107,7 @@ pub(super) struct Script {
     pub upgrade: Option<usize>,
     /// It follows from the seed, and takes no draw.
     pub takes_detours: bool,
-    /// Whether most small puts append to shared packs. It too follows from the seed.
+    /// Whether many rounds have an append to a shared pack. It too follows from the seed.
     pub favours_sharing: bool,
     /// The faults of the last round, which tend to go on.
     faults: Vec<(usize, Fault)>,
@@ -162,9 +161,6 @@ impl Script {
         for name in 1..ACTORS {
             self.restart(simulation, name);
         }
-        if self.favours_sharing {
-            self.found_shared_packs(simulation)?;
-        }
         for _ in 0..self.choices.most_steps() {
             if self.choices.is_exhausted() {
                 break;
@@ -178,14 +174,18 @@ impl Script {
         if self.choices.one_in(4) { simulation.empty() } else { Ok(()) }
     }
 
-    /// A process shares a pack only from its second on, and few runs would get that far by chance.
-    fn found_shared_packs(&mut self, simulation: &mut Simulation) -> Checked {
-        for actor in (0..ACTORS).chain(0..ACTORS) {
-            let put = Verb::Put(simulation.content(TUNING.inline_bytes + 1));
-            let commit = Action::Commit(vec![simulation.change(put, actor)], Style::default());
-            simulation.play(&Round::of(actor, [commit]))?;
+    /// Gives some process an open shared pack. That takes two puts in a row on one handle, which few
+    /// runs would have by chance.
+    fn found_shared_pack(&mut self, simulation: &mut Simulation) -> Checked<Option<usize>> {
+        if !self.favours_sharing || simulation.model.is_in_doubt || !self.choices.one_in(3) {
+            return Ok(None);
         }
-        Ok(())
+        let actor = self.choices.below(ACTORS);
+        for _ in 0..2 {
+            let put = self.shareable_put(simulation);
+            simulation.play(&Round::of(actor, [put]))?;
+        }
+        Ok(Some(actor))
     }
 
     fn step(&mut self, simulation: &mut Simulation) -> Checked {
@@ -210,7 +210,8 @@ impl Script {
         if self.choices.one_in(self.temper.trap * 4) {
             simulation.cut_power(self.loss());
         }
-        let round = self.round(simulation);
+        let appender = self.found_shared_pack(simulation)?;
+        let round = self.round(simulation, appender);
         let (outcomes, has_sprung) = simulation.play(&round)?;
         if let Some(job) = outcomes.iter().rfind(|it| it.is_unfinished()) {
             self.unfinished = Some(job.action.clone());

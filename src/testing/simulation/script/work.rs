@@ -17,7 +17,8 @@ const MOST_DISKS: usize = 14;
 pub(super) const MOST_COMMITS: usize = 6;
 
 impl Script {
-    pub(super) fn round(&mut self, simulation: &mut Simulation) -> Round {
+    /// The `appender` has a shared pack open, and ends its part with a put for that.
+    pub(super) fn round(&mut self, simulation: &mut Simulation, appender: Option<usize>) -> Round {
         let is_race = self.choices.one_in(self.temper.race);
         let racers = if is_race { 2 + self.choices.below(ACTORS - 1) } else { 1 };
         let first = self.choices.below(ACTORS);
@@ -34,6 +35,13 @@ impl Script {
                     action = Action::List;
                 }
                 round.parts[index].actions.push(action);
+            }
+        }
+        if let Some(actor) = appender.filter(|_| commits_in(&round) < MOST_COMMITS) {
+            let put = self.shareable_put(simulation);
+            match round.parts.iter_mut().find(|part| part.actor == actor) {
+                Some(part) => part.actions.push(put),
+                None => round.parts.push(Part::new(actor, Stop::Never, vec![put])),
             }
         }
         if !self.allows(round.strain(simulation.promise, &[])) {
@@ -97,7 +105,6 @@ impl Script {
                 repair(false),
             ]);
         }
-        let commits = round.actions().filter(|it| matches!(it, Action::Commit(..))).count();
         let is_idle = simulation.actors[actor].long_put().is_none();
         match self.choices.below(16) {
             _ if is_idle && self.choices.one_in(self.temper.long_put) => {
@@ -111,7 +118,7 @@ impl Script {
             13 => Action::Hold(self.choices.below(KEYS.len())),
             14 => Action::ReadHeld(self.choices.below(256) as u8),
             15 => Action::Status,
-            _ if commits == MOST_COMMITS => Action::List,
+            _ if commits_in(round) == MOST_COMMITS => Action::List,
             _ => self.commit(simulation, actor, round),
         }
     }
@@ -131,6 +138,13 @@ impl Script {
         let is_small = |bytes: Option<usize>| bytes.is_some_and(|bytes| bytes <= 4 * BLOCK_BYTES);
         let may_pin = simulation.actors[actor].profile.is_none_or(|it| is_small(it.cell_bytes));
         Action::Commit(changes, Style { layout, is_pinned: may_pin && self.choices.one_in(64) })
+    }
+
+    /// A put that is too large for a record, and small enough to share a pack.
+    pub(super) fn shareable_put(&mut self, simulation: &mut Simulation) -> Action {
+        let content = simulation.content(TUNING.inline_bytes + 1 + self.choices.skewed(12));
+        let change = simulation.change(Verb::Put(content), self.choices.below(KEYS.len()));
+        Action::Commit(vec![change], Style::default())
     }
 
     fn layout(&mut self, simulation: &Simulation) -> Option<Layout> {
@@ -200,8 +214,7 @@ impl Script {
                     TUNING.staged_bytes,
                     40_000,
                 ]);
-                let least = if self.favours_sharing { TUNING.inline_bytes } else { 0 };
-                Verb::Put(simulation.content(least + self.choices.below(most + 1)))
+                Verb::Put(simulation.content(self.choices.below(most + 1)))
             }
         };
         let latest = simulation.model.states.last().and_then(|state| state[key]);
@@ -214,6 +227,10 @@ impl Script {
         };
         Change { guard, ..simulation.change(verb, key) }
     }
+}
+
+fn commits_in(round: &Round) -> usize {
+    round.actions().filter(|it| matches!(it, Action::Commit(..))).count()
 }
 
 /// Whether a job that was stopped still makes sense.
