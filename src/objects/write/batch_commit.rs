@@ -96,7 +96,7 @@ pub(crate) fn commit_batch(objects: &Arc<Objects>, batch: &mut Batch) -> Result<
 /// The packs of each large object.
 fn packs_of(batch: &mut Batch) -> impl Iterator<Item = &mut Vec<NewPack>> {
     batch.changes.iter_mut().filter_map(|change| match &mut change.action {
-        Action::Put(Staged { content: Content::Packs(packs), .. }) => Some(packs),
+        Action::Put(Staged { content: Content::Packs(packs, _), .. }) => Some(packs),
         _ => None,
     })
 }
@@ -131,9 +131,8 @@ impl<'a> BatchCommit<'a> {
                 Action::Put(Staged { options, content: Content::Small(bytes), .. }) => {
                     Action::Put((options.clone(), Source::Memory(bytes.clone())))
                 }
-                Action::Put(Staged { options, content: Content::Packs(own), .. }) => {
-                    let extents = own.iter().flat_map(|pack| &pack.extents).copied().collect();
-                    Action::Put((options.clone(), Source::Packs(extents)))
+                Action::Put(Staged { options, content: Content::Packs(_, extents), .. }) => {
+                    Action::Put((options.clone(), Source::Packs(extents.clone())))
                 }
             };
             changes.push(Change { key: key.clone(), condition: *condition, action });
@@ -328,7 +327,8 @@ impl Ready {
                     (Source::Memory(bytes), None) => size.journal_bytes += bytes.len() as u64,
                     (Source::Memory(bytes), Some(_)) => size.pack_bytes += bytes.len() as u64,
                     (Source::Packs(extents), _) => {
-                        size.pack_bytes += extents.iter().map(|it| it.span.bytes).sum::<u64>();
+                        let distinct = BTreeSet::from_iter(extents);
+                        size.pack_bytes += distinct.iter().map(|it| it.span.bytes).sum::<u64>();
                     }
                 }
             }

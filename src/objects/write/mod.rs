@@ -13,6 +13,7 @@ mod sharing;
 #[cfg(test)]
 mod tests;
 mod writer;
+mod zeros;
 
 pub use self::batch::{Batch, Condition};
 pub(crate) use self::batch_commit::{CommitSize, commit_batch};

@@ -8,7 +8,8 @@ use std::sync::Arc;
 use super::new_pack::NewPack;
 use super::open_pack::latest_layout;
 use super::packer::Packer;
-use crate::format::StoreId;
+use super::zeros::Zeros;
+use crate::format::{Extent, Format, StoreId};
 use crate::log::Freshness;
 use crate::objects::key::check_attributes;
 use crate::objects::parts::Objects;
@@ -79,6 +80,9 @@ pub struct Writer {
     /// All of the bytes, until there are enough for a pack of their own.
     small: Vec<u8>,
     packer: Option<Packer>,
+    /// How many bytes the packer has been given.
+    packed_bytes: u64,
+    zeros: Zeros,
     /// After a failure some bytes are missing, so nothing more may succeed.
     failure: Option<Error>,
 }
@@ -94,7 +98,8 @@ pub struct Staged {
 
 pub(super) enum Content {
     Small(Arc<Vec<u8>>),
-    Packs(Vec<NewPack>),
+    /// The packs, and the extents of them that make up the object.
+    Packs(Vec<NewPack>, Vec<Extent>),
 }
 
 impl Writer {
@@ -115,6 +120,8 @@ impl Writer {
             options,
             small: Vec::new(),
             packer: None,
+            packed_bytes: 0,
+            zeros: Zeros::default(),
             failure: None,
         })
     }
@@ -156,6 +163,33 @@ impl Writer {
         })
     }
 
+    /// Writes this many zeros, as for a hole of a sparse file. Runs from 64 KiB on share their stored
+    /// zeros, so that 256 MiB of them take 1 MiB, and 1 TiB takes 64 MiB. They take their full size in
+    /// format 1, in a [pinned](PutOptions::pinned) object, and if they end within its first MiB.
+    ///
+    /// # Errors
+    /// [`InvalidInput`](crate::ErrorKind::InvalidInput) if the object's zeros would pass 2^49 bytes,
+    /// or as for [`finish`](Self::finish).
+    pub fn write_zeros(&mut self, mut bytes: u64) -> Result<()> {
+        self.guarded(|writer| {
+            writer.zeros.begin_run(bytes)?;
+            let stays_small = writer.packer.is_none() && bytes < writer.small_room() as u64;
+            // Format 1 counts the bytes of an extent once for each use of it.
+            let may_share = !stays_small
+                && !writer.options.is_pinned
+                && writer.objects.catalog.state().format != Format::One;
+            while may_share && let Some(block_bytes) = writer.zeros.next_block_bytes(bytes) {
+                writer.end_extent()?;
+                if !writer.zeros.repeat(writer.packed_bytes, block_bytes) {
+                    writer.write_zeros_out(block_bytes)?;
+                    writer.end_extent()?;
+                }
+                bytes -= block_bytes;
+            }
+            writer.write_zeros_out(bytes)
+        })
+    }
+
     /// Ends the object. The bytes of a large one are durable when this returns.
     ///
     /// # Errors
@@ -167,7 +201,11 @@ impl Writer {
                 writer.fill(|_| Ok(0))?;
             }
             match &mut writer.packer {
-                Some(packer) => packer.finish().map(Content::Packs),
+                Some(packer) => {
+                    let packs = packer.finish()?;
+                    let written = packs.iter().flat_map(|pack| &pack.extents).copied().collect();
+                    Ok(Content::Packs(packs, writer.zeros.extents(written)))
+                }
                 None => Ok(Content::Small(Arc::new(std::mem::take(&mut writer.small)))),
             }
         })?;
@@ -208,20 +246,41 @@ impl Writer {
             packer.fill(|room| Ok(rest.read(room)?))?;
         }
         packer.make_room(1)?;
-        packer.fill(fill)
+        let bytes = packer.fill(fill)?;
+        self.packed_bytes += (small.len() + bytes) as u64;
+        Ok(bytes)
+    }
+
+    /// Takes some of `bytes`, and returns how many.
+    fn take(&mut self, mut bytes: &[u8]) -> Result<usize> {
+        if bytes.is_empty() || (self.packer.is_none() && bytes.len() < self.small_room()) {
+            self.small.extend_from_slice(bytes);
+            return Ok(bytes.len());
+        }
+        self.fill(|room| Ok(bytes.read(room)?))
+    }
+
+    fn write_zeros_out(&mut self, mut bytes: u64) -> Result<()> {
+        static ZEROS: [u8; 16 << 10] = [0; _];
+        while bytes > 0 {
+            bytes -= self.take(&ZEROS[..bytes.min(ZEROS.len() as u64) as usize])? as u64;
+        }
+        Ok(())
+    }
+
+    /// Ends the extent that is being written, so that zeros can be shared from here on.
+    fn end_extent(&mut self) -> Result<()> {
+        if self.packer.is_none() {
+            self.fill(|_| Ok(0))?;
+        }
+        self.packer.as_mut().expect("a fill opens the packer").end_extent();
+        Ok(())
     }
 }
 
 impl Write for Writer {
-    fn write(&mut self, mut bytes: &[u8]) -> io::Result<usize> {
-        let written = self.guarded(|writer| {
-            if bytes.is_empty() || (writer.packer.is_none() && bytes.len() < writer.small_room()) {
-                writer.small.extend_from_slice(bytes);
-                return Ok(bytes.len());
-            }
-            writer.fill(|room| Ok(bytes.read(room)?))
-        });
-        Ok(written?)
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        Ok(self.guarded(|writer| writer.take(bytes))?)
     }
 
     /// Does nothing: only a commit makes an object durable.
@@ -251,7 +310,7 @@ impl Staged {
     pub fn size(&self) -> u64 {
         match &self.content {
             Content::Small(bytes) => bytes.len() as u64,
-            Content::Packs(packs) => packs.iter().map(|pack| pack.record.geometry.user_bytes).sum(),
+            Content::Packs(_, extents) => extents.iter().map(|extent| extent.span.bytes).sum(),
         }
     }
 }
