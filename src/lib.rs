@@ -23,7 +23,7 @@
 //! | create or open a store | [`Options::open_or_create`], [`Location`] |
 //! | write | [`Store::put`], [`Store::put_with`]; for streams and atomic changes, [`Store::writer`] and [`Batch`] |
 //! | read | [`Store::get`]; for ranges and streams, [`Store::object`]; for one moment, [`View`] |
-//! | list | [`Store::list`], [`Store::list_folder`] |
+//! | list | [`Store::list`], [`Store::list_folder`]; for space, [`View::usage`] |
 //! | watch it | [`Store::health`], [`Store::maintain`] |
 //! | keep it well | [`Store::status`], [`Store::scrub`], [`Store::repair`], [`Store::replace`] |
 //! | reshape it | [`Store::add`], [`Store::drain`], [`Store::rebalance`], [`Store::convert`] |
@@ -57,6 +57,7 @@
 //! | `object-store` | `DupletStore`, a backend for `object_store` 0.14; any `ObjectStore` as a node |
 //! | `s3` (default) | `s3://` nodes |
 //! | `pir` (default) | `pir`: private retrieval, over any transport |
+//! | `tree` (default) | `tree`: directory trees with their metadata; copying and renaming prefixes |
 //! | `metrics` | counters and gauges for the `metrics` crate |
 //! | `testing` | `testing`: simulated nodes, seeds and crashes, for repair-from-failure tests |
 //! | `cli`, `pir-http` (default) | the `duplet` command, and its `pir` subcommands |
@@ -87,6 +88,8 @@ mod store;
 #[cfg(any(test, feature = "testing"))]
 pub mod testing;
 mod text;
+#[cfg(feature = "tree")]
+pub mod tree;
 
 #[cfg(feature = "object-store")]
 pub use adapter::DupletStore;
@@ -98,8 +101,8 @@ pub use layout::{Advice, Bounds, Choice, Fraction, Layout, Preference, RebuildCo
 pub use maintenance::{Damage, Maintenance, Progress, Replacement, Report, Upkeep, UpkeepDebt};
 pub use node::Location;
 pub use objects::{
-    Batch, Condition, Info, List, ListFolder, Listed, Object, PutOptions, Reader, Staged, View,
-    Writer,
+    Batch, Condition, Info, List, ListFolder, Listed, Object, PutOptions, Reader, Staged, Usage,
+    View, Writer,
 };
 pub use remedy::Remedy;
 pub use store::{Counters, Health, NodeHealth, Options, Store};
@@ -120,6 +123,10 @@ struct ReadmeExamples;
 #[cfg(doctest)]
 #[doc = include_str!("../docs/embedding.md")]
 struct EmbeddingExamples;
+
+#[cfg(all(doctest, feature = "tree"))]
+#[doc = include_str!("../docs/trees.md")]
+struct TreeExamples;
 
 #[cfg(all(doctest, feature = "testing"))]
 #[doc = include_str!("../docs/testing.md")]

@@ -40,6 +40,22 @@ pub enum Remedy {
     Pin,
     /// Publish a lookup table, for private retrieval by key.
     PublishTable,
+    /// Let a restore, a copy or a rename of a tree overwrite what is in its way.
+    Overwrite,
+    /// Take the key as a prefix, with all that is below it.
+    Recurse,
+    /// Read the object by itself, with [`Store::object`](crate::Store::object).
+    GetOne,
+    /// Store what the file yields by itself, with [`Store::writer`](crate::Store::writer).
+    PutOne,
+    /// Let the save of a tree delete the keys whose files are gone.
+    DeleteGone,
+    /// Raise the number of keys that the save of a tree may delete.
+    DeleteMore,
+    /// [Delete](crate::Batch::delete) the keys of the tree, if it is meant to be empty.
+    DeleteTree,
+    /// Save the tree once while forgetting the mount at this key, if its disk is gone for good.
+    ForgetMount(String),
 }
 
 impl Remedy {
@@ -68,6 +84,14 @@ impl Remedy {
             Self::OpenStale => "--stale-ok",
             Self::Pin => "duplet put STORE KEY FILE --pinned",
             Self::PublishTable => "duplet pir table STORE TABLE FILE",
+            Self::Overwrite => "--overwrite",
+            Self::Recurse => "--recursive",
+            Self::GetOne => "duplet get STORE KEY FILE",
+            Self::PutOne => "duplet put STORE KEY FILE",
+            Self::DeleteGone => "duplet put -r STORE PREFIX DIR --delete",
+            Self::DeleteMore => "--max-delete",
+            Self::DeleteTree => "duplet rm -r STORE PREFIX",
+            Self::ForgetMount(_) => "--forget-mount=KEY",
         };
         line.to_owned()
     }

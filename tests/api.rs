@@ -16,10 +16,14 @@ each!(shared: Batch, Condition, PutOptions, Staged);
 each!(shared: Maintenance, Replacement, Progress, Report, Damage);
 each!(shared: Status, NodeStatus, NodeState, NodeCounters, Problem);
 each!(shared: Layout, Advice, Choice, Bounds, Fraction, RebuildCost);
-each!(shared: View, ListFolder, Listed, Reason, Remedy, ProblemKind);
+each!(shared: View, ListFolder, Listed, Usage, Reason, Remedy, ProblemKind);
 each!(shared: Health, NodeHealth, Counters, UpkeepDebt);
 each!(movable: Reader, Writer);
 
+#[cfg(feature = "tree")]
+each!(shared: tree::Save, tree::Restore, tree::Check, tree::Transfer, tree::Watch<'static>);
+#[cfg(feature = "tree")]
+each!(shared: tree::Prefix, tree::Exclude, tree::Metadata, tree::Report, tree::Comparison);
 #[cfg(feature = "object-store")]
 each!(shared: DupletStore);
 #[cfg(feature = "pir")]

@@ -18,7 +18,7 @@ const LAYERS: [&[&str]; 15] = [
     &["health"],
     &["maintenance"],
     &["store"],
-    &["adapter", "pir", "testing"],
+    &["adapter", "pir", "testing", "tree"],
 ];
 
 /// The names at the crate's root that belong to the store.
@@ -33,7 +33,10 @@ fn no_layer_imports_from_one_above_it() {
     {
         let mut above: Vec<&str> =
             LAYERS[level..].concat().into_iter().filter(|other| other != folder).collect();
-        if above.contains(&"store") {
+        if *folder == "tree" {
+            // It uses only what the crate's root exports, as any other program would.
+            above.extend(LAYERS[..level].concat());
+        } else if above.contains(&"store") {
             above.extend(STORE_TYPES);
         }
         for file in walkdir::WalkDir::new(source.join(folder)).into_iter().flatten() {

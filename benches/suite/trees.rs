@@ -1,4 +1,4 @@
-//! The rows about `duplet put -r`, which run the command.
+//! The rows about `duplet put -r` and `mv -r`, which run the command.
 
 use std::path::Path;
 use std::process::Command;
@@ -33,6 +33,11 @@ pub fn rows() -> Vec<Row> {
             AtLeast(0.9),
             photos,
         ),
+        Row::new(
+            ["tree-move", "`mv -r` of 100,000 files of 1 KiB", "`put -r` of them"],
+            AtLeast(10.0),
+            move_small_files,
+        ),
     ]
 }
 
@@ -58,6 +63,22 @@ fn small_files(trial: &mut Trial) -> io::Result<Measured> {
     let costs = median_costs(trial.settings.rounds.into(), [&mut by_duplet, &mut by_copying])?;
     let measured = Measured::per_second(files, costs);
     Ok(measured.remark(format!("{stored_files} files")).provided(stored_files < 1000))
+}
+
+/// Each move is of a tree that has just been put into a new store.
+fn move_small_files(trial: &mut Trial) -> io::Result<Measured> {
+    let files = trial.settings.shrunk(100_000) as usize;
+    let (source, stores) = (tree_of(trial, &vec![1024; files])?, trial.scratch()?);
+    let new_store = || stores.path().join(format!("{:016x}", fastrand::u64(..)));
+    let mut by_moving = || {
+        let store = new_store();
+        put_tree(trial, source.path(), &store)?;
+        trial.settle();
+        run(command(trial)?.args(["mv", "-r"]).arg(&store).args(["tree", "moved"]))
+    };
+    let mut by_putting = || put_tree(trial, source.path(), &new_store());
+    let costs = median_costs(trial.settings.rounds.into(), [&mut by_moving, &mut by_putting])?;
+    Ok(Measured::per_second(files, costs))
 }
 
 fn photos(trial: &mut Trial) -> io::Result<Measured> {
@@ -86,11 +107,14 @@ fn tree_of(trial: &Trial, sizes: &[usize]) -> io::Result<TempDir> {
 
 /// Makes a new store, and measures the put of `tree` into it.
 fn put_tree(trial: &Trial, tree: &Path, store: &Path) -> io::Result<Cost> {
-    let missing = || io::Error::other("this row runs the duplet command; name it with --command");
-    let duplet = trial.settings.command.as_deref().ok_or_else(missing)?;
-    run(Command::new(duplet).arg("init").arg(store).args(["--layout", &trial.layout.to_string()]))?;
+    run(command(trial)?.arg("init").arg(store).args(["--layout", &trial.layout.to_string()]))?;
     trial.settle();
-    run(Command::new(duplet).args(["put", "-r"]).args([store, Path::new("tree"), tree]))
+    run(command(trial)?.args(["put", "-r"]).args([store, Path::new("tree"), tree]))
+}
+
+fn command(trial: &Trial) -> io::Result<Command> {
+    let missing = || io::Error::other("this row runs the duplet command; name it with --command");
+    trial.settings.command.as_deref().map(Command::new).ok_or_else(missing)
 }
 
 fn run(command: &mut Command) -> io::Result<Cost> {

@@ -33,7 +33,7 @@ pub(crate) use self::pack_contents::{PackSpans, entries_in};
 pub(crate) use self::parts::{Objects, PackSettings};
 pub(crate) use self::placement::{Purpose, Room, best, check_width, too_few};
 pub(crate) use self::read::StoredObject;
-pub use self::read::{List, ListFolder, Listed, Object, Reader, View};
+pub use self::read::{List, ListFolder, Listed, Object, Reader, Usage, View};
 pub(crate) use self::removal::remove_files;
 pub(crate) use self::session::LiveSession;
 pub use self::write::{Batch, Condition, PutOptions, Staged, Writer};

@@ -4,9 +4,11 @@
 //! how long the command takes here, so they cover it on a fast machine and on a slow one.
 
 use std::fs;
+use std::os::unix::net::UnixListener;
 use std::time::Instant;
 
 use crate::maintenance::filled;
+use crate::paused::Paused;
 use crate::vault::{Run, Vault, flip, noise, wait_until};
 
 fn rounds() -> u32 {
@@ -94,14 +96,36 @@ fn put_of_a_tree() {
 fn a_tree_is_committed_as_it_goes() {
     let vault = Vault::new("simplex:2", 3);
     vault.write("t/a", noise(1, 13 << 20));
-    // Sparse, and far more than is read before the kill.
-    fs::File::create(vault.path("t/z")).unwrap().set_len(2 << 30).unwrap();
-    let mut put = vault.command("put -r v t t").spawn().unwrap();
-    wait_until(|| vault.keys("").contains(&"t/a".into()) || put.try_wait().unwrap().is_some());
-    put.kill().and_then(|()| put.wait()).unwrap();
-    assert_eq!(vault.keys(""), ["t/a"]);
     vault.write("t/z", "last");
+    // It stops at the note about this socket.
+    UnixListener::bind(vault.path("t/m")).unwrap();
+    let put = Paused::start(&vault, "put -r v t t");
+    wait_until(|| vault.keys("").contains(&"t/a".into()));
+    put.kill();
+    assert_eq!(vault.keys(""), ["t/a"]);
     assert_eq!(vault.run("put -r v t t --json").exits(0).json()["unchanged"], 1);
+}
+
+#[test]
+fn move_of_a_tree() {
+    // More than one commit takes.
+    const OBJECTS: usize = 9000;
+    let vault = Vault::new("copies:2", 2);
+    let (store, mut batch) = (duplet::Store::open(vault.path("v")).unwrap(), duplet::Batch::new());
+    store.put("old/0", b"shared by all").unwrap();
+    (1..OBJECTS).for_each(|n| batch.copy("old/0", format!("old/{n}"), duplet::Condition::Absent));
+    store.commit(batch).unwrap();
+    drop(store);
+    kill_at_random(&vault, "mv -r v old new", |_| {
+        let keys = vault.keys("");
+        let names = std::collections::BTreeSet::from_iter(keys.iter().map(|key| &key[4..]));
+        assert_eq!((keys.len(), names.len()), (OBJECTS, OBJECTS));
+        if keys.iter().any(|key| key.starts_with("old/")) {
+            vault.run("mv -r v old new --lock-wait 0").exits(0);
+        }
+        assert_eq!((vault.keys("old").len(), vault.keys("new").len()), (0, OBJECTS));
+        vault.holds("new/8999", "shared by all");
+    });
 }
 
 #[test]

@@ -2,7 +2,10 @@
 
 #![cfg(feature = "cli")]
 
+mod choosing;
 mod damage;
+mod faithful;
+mod folders;
 mod kills;
 mod lifetime;
 mod limits;

@@ -33,7 +33,7 @@ fn deleting_more_than_half_of_the_files_is_announced_even_when_quiet() {
     vault.run("put -r v t t --delete --quiet").exits(0).says("2 of the 3 files under \"t\"");
 
     let unset = vault.shell("duplet put -r v \"$UNSET\" t --delete --quiet").exits(0);
-    unset.says("3 of the 3 files in the whole store, since PREFIX is empty");
+    unset.says("3 of the 3 files in the whole store, since the prefix is empty");
 }
 
 #[test]

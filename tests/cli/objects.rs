@@ -62,12 +62,12 @@ fn what_is_missing_is_named() {
     assert_eq!(refusal["error"]["kind"], "not_found");
     vault.run("get v dir").exits(4).says("add -r");
     vault.run("get -r v di out").exits(4);
-    vault.run("get -r v dir/k out").exits(2).says("leave -r out");
+    vault.run("get -r v dir/k out").exits(2).says("not a tree").says("duplet get STORE KEY");
     vault.run("get v dir/k d0").exits(2).says("is a directory");
     vault.run("get v dir/k no/such/folder").exits(1).says("no/such/folder");
     vault.run("put v k no-file").exits(1).says("no-file");
     vault.run("put v k d0").exits(2).says("add -r");
-    vault.run("put -r v k input").exits(2).says("leave -r out");
+    vault.run("put -r v k input").exits(2).says("not a directory").says("duplet put STORE KEY");
     assert_eq!(vault.keys("--all"), ["dir/k"]);
     assert!(!vault.path("out").exists());
 }

@@ -22,6 +22,11 @@ impl Paused {
         Self { child: vault.command(line).stderr(pipe).spawn().unwrap(), errors }
     }
 
+    #[allow(dead_code, reason = "not every test program that has this module needs it")]
+    pub fn kill(mut self) {
+        self.child.kill().and_then(|()| self.child.wait()).unwrap();
+    }
+
     pub fn resume(mut self) -> Run {
         let reader = std::thread::spawn(move || {
             let mut errors = Vec::new();

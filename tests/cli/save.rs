@@ -66,17 +66,20 @@ fn ls_shows_a_folder_only_if_it_is_empty() {
 #[test]
 fn an_unchanged_tree_is_neither_read_nor_written() {
     let vault = saved(&["same", "sub/other"]);
-    // Only a read could tell that this file has changed.
-    let time = vault.path("t/same").metadata().unwrap().modified().unwrap();
-    vault.write("t/same", "SAME");
-    File::open(vault.path("t/same")).unwrap().set_modified(time).unwrap();
-
     let before = vault.snapshot("d0");
     assert_eq!(counts(&vault.run("put -r v t t --json").exits(0).json()), [0, 2, 0]);
     assert_eq!(vault.snapshot("d0"), before);
+
+    // Without its change time, only a read could tell that this file has changed.
+    let time = vault.path("t/same").metadata().unwrap().modified().unwrap();
+    vault.write("t/same", "SAME");
+    File::open(vault.path("t/same")).unwrap().set_modified(time).unwrap();
+    let put =
+        |flags: &str| counts(&vault.run(&format!("put -r v t t --json {flags}")).exits(0).json());
+    assert_eq!((put("--ignore-inode"), vault.snapshot("d0")), ([0, 2, 0], before));
     vault.holds("t/same", "same");
 
-    assert_eq!(counts(&vault.run("put -r v t t --force --json").exits(0).json()), [2, 0, 0]);
+    assert_eq!(put("--ignore-inode --force"), [2, 0, 0]);
     vault.holds("t/same", "SAME");
 }
 

@@ -8,3 +8,4 @@ mod opening;
 mod problems;
 mod support;
 mod views;
+mod zeros;

@@ -192,6 +192,44 @@ fn release_1_reads_moves_and_frees_objects_that_this_build_has_joined() {
 
 #[test]
 #[ignore = "builds release 1"]
+fn a_tree_of_release_1_becomes_faithful_without_being_stored_again() {
+    use std::os::unix::fs::MetadataExt;
+    let vault = Build::Release1.create_store();
+    for (seed, name) in (0..).zip(["t/linked", "t/sparse", "t/tagged", "t/old/renamed", "plain/a"])
+    {
+        vault.write(name, noise(seed, 300_000));
+    }
+    vault.shell("ln t/linked t/twin && truncate -s 4M t/sparse && ln -s a plain/link").exits(0);
+    xattr::set(vault.path("t/tagged"), "user.tag", b"red").unwrap();
+    for tree in ["t", "plain"] {
+        Build::Release1.run(&vault, &format!("put -r v {tree} {tree}")).exits(0);
+        vault.holds_tree(tree, tree);
+    }
+    let put = |build: Build, tree: &str| {
+        let report =
+            build.run(&vault, &format!("put -r v {tree} {tree} --delete --json")).exits(0).json();
+        ["files", "bytes", "unchanged"].map(|field| report[field].as_u64().unwrap())
+    };
+    assert_eq!([put(Build::Current, "t"), put(Build::Current, "plain")], [[0, 0, 5], [0, 0, 2]]);
+    vault.rename("t/old", "t/new");
+    assert_eq!(put(Build::Current, "t"), [1, 0, 4]);
+    vault.holds_tree("t", "t");
+    let stat = |name: &str| vault.path("restored").join(name).metadata().unwrap();
+    assert_eq!(stat("twin").nlink(), 2);
+    assert!(stat("sparse").blocks() < 1000);
+    assert_eq!(xattr::get(vault.path("restored/tagged"), "user.tag").unwrap().unwrap(), b"red");
+
+    // Release 1 knows none of that, and still gets the bytes.
+    vault.run("put -r v t t --force").exits(0);
+    assert_eq!(put(Build::Release1, "t"), [0, 0, 5]);
+    for line in ["compact v", "scrub v", "get -r v t out"] {
+        Build::Release1.run(&vault, line).exits(0);
+    }
+    assert_eq!(vault.snapshot("out"), vault.snapshot("t"));
+}
+
+#[test]
+#[ignore = "builds release 1"]
 fn release_1_refuses_format_2_by_name_and_changes_nothing() {
     let mut shared = Shared::begun_by(Build::Release1);
     // The nodes that miss the upgrade are too few to show release 1 the old state.

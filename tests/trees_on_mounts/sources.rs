@@ -172,3 +172,33 @@ fn a_folder_replaces_a_file_that_was_stored_under_a_wrong_clock() {
     vault.run("put -r v t t").exits(0);
     vault.holds_tree("t", "t");
 }
+
+#[test]
+#[ignore = "needs root"]
+fn one_file_system_neither_stores_nor_deletes_what_is_on_another() {
+    let vault = Vault::fvy();
+    vault.write("t/kept", "on the first");
+    let _disk = Mount::tmpfs(&vault, "t/media");
+    vault.write("t/media/old", "on the second");
+    vault.run("put -r v first t -x").exits(0).says("another file system");
+    assert_eq!(vault.keys("first"), ["first/kept", "first/media/"]);
+    vault.run("check v first t -x").exits(0);
+
+    vault.shell("duplet put -r v t t && mv t/media/old t/media/new").exits(0);
+    vault.run("put -r v t t --delete --one-file-system").exits(0);
+    assert_eq!(vault.keys("t"), ["t/kept", "t/media/old"]);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn an_extended_attribute_that_is_too_large_is_warned_of() {
+    let vault = Vault::fvy();
+    let _disk = Mount::tmpfs(&vault, "t");
+    vault.write("t/file", "bytes");
+    xattr::set(vault.path("t/file"), "trusted.large", &[7; 7000]).unwrap();
+    xattr::set(vault.path("t/file"), "trusted.small", b"kept").unwrap();
+    let report = vault.run("put -r v t t --json").exits(0).says("trusted.large").json();
+    assert_eq!(report["without_metadata"], 1);
+    vault.holds_tree("t", "t");
+    assert_eq!(xattr::get(vault.path("restored/file"), "trusted.small").unwrap().unwrap(), b"kept");
+}

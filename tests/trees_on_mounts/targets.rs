@@ -50,3 +50,22 @@ fn a_read_only_copy_with_look_alike_names_compares_as_identical() {
     let _copy = Mount::new(&vault, "mount --bind -o ro t", "copy");
     assert_eq!(vault.run("get -r v t copy --json").exits(0).json()["unchanged"], 2);
 }
+
+#[test]
+#[ignore = "needs root, exfat-fuse and exfatprogs"]
+fn a_target_without_links_owners_or_holes_still_gets_the_bytes() {
+    let vault = Vault::fvy();
+    ["t/a", "t/owned"].iter().for_each(|name| vault.write(name, name));
+    vault
+        .shell("truncate -s 2M t/a && ln t/a t/b && chown 1234 t/owned && duplet put -r v t t")
+        .exits(0);
+    let _stick = Mount::exfat(&vault, "stick");
+    let report = vault.run("get -r v t stick/out --json").exits(0).says("without some of").json();
+    assert_eq!(report["without_metadata"], 2);
+    for name in ["a", "b", "owned"] {
+        assert!(
+            vault.read(format!("stick/out/{name}")) == vault.read(format!("t/{name}")),
+            "{name}"
+        );
+    }
+}

@@ -17,7 +17,8 @@ Exit codes:
   0  done, or healthy                   4  no such key
   1  failed, or some data is unreadable 5  nothing was changed; try later
   2  wrong usage, layout or setting     6  a tree was done in part
-  3  readable, but redundancy is short  130  interrupted";
+  3  readable, but redundancy is short  7  a tree and a directory differ
+                                        130  interrupted";
 
 /// Keeps files safe and fast across several disks
 #[derive(Parser)]
@@ -41,6 +42,14 @@ pub enum Command {
     Get(store::Get),
     /// List keys
     Ls(store::Ls),
+    /// Show the bytes, disk space and layouts of folders
+    Du(store::Du),
+    /// List how a tree and a directory differ
+    Check(store::Check),
+    /// Copy a key or a prefix, moving no data
+    Cp(store::Cp),
+    /// Rename a key or a prefix, moving no data
+    Mv(store::Mv),
     /// Delete keys, or a prefix
     Rm(store::Rm),
     /// After a write whose outcome is unknown, make it final whether it took effect
@@ -83,8 +92,8 @@ pub enum Command {
 
 impl Command {
     pub fn run(self, console: &Console) -> Outcome {
-        if !matches!(self, Command::Get(_) | Command::Ls(_) | Command::Init(_) | Command::Attach(_))
-        {
+        use Command::{Attach, Check, Du, Get, Init, Ls};
+        if !matches!(self, Get(_) | Ls(_) | Du(_) | Check(_) | Init(_) | Attach(_)) {
             console.expect_sleeping_disks();
         }
         match self {
@@ -93,6 +102,10 @@ impl Command {
             Command::Put(command) => command.run(console),
             Command::Get(command) => command.run(console),
             Command::Ls(command) => command.run(console),
+            Command::Du(command) => command.run(console),
+            Command::Check(command) => command.run(console),
+            Command::Cp(command) => command.run(console),
+            Command::Mv(command) => command.run(console),
             Command::Rm(command) => command.run(console),
             Command::Settle(command) => command.run(console),
             Command::Upgrade(command) => command.run(console),

@@ -4,10 +4,10 @@ use std::fmt::{self, Display};
 use std::io;
 use std::process::ExitCode;
 
-use duplet::ErrorKind;
+use duplet::{ErrorKind, Remedy};
 use serde_json::{Value, json};
 
-use crate::text::count;
+use crate::text::{count, shell_argument};
 
 /// What every command returns. `Ok` means that it has printed its report, good news or bad.
 pub type Outcome<T = Exit> = Result<T, Failure>;
@@ -25,6 +25,8 @@ pub enum Exit {
     TryLater = 5,
     /// A tree, a drain or a conversion was done in part.
     Partial = 6,
+    /// A tree and a directory differ.
+    Differs = 7,
     /// What a shell reports for a command that Ctrl-C ended.
     Interrupted = 130,
 }
@@ -44,12 +46,11 @@ pub struct Failure {
     kind: ErrorKind,
     message: String,
     is_partway: bool,
-    is_for_lack_of_room: bool,
 }
 
 impl Failure {
     pub fn new(kind: ErrorKind, message: impl Display) -> Self {
-        Self { kind, message: message.to_string(), is_partway: false, is_for_lack_of_room: false }
+        Self { kind, message: message.to_string(), is_partway: false }
     }
 
     /// The user asked for something that cannot be.
@@ -70,13 +71,8 @@ impl Failure {
         self.kind
     }
 
-    /// Whether the store refused a write because nodes are full.
-    pub fn is_for_lack_of_room(&self) -> bool {
-        self.is_for_lack_of_room
-    }
-
     /// The message, without a claim that holds for one commit but not for the whole command.
-    pub fn cause(&self) -> &str {
+    fn cause(&self) -> &str {
         self.message.strip_prefix(NOTHING_CHANGED).unwrap_or(&self.message)
     }
 
@@ -136,15 +132,18 @@ impl Display for Failure {
 
 impl From<duplet::Error> for Failure {
     fn from(error: duplet::Error) -> Self {
-        let is_full = |cause: &io::Error| cause.kind() == io::ErrorKind::StorageFull;
-        let is_for_lack_of_room =
-            error.kind() == ErrorKind::NoQuorum && error.io_error().is_some_and(is_full);
-        let message = match error.remedy() {
-            Some(remedy) => format!("{error} (see `{}`)", remedy.command_line()),
-            None => error.to_string(),
-        };
-        Self { is_for_lack_of_room, ..Self::new(error.kind(), message) }
+        Self::new(error.kind(), with_advice(&error, error.remedy()))
     }
+}
+
+/// A message of the library, and the command or flag that helps.
+pub fn with_advice(message: impl Display, remedy: Option<&Remedy>) -> String {
+    let Some(remedy) = remedy else { return message.to_string() };
+    let mut line = remedy.command_line();
+    if let Remedy::ForgetMount(key) = remedy {
+        line = line.replace("KEY", &shell_argument(key));
+    }
+    format!("{message} (see `{line}`)")
 }
 
 impl From<io::Error> for Failure {

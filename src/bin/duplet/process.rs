@@ -4,7 +4,6 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread::{self, Scope};
 
 use duplet::ErrorKind;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -17,6 +16,7 @@ use crate::failure::{Failure, Outcome};
 const WANTED_DESCRIPTORS: u64 = 10_240;
 
 /// Completes "cannot ...".
+#[cfg(feature = "pir-http")]
 pub const OUT_OF_THREADS: &str =
     "go on, as this process is out of threads or memory (raise its limits, as with `ulimit -u`)";
 
@@ -42,17 +42,6 @@ pub fn close_standard_streams() {
     let _ = io::stdout().flush();
     if let Ok(null) = File::options().read(true).write(true).open("/dev/null") {
         let _ = (dup2_stdin(&null), dup2_stdout(&null), dup2_stderr(&null));
-    }
-}
-
-/// Like [`Scope::spawn`], which panics if the system has no thread to give.
-pub fn spawn<'scope>(
-    scope: &'scope Scope<'scope, '_>,
-    work: impl FnOnce() + Send + 'scope,
-) -> Outcome<()> {
-    match thread::Builder::new().spawn_scoped(scope, work) {
-        Ok(_) => Ok(()),
-        Err(cause) => Err(Failure::io(OUT_OF_THREADS, cause)),
     }
 }
 

@@ -3,9 +3,10 @@
 use std::fmt;
 use std::sync::Arc;
 
-use crate::Result;
 use crate::catalog::{HasIndex, Scan};
+use crate::format::{Entry, PackId};
 use crate::objects::info::Info;
+use crate::{Layout, Result};
 
 /// The objects of a [listing](crate::Store::list). It ends after its first error.
 pub struct List {
@@ -27,13 +28,25 @@ impl List {
     pub fn skip_to(&mut self, key: &str) {
         self.scan.skip_to(key);
     }
+
+    pub(super) fn next_entry(&mut self) -> Result<Option<(String, Entry)>> {
+        self.scan.next(&self.catalog)
+    }
+
+    /// The layout of a pack, or the default one if there is no such pack.
+    pub(super) fn layout_of(&self, pack: Option<PackId>) -> Result<Layout> {
+        self.catalog.lookup().read(|index| {
+            let record = pack.map(|id| index.pack(id)).transpose()?.flatten();
+            Ok(record.map_or_else(|| index.state.default_layout().clone(), |it| it.layout.clone()))
+        })
+    }
 }
 
 impl Iterator for List {
     type Item = Result<Info>;
 
     fn next(&mut self) -> Option<Result<Info>> {
-        let next = self.scan.next(&self.catalog).transpose()?;
+        let next = self.next_entry().transpose()?;
         Some(next.map(|(key, entry)| Info::of(key, entry).0))
     }
 }

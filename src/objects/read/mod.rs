@@ -5,6 +5,7 @@ mod list_folder;
 mod object;
 mod reader;
 mod stored_object;
+mod usage;
 mod view;
 
 pub use self::list::List;
@@ -12,4 +13,5 @@ pub use self::list_folder::{ListFolder, Listed};
 pub use self::object::Object;
 pub use self::reader::Reader;
 pub(crate) use self::stored_object::StoredObject;
+pub use self::usage::Usage;
 pub use self::view::View;

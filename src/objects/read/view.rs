@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::list::List;
 use super::list_folder::ListFolder;
 use super::object::Object;
+use super::usage::{Usage, usage};
 use crate::Result;
 use crate::format::Entry;
 use crate::objects::holds::HeldState;
@@ -76,6 +77,16 @@ impl View {
     /// As [`Store::list_folder`](crate::Store::list_folder). The listing keeps the view alive.
     pub fn list_folder(&self, prefix: &str, after: Option<&str>) -> ListFolder {
         ListFolder::new(self.list(prefix, after), prefix, after)
+    }
+
+    /// The space that `prefix` takes, and then that of each folder down to `depth` levels below it, in
+    /// byte order. The prefix matches whole path segments. It reads only the catalog, and its memory
+    /// grows by about 50 bytes an object.
+    ///
+    /// # Errors
+    /// As for [`View::list`].
+    pub fn usage(&self, prefix: &str, depth: usize) -> Result<Vec<Usage>> {
+        usage(|start| self.list(start, None), prefix, depth)
     }
 
     fn entry(&self, key: &str) -> Result<Entry> {

@@ -9,12 +9,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use duplet::Object;
+use duplet::tree::{Metadata, Prefix, Restore, Source};
+use serde_json::json;
 
 use super::list::info_json;
-use super::open::ReadFlags;
-use super::prefix::Prefix;
+use super::open::SourceFlags;
 use super::target::Target;
-use super::tree::{self, Stamp};
+use super::watching::{conclude_tree, watch};
 use crate::console::Console;
 use crate::failure::{Exit, Failure, Outcome};
 use crate::process::{catch_interrupts, check_interrupt};
@@ -35,7 +36,7 @@ const VIA_CHUNK_BYTES: u64 = 4 << 20;
 )]
 pub struct Get {
     #[command(flatten)]
-    read: ReadFlags,
+    source: SourceFlags,
     /// The object's key; with -r, the prefix of the tree's keys
     key: String,
     /// A file, pipe or device [default: standard output]; with -r, a directory
@@ -60,10 +61,10 @@ pub struct Get {
 
 impl Get {
     pub fn run(self, console: &Console) -> Outcome {
-        let store = self.read.open_with(self.read.options().memory_map(self.mmap), console)?;
+        let store = self.source.open(self.mmap, console)?;
         let path = self.file.as_deref().unwrap_or(Path::new("-"));
         if self.recursive {
-            return tree::restore(&store, &Prefix::new(&self.key), path, self.overwrite, console);
+            return self.restore(&*store, path, console);
         }
         let object = store.object(&self.key).map_err(|error| {
             match store.list(Prefix::new(&self.key).folder(), None).next() {
@@ -81,13 +82,26 @@ impl Get {
         self.copy(&object, range, path, console)
     }
 
+    fn restore(&self, source: &dyn Source, directory: &Path, console: &Console) -> Outcome {
+        let (restore, bar) =
+            (Restore::new().overwrite(self.overwrite), console.progress("get", None));
+        let prefix = Prefix::new(&self.key);
+        let report = restore.run(source, &prefix, directory, &watch(console, &bar, |_| {}));
+        bar.finish();
+        let report = report?;
+        let json = json!({ "without_mode_or_time": report.without_mode_or_time });
+        conclude_tree(report, ("restored", ""), json, console)
+    }
+
     fn copy(&self, object: &Object, range: Range<u64>, path: &Path, console: &Console) -> Outcome {
         let unwritable = |cause| match path == Path::new("-") {
             true => Failure::io("write to standard output", cause),
             false => Failure::io(format_args!("write {path:?}"), cause),
         };
-        let mode = Stamp::of(object.info()).and_then(|stamp| stamp.file_permissions());
-        let target = Target::open(path, mode.unwrap_or(0o666)).map_err(unwritable)?;
+        let mode = Metadata::of(object.info())
+            .filter(|it| !it.is_symlink() && !self.key.ends_with('/'))
+            .map_or(0o666, |it| it.permissions() & 0o777);
+        let target = Target::open(path, mode).map_err(unwritable)?;
         let is_stdout = matches!(target, Target::Stdout(_));
         // Only a draft needs tidying up, and a write to a pipe may block past any flag.
         let is_draft = matches!(target, Target::Replacement { .. });
@@ -133,7 +147,7 @@ impl Get {
 }
 
 /// Hands over the reader's own buffers, so that no byte is copied on the way.
-pub fn each_chunk(
+fn each_chunk(
     mut reader: impl BufRead,
     mut deliver: impl FnMut(&[u8]) -> Outcome<()>,
 ) -> Outcome<()> {

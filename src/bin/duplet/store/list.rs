@@ -1,13 +1,13 @@
 //! `ls`: keys in byte order, streamed so that memory does not grow with their number.
 
 use std::io::{self, BufWriter, Write};
+use std::time::SystemTime;
 
-use duplet::Info;
+use duplet::tree::{Metadata, Prefix};
+use duplet::{Info, Listed};
 use serde_json::{Value, json};
 
-use super::open::ReadFlags;
-use super::prefix::Prefix;
-use super::tree::Stamp;
+use super::open::SourceFlags;
 use crate::console::{Console, forgive_closed_pipe};
 use crate::failure::{Exit, Failure, Outcome};
 use crate::text::{json_text, printable};
@@ -16,12 +16,16 @@ use crate::units::format_time;
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   duplet ls vault
-  duplet ls -l vault photos/2024")]
+  duplet ls -l vault photos/2024
+  duplet ls vault photos --depth 1")]
 pub struct Ls {
     #[command(flatten)]
-    read: ReadFlags,
+    source: SourceFlags,
     /// Only this key, and the keys below it; whole path segments must match
     prefix: Option<String>,
+    /// Go only this many levels below the prefix, and show each folder there as one line
+    #[arg(short, long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
+    depth: Option<u16>,
     /// Add each object's size in bytes, and when it was stored
     #[arg(short, long)]
     long: bool,
@@ -35,24 +39,29 @@ pub struct Ls {
 
 impl Ls {
     pub fn run(self, console: &Console) -> Outcome {
-        let store = self.read.open(console)?;
+        let store = self.source.open(false, console)?;
         let prefix = Prefix::new(self.prefix.as_deref().unwrap_or_default());
-        let mut objects = prefix.objects(&store).peekable();
+        let items: Box<dyn Iterator<Item = _>> = match self.depth {
+            Some(depth) => Box::new(prefix.list(&*store, depth.into())),
+            None => Box::new(prefix.objects(&*store).map(|info| info.map(Listed::Object))),
+        };
+        let mut items = items.peekable();
         let shown = std::iter::from_fn(|| {
             loop {
-                let object = objects.next()?;
-                match (&object, objects.peek()) {
-                    (Ok(info), Some(Ok(next))) if !self.all && is_folder_of(info, next) => {}
-                    _ => return Some(object),
+                let item = items.next()?;
+                match (&item, items.peek()) {
+                    (Ok(Listed::Object(info)), Some(Ok(next)))
+                        if !self.all && is_folder_of(info, next) => {}
+                    _ => return Some(item),
                 }
             }
         });
         let mut failure = None;
-        let infos = shown.map_while(|info| info.map_err(|error| failure = Some(error)).ok());
+        let shown = shown.map_while(|item| item.map_err(|error| failure = Some(error)).ok());
         let mut out = BufWriter::with_capacity(64 << 10, io::stdout().lock());
         let mut written = match console.is_json() {
-            true => write_array(&mut out, infos),
-            false => self.write_lines(&mut out, infos),
+            true => self.write_arrays(&mut out, shown),
+            false => self.write_lines(&mut out, shown),
         };
         let failure = failure.map(Failure::from);
         if console.is_json() {
@@ -71,31 +80,52 @@ impl Ls {
     fn write_lines(
         &self,
         out: &mut impl Write,
-        infos: impl Iterator<Item = Info>,
+        items: impl Iterator<Item = Listed>,
     ) -> io::Result<()> {
-        for info in infos {
-            if self.long {
-                write!(out, "{:>13}  {}  ", info.size(), format_time(info.committed()))?;
+        for item in items {
+            match &item {
+                _ if !self.long => {}
+                Listed::Object(info) => {
+                    write!(out, "{:>13}  {}  ", info.size(), format_time(info.committed()))?;
+                }
+                Listed::Folder(_) => {
+                    let width = format_time(SystemTime::UNIX_EPOCH).len();
+                    write!(out, "{:>13}  {:width$}  ", "-", "-")?;
+                }
             }
             match self.null {
-                true => write!(out, "{}\0", info.key())?,
-                false => writeln!(out, "{}", printable(info.key()))?,
+                true => write!(out, "{}\0", item.name())?,
+                false => writeln!(out, "{}", printable(item.name()))?,
             }
         }
         Ok(())
     }
-}
 
-fn write_array(out: &mut impl Write, infos: impl Iterator<Item = Info>) -> io::Result<()> {
-    write!(out, "{{\"objects\":[")?;
-    for (index, info) in infos.enumerate() {
-        write!(out, "{}{}", if index == 0 { "" } else { "," }, json_text(&info_json(&info)))?;
+    fn write_arrays(
+        &self,
+        out: &mut impl Write,
+        items: impl Iterator<Item = Listed>,
+    ) -> io::Result<()> {
+        let (mut folders, mut comma) = (Vec::new(), "");
+        write!(out, "{{\"objects\":[")?;
+        for item in items {
+            match item {
+                Listed::Folder(folder) => folders.push(folder),
+                Listed::Object(info) => {
+                    write!(out, "{comma}{}", json_text(&info_json(&info)))?;
+                    comma = ",";
+                }
+            }
+        }
+        match self.depth {
+            Some(_) => write!(out, "],\"folders\":{}", json_text(&json!(folders))),
+            None => write!(out, "]"),
+        }
     }
-    write!(out, "]")
 }
 
-fn is_folder_of(info: &Info, next: &Info) -> bool {
-    info.key().ends_with('/') && next.key().starts_with(info.key()) && Stamp::of(info).is_some()
+fn is_folder_of(info: &Info, next: &Listed) -> bool {
+    info.key().ends_with('/') && next.name().starts_with(info.key()) && Metadata::of(info).is_some()
 }
 
 pub fn info_json(info: &Info) -> Value {

@@ -1,22 +1,25 @@
 //! The commands that work on a store.
 
+mod check;
 pub mod get;
 pub mod list;
 mod maintain;
 pub mod open;
-mod prefix;
 mod privacy;
 mod put;
 mod remove;
+mod save;
 mod settle;
 mod setup;
-mod source;
 mod status;
 pub mod target;
-mod tree;
+mod transfer;
 mod upgrade;
 mod upkeep;
+mod usage;
+mod watching;
 
+pub use check::Check;
 pub use get::Get;
 pub use list::Ls;
 pub use maintain::{Add, Compact, Convert, Drain, Rebalance, Repair, Replace, Scrub};
@@ -25,4 +28,6 @@ pub use remove::Rm;
 pub use settle::Settle;
 pub use setup::{Attach, Init};
 pub use status::Status;
+pub use transfer::{Cp, Mv};
 pub use upgrade::Upgrade;
+pub use usage::Du;

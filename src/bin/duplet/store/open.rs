@@ -4,7 +4,8 @@ use std::ops::Deref;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use duplet::{Options, Store};
+use duplet::tree::Source;
+use duplet::{Options, Store, View};
 
 use crate::console::Console;
 use crate::failure::Outcome;
@@ -101,6 +102,26 @@ impl ReadFlags {
             );
         }
         Ok(store)
+    }
+}
+
+/// The flags of a command that reads objects.
+#[derive(clap::Args)]
+pub struct SourceFlags {
+    #[command(flatten)]
+    read: ReadFlags,
+}
+
+impl SourceFlags {
+    /// The store as it is at one moment.
+    pub fn view(&self, console: &Console) -> Outcome<View> {
+        Ok(self.read.open(console)?.view())
+    }
+
+    /// The store as it goes on, so that what others write meanwhile cannot fail a long read.
+    pub fn open(&self, memory_map: bool, console: &Console) -> Outcome<Box<dyn Source>> {
+        let store = self.read.open_with(self.read.options().memory_map(memory_map), console)?;
+        Ok(Box::new(store))
     }
 }
 

@@ -14,6 +14,7 @@ use std::thread;
 use std::time::Duration;
 
 use duplet::Store;
+use parking_lot::Mutex;
 
 use crate::console::Console;
 
@@ -24,7 +25,7 @@ const PATIENCE: Duration = Duration::from_secs(2);
 
 /// Who gets past some permission bits, besides the owner.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Audience {
+enum Audience {
     Everyone,
     Group(u32),
     Nobody,
@@ -32,19 +33,19 @@ pub enum Audience {
 
 impl Audience {
     /// Who can get through all the directories above `path`.
-    pub fn above(path: &Path) -> Self {
+    fn above(path: &Path) -> Self {
         let Ok(path) = fs::canonicalize(path) else { return Self::Everyone };
         let directories = path.ancestors().skip(1).filter_map(|above| above.metadata().ok());
         directories.fold(Self::Everyone, |reach, directory| reach.entering(&directory))
     }
 
     /// Those of this audience who can get into `directory`.
-    pub fn entering(self, directory: &Metadata) -> Self {
+    fn entering(self, directory: &Metadata) -> Self {
         self.with_right(SEARCH, directory)
     }
 
     /// Those of this audience who can read `file`.
-    pub fn reading(self, file: &Metadata) -> Self {
+    fn reading(self, file: &Metadata) -> Self {
         self.with_right(READ, file)
     }
 
@@ -71,16 +72,40 @@ pub struct Privacy<'a> {
     console: &'a Console,
     /// Each directory node and who can get into it, found at the first private file.
     nodes: OnceLock<Vec<(PathBuf, Audience)>>,
+    /// The folder of the last file that was checked, and who can get into it.
+    folder: Mutex<Option<(PathBuf, Audience)>>,
     has_warned: AtomicBool,
 }
 
 impl<'a> Privacy<'a> {
     pub fn new(store: &'a Store, console: &'a Console) -> Self {
-        Self { store, console, nodes: OnceLock::new(), has_warned: AtomicBool::new(false) }
+        Self {
+            store,
+            console,
+            nodes: OnceLock::new(),
+            folder: Mutex::default(),
+            has_warned: AtomicBool::new(false),
+        }
+    }
+
+    /// Checks the regular file at `path`.
+    pub fn check_file(&self, path: &Path, file: &Metadata) {
+        let (folder, mut last) = (path.parent().unwrap_or(path), self.folder.lock());
+        let reach = match &*last {
+            Some((known, reach)) if known.as_os_str() == folder.as_os_str() => *reach,
+            _ => last.insert((folder.to_owned(), Audience::above(path))).1,
+        };
+        drop(last);
+        self.check(format_args!("{path:?}"), reach.reading(file));
+    }
+
+    /// Checks a regular file that came already open, and so has no known folder.
+    pub fn check_open_file(&self, name: &str, file: &Metadata) {
+        self.check(name, Audience::Everyone.reading(file));
     }
 
     /// Warns, once, if the store lets in anyone but `readers`, who can read the file `name`.
-    pub fn check(&self, name: impl Display, readers: Audience) {
+    fn check(&self, name: impl Display, readers: Audience) {
         if readers == Audience::Everyone {
             return;
         }

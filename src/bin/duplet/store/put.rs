@@ -1,23 +1,24 @@
 //! `put`: a file, a stream or a tree goes into the store.
 
 use std::fs::File;
-use std::io::{self, IsTerminal};
+use std::io::{self, IsTerminal, Read};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
-use duplet::{Batch, Condition, PutOptions, Staged, Store};
+use duplet::tree::{self, Event, Prefix, Save};
+use duplet::{Batch, Condition, Layout, PutOptions, Staged, Store};
 
 use super::list::info_json;
 use super::open::StoreFlags;
-use super::prefix::Prefix;
-use super::privacy::{Audience, Privacy};
-use super::source::Stager;
-use super::tree::{self, SaveFlags};
+use super::privacy::Privacy;
+use super::save::SaveFlags;
 use super::upkeep::finish_upkeep;
+use super::watching::watch;
 use crate::console::Console;
 use crate::failure::{Exit, Failure, Outcome};
-use crate::process::catch_interrupts;
+use crate::process::{catch_interrupts, check_interrupt};
 use crate::progress::Bar;
 use crate::units::format_size;
 
@@ -28,7 +29,7 @@ use crate::units::format_size;
     after_help = "Examples:
   duplet put vault tax/2024.pdf ~/tax.pdf
   tar c projects | duplet put vault projects.tar - --layout rs:4+3
-  duplet put -r vault photos ~/Pictures --delete"
+  duplet put -r vault photos ~/Pictures --delete --exclude '*.tmp'"
 )]
 pub struct Put {
     #[command(flatten)]
@@ -52,24 +53,18 @@ pub struct Put {
 
 impl Put {
     pub fn run(self, console: &Console) -> Outcome {
-        let mut options = PutOptions::new();
+        let (mut options, mut save) = (PutOptions::new(), Save::new().pinned(self.pinned));
         if let Some(spec) = &self.layout {
-            options = options.layout(spec.parse()?);
+            let layout: Layout = spec.parse()?;
+            (options, save) = (options.layout(layout.clone()), save.layout(layout));
         }
         let store = self.store.open()?;
         if self.recursive {
-            let (prefix, flags, pinned) = (Prefix::new(&self.key), self.tree, self.pinned);
-            let (root, has_layout) = (self.file, self.layout.is_some());
-            let save = tree::Save {
-                store: store.clone(),
-                prefix,
-                root,
-                options,
-                has_layout,
-                pinned,
-                flags,
-            };
-            return save.run(console).inspect(|_| finish_upkeep(&store, console));
+            let exit = self.tree.run(save, &store, &Prefix::new(&self.key), &self.file, console)?;
+            if !self.tree.dry_run {
+                finish_upkeep(&store, console);
+            }
+            return Ok(exit);
         }
         // A stream cannot be read twice, so a bad key is refused before the first byte.
         Store::check_key(&self.key)?;
@@ -96,21 +91,54 @@ fn stage(store: &Store, path: &Path, options: PutOptions, console: &Console) -> 
     if metadata.is_dir() {
         return Err(Failure::usage(format!("{name} is a directory; add -r to store a tree")));
     }
-    if metadata.is_file() {
-        let reach = if is_stdin { Audience::Everyone } else { Audience::above(path) };
-        Privacy::new(store, console).check(&name, reach.reading(&metadata));
-    }
     let bar = if file.is_terminal() {
         console.note("reading from the terminal; Ctrl-D ends the object");
         Bar::hidden()
     } else {
         console.progress("put", metadata.is_file().then_some(metadata.len()))
     };
+    let privacy = Privacy::new(store, console);
+    if metadata.is_file() && !is_stdin {
+        let watch = watch(console, &bar, |event| {
+            if let Event::Storing(path, metadata) = event {
+                privacy.check_file(path, metadata);
+            }
+        });
+        return Ok(tree::stage_file(store, path, options, &watch)?);
+    }
     // Ctrl-C also ends a pipe's producer. Were it caught, that could pass for the end of the input.
-    let interrupted = if metadata.is_file() { catch_interrupts() } else { Arc::default() };
-    let stager = Stager { store, bar: &bar, interrupted: &interrupted };
-    Ok(match metadata.is_file() && !is_stdin {
-        true => stager.stage_file(&file, &metadata, &name, options)?,
-        false => stager.stage(&file, &name, options)?,
-    })
+    let mut interrupted = Arc::default();
+    if metadata.is_file() {
+        privacy.check_open_file(&name, &metadata);
+        interrupted = catch_interrupts();
+    }
+    let mut stream = Stream { file, bar: &bar, interrupted: &interrupted, error: None };
+    let mut writer = store.writer(options)?;
+    let written = writer.write_from(&mut stream);
+    check_interrupt(&interrupted)?;
+    if let Some(cause) = stream.error {
+        return Err(unreadable(cause));
+    }
+    written?;
+    Ok(writer.finish()?)
+}
+
+/// Moves the bar, ends early at Ctrl-C, and keeps the input's error apart from the store's.
+struct Stream<'a> {
+    file: File,
+    bar: &'a Bar,
+    interrupted: &'a AtomicBool,
+    error: Option<io::Error>,
+}
+
+impl Read for Stream<'_> {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        check_interrupt(self.interrupted).map_err(|_| io::ErrorKind::Other)?;
+        match self.file.read(out) {
+            Err(cause) if cause.kind() != io::ErrorKind::Interrupted => {
+                Err(self.error.insert(cause).kind().into())
+            }
+            read => read.inspect(|&bytes| self.bar.advance(bytes as u64)),
+        }
+    }
 }

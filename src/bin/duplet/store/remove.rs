@@ -2,11 +2,11 @@
 //!
 //! Invariant: keys named one by one go together or not at all, so a mistyped key deletes nothing.
 
+use duplet::tree::Prefix;
 use duplet::{Batch, Condition, ErrorKind, Info, Store};
 use serde_json::json;
 
 use super::open::StoreFlags;
-use super::prefix::Prefix;
 use super::upkeep::finish_upkeep;
 use crate::console::Console;
 use crate::failure::{Exit, Failure, Outcome};
@@ -14,7 +14,7 @@ use crate::text::{count, printable};
 use crate::units::format_size;
 
 /// Bounds the memory of a delete, and how long it keeps other writers waiting.
-pub const DELETES_A_COMMIT: usize = 4096;
+const DELETES_A_COMMIT: usize = 4096;
 
 #[derive(clap::Args)]
 #[command(
@@ -113,10 +113,10 @@ impl Rm {
     }
 
     fn remove_under(&self, store: &Store, prefix: &Prefix, removed: &mut Removed) -> Outcome<()> {
-        let mut objects = prefix.objects(store).peekable();
-        if objects.peek().is_none() && !self.force && !prefix.is_everything() {
-            return Err(prefix.matches_nothing());
+        if !self.force {
+            prefix.check_exists(store)?;
         }
+        let mut objects = prefix.objects(store).peekable();
         while objects.peek().is_some() {
             let infos: duplet::Result<Vec<_>> = objects.by_ref().take(DELETES_A_COMMIT).collect();
             self.remove(store, &infos?, removed)?;

@@ -13,7 +13,7 @@ use rustix::fs::Access;
 use tempfile::NamedTempFile;
 
 /// What the names of unfinished files start with.
-pub const UNFINISHED: &str = ".duplet-partial-";
+const UNFINISHED: &str = ".duplet-partial-";
 
 /// As many as Linux follows.
 const MOST_LINKS: usize = 40;

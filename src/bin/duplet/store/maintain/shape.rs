@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 
+use duplet::tree::Prefix;
 use duplet::{Layout, Location};
 use serde_json::json;
 
@@ -9,7 +10,6 @@ use super::job::{Aim, Job, Limits};
 use crate::console::Console;
 use crate::failure::{Exit, Outcome};
 use crate::store::open::StoreFlags;
-use crate::store::prefix::Prefix;
 use crate::store::setup::warn_of_missing_mounts;
 
 /// The arguments of every command that moves data.
@@ -109,10 +109,8 @@ impl Convert {
         let layout: Layout = self.layout.parse()?;
         let store = self.mover.store.open()?;
         let prefix = self.prefix.as_deref().map(Prefix::new);
-        if let Some(prefix) = &prefix
-            && prefix.objects(&store).next().is_none()
-        {
-            return Err(prefix.matches_nothing());
+        if let Some(prefix) = &prefix {
+            prefix.check_exists(&*store)?;
         }
         let folder = prefix.as_ref().map(Prefix::folder);
         self.mover
