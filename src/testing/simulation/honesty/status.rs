@@ -67,7 +67,10 @@ impl Simulation {
         let Some(report) = job.report() else { return Ok(()) };
         let listed = report.lost.iter().chain(&report.unavailable).cloned().collect();
         self.check_listed(&format!("the report of {:?}", job.action), listed, &seen.unreadable)?;
-        match report.healthy && !seen.status.healthy {
+        // A view is read after the job, and may meet damage that the job had no reason to look for.
+        let is_found_since = !job.through_view.is_empty()
+            && seen.status.nodes.iter().any(|node| node.damaged_shards > 0);
+        match report.healthy && !seen.status.healthy && !is_found_since {
             true => Err(format!(
                 "a job calls the store healthy, and status does not: {job:?}, {:?}",
                 seen.status
