@@ -90,7 +90,7 @@ impl ListedPack {
     }
 
     /// Whether it is short of a shard, and a disk may have one of its shards under a former name.
-    pub(super) fn wants_former_names(&self, id: PackId) -> bool {
+    pub fn wants_former_names(&self, id: PackId) -> bool {
         self.record.moved_ids(id).next().is_some() && (self.is_suspect() || self.has_node_away())
     }
 }

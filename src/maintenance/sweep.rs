@@ -54,16 +54,32 @@ fn find_strays(objects: &Objects, view: &Arc<ClusterView>) -> Result<Strays> {
         let listing = unnamed.iter().filter(|listing| listing.node.id == found.node.id);
         files.extend(listing.flat_map(|it| &it.files).map(|&listed| (seat, listed)));
     }
+    let mut windows = Windows::new(objects, view.clone(), &[]);
+    let unread = objects.packs.learn_former_names(&unnamed)?;
+    // Only its header tells an old copy of a moved shard from garbage, and it may be the last copy.
+    if !unread.is_empty() && is_short_of_a_moved_shard(&mut windows)? {
+        files.retain(|(_, listed)| !unread.contains(&listed.file));
+    }
     // The packs that any of these files may belong to.
-    let mut packs = BTreeSet::from_iter(objects.packs.learn_former_names(&unnamed)?);
+    let mut packs = BTreeSet::from_iter(objects.packs.with_former_names());
     for (_, listed) in &files {
         if let FileName::Shard(id, _) | FileName::Note(id, _) = listed.file {
             packs.extend(catalog.pack_filed_under(id)?);
         }
     }
-    let inventory = Windows::new(objects, view.clone(), &[]).only(&packs)?;
+    let inventory = windows.only(&packs)?;
     let former_names = |id, column| inventory.former_names_of(id, column).collect();
     Ok(strays::find(files.into_iter(), &inventory.packs, &inventory.unsettled, former_names))
+}
+
+fn is_short_of_a_moved_shard(windows: &mut Windows<'_>) -> Result<bool> {
+    let mut is_short = false;
+    windows.for_each(|window| {
+        is_short |= !window.unsettled.is_empty()
+            || window.packs.iter().any(|(&id, pack)| pack.wants_former_names(id));
+        Ok(())
+    })?;
+    Ok(is_short)
 }
 
 /// Removes files from the disks on which they were listed, and returns the bytes freed.

@@ -23,6 +23,14 @@ pub(super) struct FormerNames {
     searched: Mutex<Option<u64>>,
 }
 
+/// What came of reading the headers of some files.
+pub(super) struct Learned {
+    /// The packs that gained a name.
+    pub gainers: Vec<PackId>,
+    /// The files whose headers could not be read, and which may so be any pack's.
+    pub unread: BTreeSet<FileName>,
+}
+
 impl FormerNames {
     /// The former names of one pack's shards, their first names included.
     pub fn of(&self, id: PackId, pack: &PackRecord) -> Vec<FileName> {
@@ -43,7 +51,7 @@ impl FormerNames {
         if std::mem::replace(&mut *searched, generation) == generation {
             return Ok(Vec::new());
         }
-        self.learn(catalog, &list_unnamed(catalog, catalog.view().disks())?)
+        Ok(self.learn(catalog, &list_unnamed(catalog, catalog.view().disks())?)?.gainers)
     }
 
     /// The packs for which a former name has been found.
@@ -51,9 +59,8 @@ impl FormerNames {
         self.by_pack.lock().keys().copied().collect()
     }
 
-    /// Reads the header of each listed shard under whose id no pack files one. Returns the packs that
-    /// gained a name.
-    pub fn learn(&self, catalog: &Catalog, listings: &[Listing]) -> Result<Vec<PackId>> {
+    /// Reads the header of each listed shard under whose id no pack files one.
+    pub fn learn(&self, catalog: &Catalog, listings: &[Listing]) -> Result<Learned> {
         let (mut nodes, mut candidates) = (Vec::new(), Vec::new());
         for listing in listings {
             let mut files = Vec::new();
@@ -70,19 +77,28 @@ impl FormerNames {
             }
         }
         let store = catalog.state().store;
+        let theirs = candidates.clone();
         let read_headers = move |index: usize, node: &Node| {
-            let mut found = Vec::new();
-            for &file in &candidates[index] {
-                let identity = Identity::in_header(node, file).filter(|it| it.store == store);
-                found.extend(identity.map(|it| (it.pack, file)));
+            let read = |&file: &FileName| {
                 note_progress();
-            }
-            Ok(found)
+                Identity::in_header(node, file)
+            };
+            Ok(theirs[index].iter().map(read).collect::<Vec<_>>())
         };
         let timeouts = catalog.cluster.config.timeouts(Wait::Maintenance);
         let answers = ask_all(&nodes, Queue::Read, timeouts, most_answered, read_headers);
-        let mut gainers = Vec::new();
-        for (pack, file) in answers.into_iter().flatten().flatten() {
+        let (mut found, mut gainers, mut unread) = (Vec::new(), Vec::new(), BTreeSet::new());
+        for (files, answer) in candidates.into_iter().zip(answers) {
+            let mut headers = answer.unwrap_or_default().into_iter();
+            for file in files {
+                match headers.next() {
+                    Some(Ok(Some(it))) if it.store == store => found.push((it.pack, file)),
+                    Some(Ok(_)) => {}
+                    Some(Err(_)) | None => _ = unread.insert(file),
+                }
+            }
+        }
+        for (pack, file) in found {
             // A pack that was committed since the listing has its own id, which is no former name.
             if !matches!(file, FileName::Shard(id, _) if id == pack)
                 && catalog.pack(pack)?.is_some()
@@ -91,6 +107,6 @@ impl FormerNames {
                 gainers.push(pack);
             }
         }
-        Ok(gainers)
+        Ok(Learned { gainers, unread })
     }
 }

@@ -3,6 +3,7 @@
 //! Invariant: a cached pack is handed out only after it has been compared with its record at the
 //! catalog's present generation. It may lack the segments that have been added since.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Acquire, Ordering::Relaxed};
 use std::time::Duration;
@@ -174,12 +175,18 @@ impl OpenPacks {
         Ok(())
     }
 
-    /// Looks for former names among `unnamed` files, and returns all the packs that are known to have one.
-    pub fn learn_former_names(&self, unnamed: &[Listing]) -> Result<Vec<PackId>> {
-        for gainer in self.former_names.learn(&self.catalog, unnamed)? {
+    /// Looks for former names among `unnamed` files, and returns those that could not be read.
+    pub fn learn_former_names(&self, unnamed: &[Listing]) -> Result<BTreeSet<FileName>> {
+        let learned = self.former_names.learn(&self.catalog, unnamed)?;
+        for gainer in learned.gainers {
             self.close(gainer);
         }
-        Ok(self.former_names.packs())
+        Ok(learned.unread)
+    }
+
+    /// The packs for which a former name has been found.
+    pub fn with_former_names(&self) -> Vec<PackId> {
+        self.former_names.packs()
     }
 }
 

@@ -3,6 +3,7 @@
 //! Invariant: a block passes only in the store, pack, column and position that it was written
 //! for, so a misplaced file or a misdirected read counts as damage.
 
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -78,13 +79,17 @@ impl Shard {
 pub(crate) struct Salt(u32);
 
 impl Identity {
-    /// The pack that a shard's header names, if that can be read.
-    pub fn in_header(node: &Node, shard: FileName) -> Option<Self> {
+    /// The pack that a shard's header names, or `None` if its header is not valid.
+    pub fn in_header(node: &Node, shard: FileName) -> io::Result<Option<Self>> {
         let mut header = [0; HEADER_BYTES];
         node.io.forget(shard);
-        node.read_up_to(shard, 0, &mut header).ok()?;
+        node.read_up_to(shard, 0, &mut header)?;
         node.io.forget(shard);
-        let body = frame::open(Kind::Shard, 0, &header).ok()?.body;
+        Ok(Self::parse(&header))
+    }
+
+    fn parse(header: &[u8]) -> Option<Self> {
+        let body = frame::open(Kind::Shard, 0, header).ok()?.body;
         let (store, rest) = body.split_first_chunk()?;
         let (begun, rest) = rest.split_first_chunk()?;
         let (nonce, rest) = rest.split_first_chunk()?;

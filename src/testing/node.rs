@@ -301,6 +301,12 @@ impl SimNode {
         listing.filter(|listed| listed.unfinished.is_none()).map(|listed| listed.file).collect()
     }
 
+    /// Makes every read of a file's first byte fail.
+    #[cfg(test)]
+    pub(crate) fn spoil_first_sector(&self, file: FileName) {
+        assert!(self.damage(file, 0, Flaw::BadSector));
+    }
+
     /// The files of `area` that have been begun and not published.
     #[cfg(test)]
     pub(crate) fn unfinished_in(&self, area: Area) -> Vec<FileName> {

@@ -2,6 +2,7 @@
 
 mod executor;
 mod rewrites;
+mod sweep;
 mod upkeep;
 mod windows;
 
