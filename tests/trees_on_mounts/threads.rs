@@ -12,7 +12,8 @@ fn with_few_threads_a_command_works_or_fails_tidily() {
     let user = 2_000_000 + std::process::id();
     std::fs::copy(BINARY, vault.path("duplet")).unwrap();
     vault.shell(&format!("duplet put -r v t t && chmod 755 . && chown -R {user} .")).exits(0);
-    let lines = ["put -r v t t --force", "get -r v t out", "get v t/large file", "scrub v"];
+    let lines =
+        ["put -r v t t --force", "get -r v t out", "get v t/large file", "scrub v", "plan t out"];
     for line in lines {
         let mut has_worked = false;
         for threads in (1..=20).chain([200]) {

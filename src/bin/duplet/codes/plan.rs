@@ -260,6 +260,10 @@ fn free_bytes(directories: &[impl AsRef<Path>]) -> Outcome<Vec<u64>> {
         }
     }
     let shares = Options::new().nodes(directories.iter().copied()).node_free_bytes();
-    let shares = shares.map_err(|error| Failure::usage(format!("{error}; give a directory")))?;
+    let shares = shares.map_err(|error| match error.io_error().map(std::io::Error::kind) {
+        // The process is out of threads or memory, for which no argument is to blame.
+        Some(std::io::ErrorKind::OutOfMemory) => error.into(),
+        _ => Failure::usage(format!("{error}; give a directory")),
+    })?;
     Ok(shares.into_iter().map(Option::unwrap_or_default).collect())
 }
