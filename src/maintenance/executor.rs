@@ -29,6 +29,11 @@ pub(super) trait Task: Send + 'static {
 
     fn footprint(&self) -> Footprint;
 
+    /// Runs on the operation's own thread just before the task starts, for long lookups in the
+    /// catalog. An allocator keeps memory for each thread, so if every worker filled the index's
+    /// cache, the process would hold that many times its size.
+    fn prepare(&self, _input: &Self::Input, _objects: &Objects) {}
+
     /// An error ends the whole operation. A failure of this task alone is an [`Outcome::Failed`].
     fn run(self, input: &Self::Input, context: &mut Context<'_>) -> Result<()>;
 }
@@ -127,6 +132,7 @@ impl Executor {
             if running.result.is_err() {
                 break;
             }
+            task.prepare(&input, &self.shared.objects);
             running.footprints.push(footprint);
             let is_alone =
                 is_serial || running.width == 1 || footprint.bytes() >= MAX_RUNNING_BYTES;

@@ -46,7 +46,7 @@ struct Window {
 }
 
 impl PackSpans {
-    /// It reads nothing until the first call of [`Self::take`].
+    /// It reads nothing until a pack is asked for.
     pub fn new(order: impl IntoIterator<Item = PackId>) -> Self {
         let order: Vec<_> = order.into_iter().collect();
         let positions = order.iter().copied().zip(0..).collect();
@@ -55,6 +55,16 @@ impl PackSpans {
 
     /// The spans of a pack in the order, sorted and apart.
     pub fn take(&self, catalog: &Catalog, pack: PackId) -> Result<Vec<Span>> {
+        self.look_up(catalog, pack)?;
+        let spans = self.window.lock().spans.remove(&self.positions[&pack]);
+        match spans {
+            Some(spans) => Ok(spans),
+            None => Ok(spans_of_first(catalog, &[pack], MAX_WINDOW_SPANS)?.swap_remove(0)),
+        }
+    }
+
+    /// Moves the window on until it has `pack`, so that [`Self::take`] need not read for it.
+    pub fn look_up(&self, catalog: &Catalog, pack: PackId) -> Result<()> {
         let (position, mut window) = (self.positions[&pack], self.window.lock());
         let oldest_wanted = position.saturating_sub(REORDERING);
         while window.end <= position {
@@ -64,10 +74,7 @@ impl PackSpans {
             window.end = start + spans.len();
             window.spans.extend((start..).zip(spans));
         }
-        match window.spans.remove(&position) {
-            Some(spans) => Ok(spans),
-            None => Ok(spans_of_first(catalog, &[pack], MAX_WINDOW_SPANS)?.swap_remove(0)),
-        }
+        Ok(())
     }
 }
 

@@ -12,7 +12,7 @@ use crate::maintenance::budget::Budget;
 use crate::maintenance::executor::{Context, Footprint, Task, TaskMeter};
 use crate::maintenance::ledger::Outcome;
 use crate::maintenance::scrub_log::{Scrubbed, now_nanos};
-use crate::objects::PackSpans;
+use crate::objects::{Objects, PackSpans};
 use crate::pack::{Fault, Meter, Position};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -75,6 +75,13 @@ impl Task for Check {
 
     fn footprint(&self) -> Footprint {
         Footprint::Pack { id: self.pack, stored_bytes: self.stored_bytes }
+    }
+
+    fn prepare(&self, input: &CheckInput, objects: &Objects) {
+        if self.reading != Reading::IfDamageIsMet {
+            // The task meets any error again, and reports it.
+            let _ = input.spans.look_up(&objects.catalog, self.pack);
+        }
     }
 
     fn run(self, input: &CheckInput, context: &mut Context<'_>) -> Result<()> {
