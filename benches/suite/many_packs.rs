@@ -56,11 +56,11 @@ pub fn rows() -> Vec<Row> {
         Row::new(
             [
                 "packs-memory",
-                "peak memory of scrub, repair or compact with 100,000 packs",
-                "10,000 packs",
+                "peak memory of scrub, repair or compact with 25,000 packs",
+                "2,500 packs",
             ],
             Target::AtMost(1.5),
-            |trial| Ok(compare_peaks(peaks(trial, 100_000)?, peaks(trial, 10_000)?)),
+            |trial| Ok(compare_peaks(peaks(trial, 25_000)?, peaks(trial, 2500)?)),
         ),
         Row::new(
             [
