@@ -89,6 +89,27 @@ fn is_seated(view: &ClusterView, plan: &ReplacePlan) -> bool {
     disk.zip(view.roster.seat(plan.seat.id)).is_some_and(|(disk, seat)| disk.id == seat.disk)
 }
 
+/// Any commit gives an empty seat to the first disk that was marked for it, even to one that the
+/// operator has since given up on. The plan's disk then becomes the replacement of that one.
+fn mark_again_if_overtaken(
+    list: NodeList<'_>,
+    plan: &ReplacePlan,
+    before: &ClusterView,
+    now: &ClusterView,
+) -> Result<()> {
+    let (Some(seat), Some(found)) = (now.roster.seat(plan.seat.id), now.at(&plan.new)) else {
+        return Ok(());
+    };
+    let has_won = |rival: &ProbedNode| {
+        rival.node.id != plan.new.id && rival.marker.is_some_and(|it| it.disk == seat.disk)
+    };
+    let is_stale = found.marker.is_some_and(|it| it.replaces == Some(plan.seat.disk));
+    if is_stale && !is_seated(now, plan) && before.replacements(seat.id).any(has_won) {
+        list.catalog.mark_replacement(&plan.new, seat, found.marker)?;
+    }
+    Ok(())
+}
+
 /// Fills the `new` disks, seats them, and unlists the old ones.
 fn hand_over(
     operation: &mut Operation<'_>,
@@ -97,15 +118,21 @@ fn hand_over(
     new: &[Arc<Node>],
 ) -> Result<()> {
     let objects = operation.objects;
-    let mut verdicts = Verdicts::new();
+    let (mut verdicts, first_view) = (Verdicts::new(), operation.current_view()?);
     for pass in 0..PASSES {
-        let mut windows = Windows::new(objects, operation.current_view()?, new);
+        let view = if pass == 0 { first_view.clone() } else { operation.current_view()? };
+        let mut windows = Windows::new(objects, view, new);
         let tried = fill(operation, &mut windows, plans)?;
         verdicts = seat_the_complete(operation, plans, &tried, LAST_COPY_BYTES << pass)?;
         if operation.budget.has_stopped() {
             return Ok(());
         }
         let view = objects.catalog.view();
+        if pass == 0 {
+            plans
+                .iter()
+                .try_for_each(|plan| mark_again_if_overtaken(list, plan, &first_view, &view))?;
+        }
         let may_yet_be_seated = |plan: &ReplacePlan| match verdicts.get(&plan.seat.id) {
             Some(verdict) => *verdict == Err(Lack::Arrivals),
             // It was not looked at, as when the old disk was itself only just being seated.

@@ -83,6 +83,12 @@ fn seeds_that_found_rare_faults_among_threads_keep_the_promises() {
     }
 }
 
+/// A replace seals a shared pack, and that commit seats a disk which the operator had given up on.
+#[test]
+fn a_seed_that_found_a_rare_fault_with_shared_packs_keeps_the_promises() {
+    assert_eq!(run(Choices::seeded(15445), false).1, Ok(()));
+}
+
 #[test]
 fn a_seed_replays_exactly() {
     let story = |seed| {
