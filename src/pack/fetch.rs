@@ -16,9 +16,6 @@ use crate::node::Node;
 /// Where requests are costly, reading this many unwanted bytes is cheaper than another request.
 const COSTLY_GAP_BYTES: u64 = 1 << 20;
 
-/// A cached read is made in pieces of this size, each hashed while the processor's cache still has it.
-pub(super) const CACHED_PIECE_BYTES: usize = 128 << 10;
-
 /// One cell's share of a slab.
 pub(super) struct Piece<'a> {
     pub bytes: Bytes<'a>,

@@ -4,7 +4,6 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::buffer::Buffer;
-use super::fetch::CACHED_PIECE_BYTES;
 use super::gather::{Gather, Gathered};
 use super::shard::Shard;
 use super::stored::Pack;
@@ -15,6 +14,11 @@ use crate::format::geometry::Slab;
 use crate::layout::{Cell, Part, Symbol};
 use crate::node::Node;
 use crate::runtime::Urgency;
+
+/// A cached read is made in pieces of this size, each hashed while the processor's cache still has it.
+const CACHED_PIECE_BYTES: u64 = 512 << 10;
+/// A cached read of up to this much is cheap enough to try while a shard is in doubt.
+const CHEAP_TRY_BYTES: u64 = 64 << 10;
 
 /// How to choose among the ways of reading.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -104,14 +108,12 @@ impl Pack {
     pub fn read_cached_onto(&self, mut range: Range<u64>, out: &mut Vec<u8>) -> Option<u32> {
         let is_sound = |shard: &Shard| shard.node.is_some() && !shard.is_suspect();
         // To fail on a later part would waste the reads of the earlier ones.
-        if range.end - range.start > CACHED_PIECE_BYTES as u64 / 2
-            && !self.shards.iter().all(is_sound)
-        {
+        if range.end - range.start > CHEAP_TRY_BYTES && !self.shards.iter().all(is_sound) {
             return None;
         }
         let mut crc = RunningCrc::default();
         while !range.is_empty() {
-            let most = (range.end - range.start).min(CACHED_PIECE_BYTES as u64) as usize;
+            let most = (range.end - range.start).min(CACHED_PIECE_BYTES) as usize;
             let (run, start) = (self.home_of(range.start, most)?, out.len());
             if !run.node.read_cached_onto(run.file, run.offset, run.bytes, out) {
                 return None;
