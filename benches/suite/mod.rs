@@ -64,7 +64,7 @@ struct Arguments {
     /// List the rows
     #[arg(long)]
     list: bool,
-    /// The layouts; the third and later run only on simulated disks
+    /// The layouts; the second skips the slow rows, and later ones run only on simulated disks
     #[arg(long = "layout", value_name = "SPEC", default_values = ["simplex:3", "fvy", "rs:4+3", "copies:4"])]
     layouts: Vec<Layout>,
     #[command(flatten)]
@@ -92,11 +92,13 @@ pub fn main(host: Host) -> ExitCode {
 
 fn run(mut arguments: Arguments, host: Host) -> io::Result<()> {
     let mut rows = in_memory::rows(&host.peers);
+    rows.extend([streams::rows(), gets::rows(), small_objects::rows()].into_iter().flatten());
+    // The later rows take minutes, and most of them measure the catalog more than the code.
+    for row in &mut rows {
+        row.most_layouts = MAIN_LAYOUTS;
+    }
     for more in [
-        streams::rows,
-        gets::rows,
         simulated::rows,
-        small_objects::rows,
         puts::rows,
         trees::rows,
         many_objects::rows,
@@ -149,16 +151,19 @@ fn run(mut arguments: Arguments, host: Host) -> io::Result<()> {
             sweep.as_ref().map(Sweep::markdown).unwrap_or_default()
         );
     }
-    if failures > 0 {
-        return Err(io::Error::other(format!("{failures} of the measurements failed; see above")));
-    }
     if let Some(chart) = &chart {
         fs::write(chart, chart::draw(&results))?;
     }
     if let Some((page, sweep)) = page.as_ref().zip(sweep) {
         sweep.write_page(page)?;
     }
-    page.filter(|_| !names.is_empty()).map_or(Ok(()), |page| results.write_page(&page))
+    if let Some(page) = page.filter(|_| !names.is_empty()) {
+        results.write_page(&page, &names)?;
+    }
+    if failures > 0 {
+        return Err(io::Error::other(format!("{failures} of the measurements failed; see above")));
+    }
+    Ok(())
 }
 
 /// The names of the rows that `words` ask for.
@@ -185,8 +190,7 @@ fn measure(results: &mut Results, names: &[String], settings: &Settings) -> usiz
         let mut trial = Trial::new(layout.clone(), settings.clone());
         for (row, all) in &mut results.rows {
             let started = Instant::now();
-            let applies =
-                names.contains(&row.name) && (column < MAIN_LAYOUTS || row.compares_codes);
+            let applies = names.contains(&row.name) && column < row.most_layouts;
             let outcome = applies.then(|| (row.measure)(&mut trial));
             let label =
                 format!("[{:5.1} s] {} on {layout}", started.elapsed().as_secs_f64(), row.name);

@@ -20,6 +20,8 @@ const FLAG: &str = "--probe";
 pub enum Probe {
     /// Streams that many bytes in and out.
     Stream,
+    /// Streams that many bytes out, which were put before.
+    Read,
     /// Puts that many objects, and lists them.
     Objects,
     /// Gets the object of that number.
@@ -66,6 +68,7 @@ fn run(Request { probe, amount, nodes }: Request) -> io::Result<()> {
             put_stream(&store, amount, &Watch::default())?;
             check_stream(&store, amount, &Watch::default())?;
         }
+        Probe::Read => check_stream(&store, amount, &Watch::default())?,
         Probe::Objects => fill_and_list(&store, amount as usize)?,
         Probe::Get => drop(store.get(&small_key(amount as usize))?),
         Probe::Scrub => check(store.scrub(&limited)?)?,

@@ -7,7 +7,7 @@ use duplet::Store;
 
 use super::floor::{Floor, coded_bytes};
 use super::row::{Measured, Row, Target, Unit};
-use super::trial::{Trial, run_upkeep};
+use super::trial::{FAST_TURN_BYTES, Trial, run_upkeep};
 use super::turns::median_costs;
 use super::workloads::{Watch, put_objects, put_up_to};
 
@@ -81,14 +81,14 @@ impl Load {
         let rig = trial.rig()?;
         let (store, floor) = (rig.open()?, Floor::on(&rig)?);
         let mut by_duplet = || {
-            trial.settle();
+            trial.settle_to_write(FAST_TURN_BYTES)?;
             let puts = put_objects(&store, self.bytes, self.threads, TURN, &Watch::default())?;
             // Left to the background, upkeep would fall into the floor's turn.
             run_upkeep(&store)?;
             Ok(puts.cost_each())
         };
         let mut by_floor = || {
-            trial.settle();
+            trial.settle_to_write(FAST_TURN_BYTES)?;
             floor.put(coded_bytes(&trial.layout, self.bytes), self.threads, TURN)
         };
         let costs = median_costs(ROUNDS, [&mut by_duplet, &mut by_floor])?;

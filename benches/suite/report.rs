@@ -95,12 +95,13 @@ impl Results {
         json!({ "machine": self.machine(), "results": results })
     }
 
-    /// Writes the measured cells into `page`, and draws the chart beside it. The page's other cells
+    /// Writes the rows that were `run` into `page`, and draws the chart beside it. The page's other rows
     /// stay, if they are of the same kind of machine and of these layouts.
-    pub fn write_page(mut self, page: &Path) -> io::Result<()> {
+    pub fn write_page(mut self, page: &Path, run: &[String]) -> io::Result<()> {
         let section = Section::read(page, SECTION)?;
         if section.text.contains(&format!("{}.\n", self.machine())) {
             self.kept = cells_of(&section.text);
+            self.kept.retain(|[row, _], _| !run.contains(row));
         }
         fs::write(page.with_extension("svg"), chart::draw(&self))?;
         section.replace(page, &self.markdown())

@@ -19,8 +19,8 @@ pub struct Row {
     pub what: String,
     pub against: String,
     pub target: Target,
-    /// Whether Reed-Solomon and plain copies are measured too.
-    pub compares_codes: bool,
+    /// How many of the layouts it runs on, from the first.
+    pub most_layouts: usize,
     pub measure: Measure,
 }
 
@@ -31,7 +31,7 @@ impl Row {
         measure: impl Fn(&mut Trial) -> io::Result<Measured> + 'static,
     ) -> Self {
         let [name, what, against] = [name, what, against].map(String::from);
-        Self { name, what, against, target, compares_codes: false, measure: Box::new(measure) }
+        Self { name, what, against, target, most_layouts: 1, measure: Box::new(measure) }
     }
 }
 

@@ -41,7 +41,7 @@ pub fn rows() -> Vec<Row> {
             slow_disk,
         ),
     ];
-    rows.into_iter().map(|row| Row { compares_codes: true, ..row }).collect()
+    rows.into_iter().map(|row| Row { most_layouts: usize::MAX, ..row }).collect()
 }
 
 /// New disks, with a store that `fill` has written to.

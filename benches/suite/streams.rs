@@ -15,6 +15,7 @@ use super::workloads::{
 };
 
 const OBJECT_BYTES: u64 = 1 << 30;
+const STREAM_BUDGET_BYTES: u64 = 64 << 20;
 const CACHED_ROUNDS: usize = 15;
 const COLD_ROUNDS: usize = 5;
 
@@ -58,6 +59,11 @@ pub fn rows() -> Vec<Row> {
             ["rebuild", "rebuild a node", "copying and syncing its files"],
             AtLeast(0.7),
             rebuild,
+        ),
+        Row::new(
+            ["memory-cold", "peak memory, get of 1 GiB that is not cached", "the budget"],
+            AtMost(1.0),
+            memory_cold,
         ),
         Row::new(
             ["memory-stream", "peak memory, 4 GiB in and out", "the budget"],
@@ -104,8 +110,8 @@ impl LargeObject {
 /// Writes what `bytes` come to once they are coded, as one new file a node, and makes those durable.
 pub fn write_coded(trial: &Trial, bytes: u64) -> io::Result<Cost> {
     let (dir, noise, nodes) = (trial.scratch()?, Noise::new(), trial.layout.nodes());
-    let shard_bytes = (bytes as f64 * trial.layout.overhead()) as u64 / nodes as u64;
-    trial.settle();
+    let shard_bytes = trial.coded(bytes) / nodes as u64;
+    trial.settle_to_write(trial.coded(bytes))?;
     cost_of(|| {
         on_threads(nodes, |node| {
             let mut file = File::create(dir.path().join(node.to_string()))?;
@@ -121,7 +127,7 @@ fn put(trial: &mut Trial) -> io::Result<Measured> {
     let mut last_rig = None;
     let mut by_duplet = || {
         let rig = last_rig.insert(trial.rig()?);
-        trial.settle();
+        trial.settle_to_write(trial.coded(bytes))?;
         put_stream(&rig.open()?, bytes, &rig.watch)
     };
     let rounds = trial.settings.rounds.into();
@@ -167,12 +173,12 @@ fn get_mapped(trial: &mut Trial) -> io::Result<Measured> {
 
 /// Both sides read from the page cache, and write to the disk.
 fn rebuild(trial: &mut Trial) -> io::Result<Measured> {
-    let (LargeObject { rig, .. }, trial) = LargeObject::prepare(trial)?;
+    let (LargeObject { rig, bytes: object_bytes, .. }, trial) = LargeObject::prepare(trial)?;
     let mut bytes = 0;
     let mut by_duplet = || {
         let seat = rig.wipe_fullest_node()?;
         rig.warm()?;
-        trial.settle();
+        trial.settle_to_write(*object_bytes)?;
         let cost;
         (cost, bytes) = rig.rebuild_node(seat)?;
         Ok(cost)
@@ -180,7 +186,7 @@ fn rebuild(trial: &mut Trial) -> io::Result<Measured> {
     let mut by_copying = || {
         let (files, dir) = (files_under(&rig.nodes[0])?, trial.scratch()?);
         rig.warm()?;
-        trial.settle();
+        trial.settle_to_write(*object_bytes)?;
         cost_of(|| {
             on_threads(files.len(), |number| {
                 let copy = dir.path().join(number.to_string());
@@ -194,8 +200,14 @@ fn rebuild(trial: &mut Trial) -> io::Result<Measured> {
     Ok(Measured::rates(bytes, costs))
 }
 
+fn memory_cold(trial: &mut Trial) -> io::Result<Measured> {
+    let (LargeObject { rig, bytes, .. }, _) = LargeObject::prepare(trial)?;
+    cache::evict(&rig.nodes)?;
+    Ok(Measured::memory(probe::peak_bytes(Probe::Read, *bytes, rig)?, STREAM_BUDGET_BYTES))
+}
+
 fn memory(trial: &mut Trial) -> io::Result<Measured> {
     trial.large_object = None;
     let peak = probe::peak_bytes(Probe::Stream, trial.settings.shrunk(4 << 30), &trial.rig()?)?;
-    Ok(Measured::memory(peak, 64 << 20))
+    Ok(Measured::memory(peak, STREAM_BUDGET_BYTES))
 }

@@ -1,16 +1,21 @@
 //! What the rows of one layout share: the settings, and the stores that are slow to fill.
 
+use std::hint::black_box;
 use std::path::PathBuf;
 use std::{env, io};
 
 use clap::value_parser;
 use duplet::{Layout, Maintenance, Report, Store};
-use tempfile::TempDir;
+use memmap2::MmapMut;
 
 use super::many_objects::Crowd;
 use super::overwrites::Overwrites;
 use super::streams::LargeObject;
-use super::workloads::{PlainFiles, Rig, Watch, scratch_in};
+use super::trees::Tree;
+use super::workloads::{PlainFiles, Rig, Scratch, Watch};
+
+/// About what a fast disk takes in a turn of under half a second.
+pub const FAST_TURN_BYTES: u64 = 512 << 20;
 
 #[derive(clap::Args, Clone)]
 pub struct Settings {
@@ -38,13 +43,21 @@ pub struct Trial {
     pub layout: Layout,
     pub settings: Settings,
     pub large_object: Option<LargeObject>,
+    pub small_tree: Option<Tree>,
     pub crowd: Option<Crowd>,
     pub overwrites: Option<Overwrites>,
 }
 
 impl Trial {
     pub fn new(layout: Layout, settings: Settings) -> Self {
-        Self { layout, settings, large_object: None, crowd: None, overwrites: None }
+        Self {
+            layout,
+            settings,
+            large_object: None,
+            small_tree: None,
+            crowd: None,
+            overwrites: None,
+        }
     }
 
     /// An empty store.
@@ -58,13 +71,32 @@ impl Trial {
     }
 
     /// An empty directory on the same disk.
-    pub fn scratch(&self) -> io::Result<TempDir> {
-        scratch_in(&self.settings.dir)
+    pub fn scratch(&self) -> io::Result<Scratch> {
+        Scratch::new_in(&self.settings.dir)
     }
 
     /// Lets earlier writes and deletions reach the disk, so that the next side does not pay for them.
     pub fn settle(&self) {
         rustix::fs::sync();
+    }
+
+    /// Like `settle`, before a side that writes about `bytes`. A virtual machine may hand free memory
+    /// back to its host, and the side that has to fetch it again runs several times slower. So that
+    /// much is touched and freed first.
+    pub fn settle_to_write(&self, bytes: u64) -> io::Result<()> {
+        const MARGIN_BYTES: u64 = 256 << 20;
+        self.settle();
+        let mut memory = MmapMut::map_anon((bytes + MARGIN_BYTES) as usize)?;
+        #[cfg(target_os = "linux")]
+        let _ = memory.advise(memmap2::Advice::HugePage);
+        memory.iter_mut().step_by(4096).for_each(|byte| *byte = 1);
+        black_box(&memory);
+        Ok(())
+    }
+
+    /// What `bytes` come to once they are coded.
+    pub fn coded(&self, bytes: u64) -> u64 {
+        (bytes as f64 * self.layout.overhead()) as u64
     }
 }
 

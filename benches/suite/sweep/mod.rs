@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use super::floor::{Floor, coded_bytes};
 use super::page::Section;
 use super::row::{Measured, rounded};
-use super::trial::{Trial, run_upkeep};
+use super::trial::{FAST_TURN_BYTES, Trial, run_upkeep};
 use super::turns::median_costs;
 use super::workloads::{Cost, Objects, PlainFiles, Watch, cache, get_objects, put_up_to};
 
@@ -86,7 +86,8 @@ impl Sweep {
     /// Replaces the sweep in `page`, and draws it beside the page.
     pub fn write_page(&self, page: &Path) -> io::Result<()> {
         fs::write(page.with_file_name("sweep.svg"), chart::draw(self))?;
-        Section::read(page, NAME)?.replace(page, &self.markdown())
+        let text = format!("![Speed of {DESCRIPTION}](sweep.svg)\n\n{}", self.markdown());
+        Section::read(page, NAME)?.replace(page, &text)
     }
 }
 
@@ -94,8 +95,9 @@ impl Point {
     /// The gets read what the last round of puts stored.
     fn measure(trial: &Trial, bytes: usize, threads: usize) -> io::Result<Self> {
         let watch = Watch::default();
+        let turn_bytes = trial.coded((bytes * threads) as u64).max(FAST_TURN_BYTES);
         let put_into = |objects: &dyn Objects| {
-            trial.settle();
+            trial.settle_to_write(turn_bytes)?;
             put_up_to(objects, bytes, threads, usize::MAX, PUT_TURN, &watch)
         };
         let (mut stored, mut written) = (None, None);
@@ -112,7 +114,7 @@ impl Point {
         let mut by_floor = || {
             let rig = trial.rig()?;
             let floor = Floor::on(&rig)?;
-            trial.settle();
+            trial.settle_to_write(turn_bytes)?;
             floor.put(coded_bytes(&trial.layout, bytes), threads, PUT_TURN)
         };
         let mut as_files = || {

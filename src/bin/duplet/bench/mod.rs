@@ -21,7 +21,7 @@ use duplet::{Advice, ErrorKind, Layout, Options};
 
 use self::report::{Column, Report, Runs};
 use self::survey::{Samples, Survey};
-use self::workloads::{SMALL_BYTES, Watch, scratch_in};
+use self::workloads::{SMALL_BYTES, Scratch, Watch};
 use crate::console::Console;
 use crate::failure::{Exit, Failure, Outcome};
 use crate::process::catch_interrupts;
@@ -170,7 +170,7 @@ impl Bench {
     /// The directories as absolute paths, once each is known to be writable.
     fn writable_dirs(&self) -> Outcome<Vec<PathBuf>> {
         let writable = |dir: &PathBuf| {
-            scratch_in(dir).and_then(|_| absolute(dir)).map_err(|cause| {
+            Scratch::new_in(dir).and_then(|_| absolute(dir)).map_err(|cause| {
                 Failure::usage(format!(
                     "cannot write in {dir:?}: {cause}; name a directory on each disk"
                 ))

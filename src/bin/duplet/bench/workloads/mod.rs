@@ -9,6 +9,7 @@ mod latency;
 mod objects;
 mod plain;
 mod rig;
+mod scratch;
 mod stream;
 
 use std::io;
@@ -20,7 +21,8 @@ pub use cost::{Cost, cost_of, timed};
 pub use latency::Latencies;
 pub use objects::*;
 pub use plain::PlainFiles;
-pub use rig::{Rig, scratch_in};
+pub use rig::Rig;
+pub use scratch::Scratch;
 pub use stream::{Noise, STREAM_KEY, check_stream, get_stream, put_stream};
 
 /// Lets somebody follow a workload, and stop it.

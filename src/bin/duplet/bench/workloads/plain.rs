@@ -7,19 +7,18 @@ use std::io::{self, Read, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use tempfile::TempDir;
-
-use super::{Cost, Noise, Objects, Watch, cost_of, scratch_in};
+use super::{Cost, Noise, Objects, Scratch, Watch, cost_of};
 
 pub struct PlainFiles {
     /// A new directory in each of those that were given.
     pub dirs: Vec<PathBuf>,
-    _scratch: Vec<TempDir>,
+    _scratch: Vec<Scratch>,
 }
 
 impl PlainFiles {
     pub fn create(dirs: &[PathBuf]) -> io::Result<Self> {
-        let scratch = dirs.iter().map(|dir| scratch_in(dir)).collect::<io::Result<Vec<_>>>()?;
+        let scratch =
+            dirs.iter().map(|dir| Scratch::new_in(dir)).collect::<io::Result<Vec<_>>>()?;
         Ok(Self { dirs: scratch.iter().map(|dir| dir.path().into()).collect(), _scratch: scratch })
     }
 

@@ -1,24 +1,24 @@
 //! A throw-away store on real directories, and the mishaps that are staged on it.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::{fs, io};
 
 use duplet::{Layout, Maintenance, Options, Replacement, Store};
-use tempfile::TempDir;
 
-use super::{Cost, Watch, cache, cost_of};
+use super::{Cost, Scratch, Watch, cache, cost_of};
 
 /// The nodes of a store. No `Store` should be open on them while a method moves or removes one.
 pub struct Rig {
     pub nodes: Vec<PathBuf>,
     pub watch: Watch,
-    _scratch: Vec<TempDir>,
+    _scratch: Vec<Scratch>,
 }
 
 impl Rig {
     /// Creates an empty store with a node in each of `dirs`, and more in turn if the layout needs more.
     pub fn create(dirs: &[PathBuf], layout: &Layout, watch: Watch) -> io::Result<Self> {
-        let scratch = dirs.iter().map(|dir| scratch_in(dir)).collect::<io::Result<Vec<_>>>()?;
+        let scratch =
+            dirs.iter().map(|dir| Scratch::new_in(dir)).collect::<io::Result<Vec<_>>>()?;
         let places = scratch.iter().cycle().take(layout.nodes().max(dirs.len())).enumerate();
         let nodes: Vec<_> =
             places.map(|(seat, dir)| dir.path().join(format!("node-{seat}"))).collect();
@@ -85,9 +85,4 @@ impl Rig {
     pub fn warm(&self) -> io::Result<()> {
         cache::warm(&self.nodes, &self.watch)
     }
-}
-
-/// A new directory in `dir`, under a name that says where it came from if a kill leaves it behind.
-pub fn scratch_in(dir: &Path) -> io::Result<TempDir> {
-    tempfile::Builder::new().prefix("duplet-bench-").tempdir_in(std::path::absolute(dir)?)
 }
