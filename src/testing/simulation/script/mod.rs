@@ -146,7 +146,9 @@ impl Script {
                 concurrency,
                 upgrade,
                 takes_detours: seed % 2 == 1,
-                favours_sharing: seed % 3 > 0 && format == Format::Two && buckets == Slots::NONE,
+                favours_sharing: !seed.is_multiple_of(3)
+                    && format == Format::Two
+                    && buckets == Slots::NONE,
                 faults: Vec::new(),
                 unfinished: None,
             },
