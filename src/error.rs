@@ -16,7 +16,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// No object has the key.
+    /// No object has the key, or no snapshot has the name.
     NotFound,
     /// A condition did not hold. Nothing was changed, and [`Error::current_version`] says what
     /// the key has.
@@ -38,7 +38,8 @@ pub enum ErrorKind {
     OutcomeUnknown,
     /// An argument, layout or setting is wrong. Nothing was changed.
     InvalidInput,
-    /// The store was written in a format that this release does not know.
+    /// The store was written in a format that this release does not know, or its format is too old
+    /// for what was asked.
     Unsupported,
     /// The caller cancelled the operation. What was finished stays, and a rerun does the rest.
     Cancelled,
@@ -183,6 +184,12 @@ impl Error {
             self.0.cause = Some(Arc::new(io::ErrorKind::StorageFull.into()));
         }
         self
+    }
+
+    /// Whether it is a refusal that more space might have avoided.
+    pub(crate) fn is_for_lack_of_space(&self) -> bool {
+        self.kind() == ErrorKind::NoQuorum
+            && self.io_error().is_some_and(|cause| cause.kind() == io::ErrorKind::StorageFull)
     }
 
     /// Whether the kind promises that the operation changed nothing.

@@ -24,6 +24,7 @@
 //! | write | [`Store::put`], [`Store::put_with`]; for streams and atomic changes, [`Store::writer`] and [`Batch`] |
 //! | read | [`Store::get`]; for ranges and streams, [`Store::object`]; for one moment, [`View`] |
 //! | list | [`Store::list`], [`Store::list_folder`]; for space, [`View::usage`] |
+//! | undo a mistake | [`Store::snapshots`] |
 //! | watch it | [`Store::health`], [`Store::maintain`] |
 //! | keep it well | [`Store::status`], [`Store::scrub`], [`Store::repair`], [`Store::replace`] |
 //! | reshape it | [`Store::add`], [`Store::drain`], [`Store::rebalance`], [`Store::convert`] |
@@ -84,6 +85,7 @@ pub mod pir;
 mod remedy;
 mod runtime;
 mod size;
+mod snapshots;
 mod store;
 #[cfg(any(test, feature = "testing"))]
 pub mod testing;
@@ -105,7 +107,8 @@ pub use objects::{
     View, Writer,
 };
 pub use remedy::Remedy;
-pub use store::{Counters, Health, NodeHealth, Options, Store};
+pub use snapshots::{RestoreSnapshot, Restored, Snapshot, SnapshotOptions};
+pub use store::{Counters, Health, NodeHealth, Options, Snapshots, Store};
 
 /// Hooks for this project's own tests, fuzzers and benchmarks. They are no part of the API.
 #[cfg(feature = "_internals")]

@@ -26,6 +26,12 @@ pub enum Remedy {
     CheckStatus,
     /// [`Store::list`](crate::Store::list) gives the keys that there are.
     ListKeys,
+    /// [`Snapshots::list`](crate::Snapshots::list) gives the snapshots that there are.
+    ListSnapshots,
+    /// [`Snapshots::delete`](crate::Snapshots::delete) lets go of what only those snapshots hold.
+    DeleteSnapshot,
+    /// [`Store::upgrade`](crate::Store::upgrade) takes the store to the latest format.
+    Upgrade,
     /// [`Options::create`](crate::Options::create) makes a new store.
     Create,
     /// [`Options::attach`](crate::Options::attach) lists the nodes of a store that exists.
@@ -77,6 +83,9 @@ impl Remedy {
             Self::Settle => "duplet settle STORE",
             Self::CheckStatus => "duplet status STORE",
             Self::ListKeys => "duplet ls STORE",
+            Self::ListSnapshots => "duplet snapshot list STORE",
+            Self::DeleteSnapshot => "duplet snapshot delete STORE NAME",
+            Self::Upgrade => "duplet upgrade STORE",
             Self::Create => "duplet init STORE NODE...",
             Self::Attach => "duplet attach STORE NODE...",
             Self::ChooseLayout => "duplet plan",

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 /// Lowest first. The fronts of the last layer do not use each other either.
-const LAYERS: [&[&str]; 15] = [
+const LAYERS: [&[&str]; 16] = [
     &["layout"],
     &["codec"],
     &["format"],
@@ -15,6 +15,7 @@ const LAYERS: [&[&str]; 15] = [
     &["pack"],
     &["catalog"],
     &["objects"],
+    &["snapshots"],
     &["health"],
     &["maintenance"],
     &["store"],

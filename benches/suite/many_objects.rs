@@ -35,7 +35,7 @@ pub fn rows() -> Vec<Row> {
 
 /// A store of many objects, and the memory that it took to fill.
 pub struct Crowd {
-    rig: Rig,
+    pub rig: Rig,
     objects: usize,
     peak_bytes: u64,
 }
@@ -48,7 +48,7 @@ impl Crowd {
     }
 
     /// Makes the large one, unless an earlier row has.
-    fn prepare(trial: &mut Trial) -> io::Result<(&Self, &Trial)> {
+    pub fn prepare(trial: &mut Trial) -> io::Result<(&Self, &Trial)> {
         if trial.crowd.is_none() {
             trial.crowd = Some(Self::new(trial, OBJECTS)?);
         }

@@ -19,6 +19,7 @@ mod report;
 mod row;
 mod simulated;
 mod small_objects;
+mod snapshots;
 mod streams;
 mod svg;
 mod sweep;
@@ -102,6 +103,7 @@ fn run(mut arguments: Arguments, host: Host) -> io::Result<()> {
         puts::rows,
         trees::rows,
         many_objects::rows,
+        snapshots::rows,
         overwrites::rows,
         many_packs::rows,
         many_keys::rows,

@@ -13,7 +13,7 @@ use crate::format::{Delta, DiskErrors, DiskId, Format};
 use crate::index::{Changes, Drafted, Index, IndexReader, Packs, State};
 use crate::log::{CommitGuard, raise_k};
 use crate::node::Node;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Remedy, Result};
 
 /// A record takes no more transactions once they add this much. One that is larger by itself gets
 /// a record of its own, so that it alone fails if that is too long.
@@ -109,9 +109,19 @@ impl<'a> Record<'a> {
     fn spend(&self) -> Spend {
         let has_less_inline =
             self.delta.summary.inline_bytes < self.base.state.summary.inline_bytes;
+        // Deleting a snapshot takes several commits, of which only the later ones may drop packs.
+        let is_releasing =
+            self.delta.snapshots.values().any(Option::is_none)
+                || self.delta.retention.as_ref().is_some_and(|retention| {
+                    retention.release != self.base.state.retention.release
+                });
         if self.has_grown {
             Spend::Nothing
-        } else if self.has_dropped || has_less_inline || !self.delta.voided.is_empty() {
+        } else if self.has_dropped
+            || is_releasing
+            || has_less_inline
+            || !self.delta.voided.is_empty()
+        {
             Spend::All
         } else {
             Spend::AllButLast
@@ -124,12 +134,24 @@ impl Committer<'_, '_> {
     fn run(&mut self, needs: Needs, transaction: Transaction) -> Outcome {
         let changes = Changes::new(&self.record.base, &self.record.delta);
         let mut draft = Draft::new(changes, self.cluster, self.guard.epoch());
+        let retained_before = draft.retention().entries;
         let value = transaction(&mut draft)?;
+        let has_retained = draft.retention().entries > retained_before;
         let Drafted { delta, dropped } = draft.finish()?;
         let bytes = delta.size();
         // A copy of an inline object is as large as the object, which its caller could not know.
         if needs.growth_bytes > 0 && bytes > 2 * needs.growth_bytes {
             self.guard.require_room(self.record.bytes + bytes)?;
+        }
+        // A delete of what a snapshot sees frees nothing, so it leaves the reserve for deleting that.
+        if needs.growth_bytes == 0 && has_retained {
+            self.guard.require_room(self.record.bytes + bytes).map_err(|error| {
+                if error.is_for_lack_of_space() {
+                    error.with_remedy(Remedy::DeleteSnapshot)
+                } else {
+                    error
+                }
+            })?;
         }
         if self.record.bytes > 0 && self.record.bytes + bytes > GROUP_BYTES {
             // `delta` was drafted on top of the record's changes, so it cannot go without them.
@@ -140,7 +162,7 @@ impl Committer<'_, '_> {
         }
         self.record.delta.absorb(delta);
         self.record.bytes += bytes;
-        self.record.has_grown |= needs.growth_bytes > 0;
+        self.record.has_grown |= needs.growth_bytes > 0 || has_retained;
         self.record.has_dropped |= !dropped.is_empty();
         self.index.holds.expect_drop(&dropped);
         Ok((value, dropped))

@@ -8,8 +8,11 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use crate::cluster::{Cluster, Disk};
-use crate::format::{Entry, Epoch, FileName, PackId, PackRecord, SeatId, Session, Version};
-use crate::index::{Changes, Drafted};
+use crate::format::{
+    Entry, Epoch, Extent, FileName, Format, Generation, PackId, PackRecord, Release, Retention,
+    SeatId, Session, SnapshotRecord, Version,
+};
+use crate::index::{Changes, Drafted, SnapshotTable};
 use crate::layout::Layout;
 use crate::{Error, ErrorKind, Result};
 
@@ -66,6 +69,40 @@ impl<'a> Draft<'a> {
         *clock = if was_wrong { now } else { now.max(clock.saturating_add(1)) };
         let nanos = old.map_or(*clock, |old| old.nanos.saturating_add(1).max(*clock));
         Version { nanos, tie: self.epoch.tie }
+    }
+
+    /// The keys of the entries that may hold an extent. See [`Changes::holders`].
+    pub fn holders(&self, extent: &Extent, limit: usize) -> Result<Vec<String>> {
+        self.changes.holders(extent, limit)
+    }
+
+    pub fn format(&self) -> Format {
+        self.changes.state().format
+    }
+
+    pub fn snapshots(&self) -> SnapshotTable {
+        self.changes.snapshots()
+    }
+
+    pub fn retention(&self) -> &Retention {
+        self.changes.retention()
+    }
+
+    /// Ends the generation with this snapshot. The store must be in format 2.
+    pub fn add_snapshot(&mut self, record: Arc<SnapshotRecord>) {
+        let generation = &mut self.changes.retention_mut().generation;
+        let ended = *generation;
+        generation.0 += 1;
+        self.changes.own.snapshots.insert(ended, Some(record));
+    }
+
+    /// What only this snapshot saw stays retained until a release has passed over it.
+    pub fn remove_snapshot(&mut self, generation: Generation) {
+        self.changes.own.snapshots.insert(generation, None);
+    }
+
+    pub fn set_release(&mut self, release: Option<Release>) {
+        self.changes.retention_mut().release = release;
     }
 
     pub fn pack(&self, id: PackId) -> Result<Option<Arc<PackRecord>>> {

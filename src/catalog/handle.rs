@@ -141,7 +141,7 @@ impl Catalog {
         self.state().format == Format::Two
     }
 
-    /// The objects that have an extent in one of `packs`. An object may come more than once.
+    /// The entries that have an extent in one of `packs`, retained ones too. One may come more than once.
     pub fn entries_in<'a>(
         &'a self,
         packs: &'a BTreeSet<PackId>,
@@ -161,12 +161,12 @@ impl Catalog {
         })
     }
 
-    /// The inline objects that are in the memtable, and so cost no reading.
+    /// The inline entries that are in the memtable, and so cost no reading.
     pub fn recent_inline_entries(&self) -> Result<Vec<(String, Entry)>> {
         let mut inline = Vec::new();
         for (key, row) in &self.state().memtable.rows {
             if let Some(value) = row
-                && rows::is_object(key)
+                && rows::has_entry(key)
                 && Entry::inline_bytes_of(value) > 0
             {
                 inline.push((key.to_string(), Entry::decode(key, value)?));

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::lookup::HasIndex;
 use crate::Result;
-use crate::format::rows::FIRST_OBJECT_KEY;
+use crate::format::rows::{self, FIRST_OBJECT_KEY};
 use crate::format::{Entry, RowKey};
-use crate::index::IndexReader;
+use crate::index::{IndexReader, SnapshotRef};
 
 const FIRST_PAGE_ENTRIES: usize = 32;
 const MAX_PAGE_ENTRIES: usize = 8192;
@@ -21,6 +21,8 @@ pub(crate) struct Scan {
     start: Option<String>,
     page: VecDeque<(RowKey, Arc<[u8]>)>,
     page_entries: usize,
+    /// The snapshot whose objects are wanted, in place of the current ones.
+    snapshot: Option<SnapshotRef>,
 }
 
 impl Scan {
@@ -32,7 +34,18 @@ impl Scan {
             start,
             page: VecDeque::new(),
             page_entries: FIRST_PAGE_ENTRIES,
+            snapshot: None,
         }
+    }
+
+    pub fn in_snapshot(self, snapshot: SnapshotRef) -> Self {
+        Self { snapshot: Some(snapshot), ..self }
+    }
+
+    /// Gives the retained entries of the objects with `prefix`, each with the key of its row.
+    pub fn of_retained(prefix: &str) -> Self {
+        let prefix = rows::retained_prefix(prefix);
+        Self { start: Some(prefix.clone()), prefix, ..Self::new("", "") }
     }
 
     /// Passes over the keys below `key`, without reading them.
@@ -58,17 +71,23 @@ impl Scan {
     }
 
     fn read_page(&mut self, index: &IndexReader<'_>, start: &str) -> Result<()> {
-        let (mut objects, mut page, mut bytes) =
-            (index.rows(&self.prefix, start)?, VecDeque::new(), 0);
-        while let Some((key, value)) = objects.next()? {
+        let (mut page, mut bytes, mut next_start) = (VecDeque::new(), 0, None);
+        let mut take = |key: RowKey, value: Arc<[u8]>| {
             if page.len() == self.page_entries || bytes >= MAX_PAGE_BYTES {
-                self.start = Some(key.to_string());
-                break;
+                next_start = Some(key.to_string());
+                return false;
             }
             bytes += key.len() + value.len();
             page.push_back((key, value));
+            true
+        };
+        if let Some(snapshot) = &self.snapshot {
+            snapshot.scan(index, &self.prefix, start, take)?;
+        } else {
+            let mut objects = index.rows(&self.prefix, start)?;
+            while objects.next()?.is_some_and(|(key, value)| take(key, value)) {}
         }
-        self.page = page;
+        (self.page, self.start) = (page, next_start);
         Ok(())
     }
 }

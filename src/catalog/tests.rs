@@ -65,6 +65,7 @@ fn commit(
         for (key, body) in changes {
             let (old, version) = (draft.get(&key)?, draft.new_version(None));
             let new = body.map(|body| Entry {
+                generation: Default::default(),
                 version,
                 is_pinned: false,
                 attributes: BTreeMap::new(),

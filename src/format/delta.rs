@@ -13,6 +13,7 @@ use super::frame::Format;
 use super::invalid::{Invalid, require};
 use super::pack_record::{LayoutId, Layouts, PackRecord};
 use super::roster::{DiskId, MAX_SEATS};
+use super::snapshot::{Generation, Retention, SnapshotRecord};
 use super::usage::Usage;
 use super::wire;
 use crate::layout::{Layout, Recipe};
@@ -36,6 +37,10 @@ pub(crate) struct Delta {
     pub usage: Option<Usage>,
     /// Format 2 only: the new totals of the disks that have had more errors.
     pub disk_errors: BTreeMap<DiskId, DiskErrors>,
+    /// Format 2 only, and only if it changes.
+    pub retention: Option<Retention>,
+    /// Format 2 only. `None` deletes the snapshot.
+    pub snapshots: BTreeMap<Generation, Option<Arc<SnapshotRecord>>>,
 }
 
 /// The single values of a catalog. Every record carries them all.
@@ -77,6 +82,8 @@ impl Delta {
         self.rows.extend(later.rows);
         self.disk_errors.extend(later.disk_errors);
         self.usage = later.usage.or(self.usage.take());
+        self.retention = later.retention.or(self.retention.take());
+        self.snapshots.extend(later.snapshots);
     }
 
     /// `known` are the layouts of the deltas before this one.
@@ -110,22 +117,28 @@ impl Delta {
         };
         match format {
             Format::One => wire::encode(&delta),
-            Format::Two => {
-                let errors = self.disk_errors.iter();
-                let errors: Vec<wire::DiskErrors> =
-                    errors.map(|(disk, it)| (disk.0, it.reads, it.writes, it.checksums)).collect();
-                wire::encode(&(delta, self.usage.as_ref().map(Usage::to_wire), errors))
-            }
+            Format::Two => wire::encode(&(delta, self.tail())),
+        }
+    }
+
+    fn tail(&self) -> wire::DeltaTail<'_> {
+        let (errors, snapshots) = (self.disk_errors.iter(), self.snapshots.iter());
+        wire::DeltaTail {
+            usage: self.usage.as_ref().map(Usage::to_wire),
+            disk_errors: errors.map(|(id, it)| (id.0, it.reads, it.writes, it.checksums)).collect(),
+            retention: self.retention.as_ref().map(Retention::to_wire),
+            snapshots: snapshots
+                .map(|(id, it)| (id.0, it.as_deref().map(SnapshotRecord::to_wire)))
+                .collect(),
         }
     }
 
     /// `known` are the layouts of the deltas before this one.
     pub fn decode(format: Format, payload: &[u8], known: &Layouts) -> Result<Self, Invalid> {
-        let (delta, usage, errors): (wire::Delta<'_>, Option<wire::Usage>, Vec<wire::DiskErrors>) =
-            match format {
-                Format::One => (postcard::from_bytes(payload)?, None, Vec::new()),
-                Format::Two => postcard::from_bytes(payload)?,
-            };
+        let (delta, tail): (wire::Delta<'_>, wire::DeltaTail<'_>) = match format {
+            Format::One => (postcard::from_bytes(payload)?, wire::DeltaTail::default()),
+            Format::Two => postcard::from_bytes(payload)?,
+        };
         require!(
             format == Format::One || delta.packs.is_empty(),
             "a record of format 2 lists packs"
@@ -150,6 +163,11 @@ impl Delta {
             "the default layout, {}, is not listed",
             default_layout.0
         );
+        let mut snapshots = BTreeMap::new();
+        for (generation, snapshot) in tail.snapshots {
+            let snapshot = snapshot.map(SnapshotRecord::from_wire).transpose()?;
+            snapshots.insert(Generation(generation), snapshot.map(Arc::new));
+        }
         let rows =
             delta.entries.into_iter().map(|(key, row)| (key.into(), row.map(|it| it[..].into())));
         Ok(Self {
@@ -169,8 +187,11 @@ impl Delta {
                 .map(|(begun, nonce)| Session { begun, nonce })
                 .collect(),
             rows: rows.collect(),
-            usage: usage.map(|usage| Usage::from_wire(usage, &all_layouts)).transpose()?,
-            disk_errors: errors
+            usage: tail.usage.map(|usage| Usage::from_wire(usage, &all_layouts)).transpose()?,
+            retention: tail.retention.map(Retention::from_wire).transpose()?,
+            snapshots,
+            disk_errors: tail
+                .disk_errors
                 .into_iter()
                 .map(|(disk, reads, writes, checksums)| {
                     (DiskId(disk), DiskErrors { reads, writes, checksums })

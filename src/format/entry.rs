@@ -11,6 +11,7 @@ use serde_bytes::Bytes;
 
 use super::file_name::PackId;
 use super::invalid::{Invalid, MAX_BYTES, require};
+use super::snapshot::Generation;
 use super::wire;
 use crate::{Error, Result};
 
@@ -56,6 +57,8 @@ impl FromStr for Version {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Entry {
     pub version: Version,
+    /// The one in which the key got this version. The index sets it as it takes the entry.
+    pub generation: Generation,
     pub is_pinned: bool,
     pub attributes: BTreeMap<String, String>,
     pub body: Body,
@@ -107,14 +110,20 @@ impl Entry {
                 Body::Extents(extents) => wire::Body::Extents(extents.iter().map(extent).collect()),
             },
         };
-        wire::encode(&entry).into()
+        match self.generation.0 {
+            0 => wire::encode(&entry).into(),
+            generation => wire::encode(&(entry, generation)).into(),
+        }
     }
 
     /// The entry that is stored under `key`.
     pub fn decode(key: &str, bytes: &[u8]) -> Result<Self> {
-        decode_entry(bytes).map_err(|invalid| {
-            invalid.within(format_args!("the catalog's entry for {key:?}")).with_key(key)
-        })
+        decode_entry(bytes).map_err(|invalid| bad_entry(key, invalid))
+    }
+
+    /// The generation of the entry that is stored under `key`. It copies none of its bytes.
+    pub fn generation_of(key: &str, bytes: &[u8]) -> Result<Generation> {
+        Ok(split_entry(bytes).map_err(|invalid| bad_entry(key, invalid))?.1)
     }
 
     /// How many bytes of the object lie in its encoded entry. It copies none of them.
@@ -126,8 +135,17 @@ impl Entry {
     }
 }
 
+fn bad_entry(key: &str, invalid: Invalid) -> Error {
+    invalid.within(format_args!("the catalog's entry for {key:?}")).with_key(key)
+}
+
+fn split_entry(bytes: &[u8]) -> Result<(wire::Entry<'_>, Generation), Invalid> {
+    let (entry, rest) = postcard::take_from_bytes(bytes)?;
+    Ok((entry, Generation(if rest.is_empty() { 0 } else { postcard::from_bytes(rest)? })))
+}
+
 fn decode_entry(bytes: &[u8]) -> Result<Entry, Invalid> {
-    let entry: wire::Entry<'_> = postcard::from_bytes(bytes)?;
+    let (entry, generation) = split_entry(bytes)?;
     let body = match entry.body {
         wire::Body::Inline(bytes) => Body::Inline(bytes.to_vec()),
         wire::Body::Extents(stored) => {
@@ -147,6 +165,7 @@ fn decode_entry(bytes: &[u8]) -> Result<Entry, Invalid> {
     let attributes = entry.attributes.into_iter().map(|(name, value)| (name.into(), value.into()));
     Ok(Entry {
         version: Version { nanos: entry.commit_nanos, tie: entry.tie },
+        generation,
         is_pinned: entry.is_pinned,
         attributes: attributes.collect(),
         body,

@@ -18,6 +18,7 @@ mod roster;
 pub(crate) mod rows;
 pub(crate) mod run;
 mod run_builder;
+mod snapshot;
 mod usage;
 pub(crate) mod wire;
 
@@ -36,4 +37,5 @@ pub(crate) use pack_record::{
 pub(crate) use roster::{Count, DiskId, MAX_SEATS, Role, Roster, Seat, SeatId};
 pub(crate) use run::RunRef;
 pub(crate) use run_builder::RunBuilder;
+pub(crate) use snapshot::{Generation, Release, Retention, SnapshotRecord, fault_in_name};
 pub(crate) use usage::Usage;

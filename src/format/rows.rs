@@ -1,4 +1,5 @@
-//! The rows of format 2's tree that are not objects: packs, and the indexes that find them.
+//! The rows of format 2's tree that are not objects: packs, the indexes that find them, and the
+//! entries that are retained for snapshots.
 //!
 //! Invariant: their keys start with NUL, which no object's key contains. So they sort before all
 //! objects, and no user can name one. Within a table, keys sort as their numbers do.
@@ -9,6 +10,7 @@ use super::delta::RowKey;
 use super::file_name::{PackId, Session};
 use super::invalid::Invalid;
 use super::pack_record::{Layouts, PackRecord};
+use super::snapshot::Generation;
 use super::wire;
 use crate::{Error, Result};
 
@@ -30,14 +32,18 @@ pub(crate) enum Table {
     MovedShards,
     /// Pack to [`PackRecord`].
     Packs,
+    /// An object's key and the generation that overwrote or deleted it, to the entry that it had.
+    Retained,
     /// Pack to nothing, for each small pack.
     SmallPacks,
 }
 
-/// The objects that hold one extent.
+/// The entries that hold one extent.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Holders {
     pub count: u64,
+    /// How many of them are retained for snapshots.
+    pub retained: u64,
     /// One of them, so that an extent which is not shared needs no second row.
     pub first: Option<String>,
 }
@@ -50,6 +56,7 @@ impl Table {
             Self::Garbage => "\0g",
             Self::MovedShards => "\0m",
             Self::Packs => "\0p",
+            Self::Retained => "\0r",
             Self::SmallPacks => "\0s",
         }
     }
@@ -73,6 +80,42 @@ impl Table {
 
 pub(crate) fn is_object(key: &str) -> bool {
     !key.starts_with('\0')
+}
+
+pub(crate) fn is_retained(key: &str) -> bool {
+    key.starts_with(Table::Retained.prefix())
+}
+
+/// Whether the row's value is an [`Entry`](super::Entry).
+pub(crate) fn has_entry(key: &str) -> bool {
+    is_object(key) || is_retained(key)
+}
+
+/// What the keys of the retained entries start with, for the objects whose keys start with `prefix`.
+pub(crate) fn retained_prefix(prefix: &str) -> String {
+    format!("{}{prefix}", Table::Retained.prefix())
+}
+
+/// The key under which an entry is retained that was overwritten or deleted in the generation `ended`.
+/// The NUL makes these sort by their objects' keys first.
+pub(crate) fn retained_key(object: &str, ended: Generation) -> String {
+    let mut key = retained_prefix(object) + "\0";
+    push_number(&mut key, ended.0);
+    key
+}
+
+/// Undoes [`retained_key`].
+pub(crate) fn split_retained(key: &str) -> Result<(&str, Generation)> {
+    let parts = key.strip_prefix(Table::Retained.prefix()).and_then(|rest| rest.split_once('\0'));
+    let parts = parts.and_then(|(object, mut rest)| Some((object, take_number(&mut rest)?)));
+    let (object, ended) =
+        parts.ok_or_else(|| bad_row(key, Invalid::new("its key names no generation")))?;
+    Ok((object, Generation(ended)))
+}
+
+/// The key of the object that an entry is, or was.
+pub(crate) fn object_key(key: &str) -> Result<&str> {
+    if is_retained(key) { Ok(split_retained(key)?.0) } else { Ok(key) }
 }
 
 /// The key of an extent's row. Followed by an object's key, it is that of a further holder's row.
@@ -135,14 +178,20 @@ pub(crate) fn decode_moved(key: &str, value: &[u8]) -> Result<PackId> {
 }
 
 impl Holders {
+    /// Whether only snapshots keep the extent.
+    pub fn are_all_retained(&self) -> bool {
+        self.count > 0 && self.retained == self.count
+    }
+
     pub fn encode(&self) -> Arc<[u8]> {
-        wire::encode(&wire::Holders { count: self.count, first: self.first.as_deref() }).into()
+        let (count, retained, first) = (self.count, self.retained, self.first.as_deref());
+        wire::encode(&wire::Holders { count, retained, first }).into()
     }
 
     pub fn decode(key: &str, value: &[u8]) -> Result<Self> {
-        let wire::Holders { count, first } =
+        let wire::Holders { count, retained, first } =
             postcard::from_bytes(value).map_err(|cause| bad_row(key, cause.into()))?;
-        Ok(Self { count, first: first.map(str::to_owned) })
+        Ok(Self { count, retained, first: first.map(str::to_owned) })
     }
 }
 

@@ -102,7 +102,7 @@ pub struct SectionEntry<'a> {
     pub index_crc: u32,
 }
 
-/// In format 2 it has no `packs`, and an optional [`Usage`] and a list of [`DiskErrors`] follow it.
+/// In format 2 it has no `packs`, and a [`DeltaTail`] follows it.
 #[derive(Serialize, Deserialize)]
 pub struct Delta<'a> {
     pub default_layout: u32,
@@ -154,6 +154,7 @@ pub struct Growth {
     pub earlier_segments: Vec<u32>,
 }
 
+/// In format 2 its generation follows it, unless that is 0.
 #[derive(Serialize, Deserialize)]
 pub struct Entry<'a> {
     pub commit_nanos: u64,
@@ -198,6 +199,40 @@ pub struct Usage {
 #[derive(Serialize, Deserialize)]
 pub struct Holders<'a> {
     pub count: u64,
+    pub retained: u64,
     #[serde(borrow)]
     pub first: Option<&'a str>,
+}
+
+/// Format 2 only.
+#[derive(Serialize, Deserialize)]
+pub struct Snapshot<'a> {
+    pub name: &'a str,
+    pub created_nanos: u64,
+    pub expires_nanos: Option<u64>,
+    pub gives_way: bool,
+}
+
+/// Format 2 only.
+#[derive(Serialize, Deserialize)]
+pub struct Retention<'a> {
+    pub generation: u64,
+    pub entries: u64,
+    pub inline_bytes: u64,
+    pub coded_bytes: u64,
+    /// When it began, its next row, and whether it repeats.
+    #[serde(borrow)]
+    pub release: Option<(u64, &'a str, bool)>,
+}
+
+/// What follows a [`Delta`] in format 2.
+#[derive(Default, Serialize, Deserialize)]
+pub struct DeltaTail<'a> {
+    pub usage: Option<Usage>,
+    pub disk_errors: Vec<DiskErrors>,
+    #[serde(borrow)]
+    pub retention: Option<Retention<'a>>,
+    /// By generation.
+    #[serde(borrow)]
+    pub snapshots: Vec<(u64, Option<Snapshot<'a>>)>,
 }

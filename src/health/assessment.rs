@@ -109,7 +109,9 @@ fn status(objects: &Objects, packs: PackHealth, holes: &Holes, losses: &Losses) 
         is_being_seated: false,
         is_location_unfit: false,
         has_blank_disk: false,
-        needs_absent: !losses.unavailable.is_empty() || doubtful_packs > 0,
+        needs_absent: !losses.unavailable.is_empty()
+            || !losses.unavailable_in_snapshots.paths.is_empty()
+            || doubtful_packs > 0,
     };
 
     for (id, pack) in inventory.packs.iter().filter(|(id, _)| endangered.contains(id)) {
@@ -160,9 +162,16 @@ fn status(objects: &Objects, packs: PackHealth, holes: &Holes, losses: &Losses) 
 
     let mut unreadable = [&losses.unavailable[..], &losses.lost].concat();
     unreadable.sort_unstable();
+    let mut unreadable_in_snapshots =
+        [&losses.unavailable_in_snapshots.paths[..], &losses.lost_in_snapshots.paths].concat();
+    unreadable_in_snapshots.sort_unstable();
     survival.add_catalog(view, &layout, &rooms);
     let (survives, survives_domains) =
-        if unreadable.is_empty() { (survival.nodes, survival.domains) } else { (0, 0) };
+        if unreadable.is_empty() && unreadable_in_snapshots.is_empty() {
+            (survival.nodes, survival.domains)
+        } else {
+            (0, 0)
+        };
     let Totals { unscrubbed_packs, oldest_scrub_nanos, .. } = totals;
     let oldest_scrub =
         oldest_scrub_nanos.filter(|_| unscrubbed_packs == 0).map(Duration::from_nanos);
@@ -173,11 +182,14 @@ fn status(objects: &Objects, packs: PackHealth, holes: &Holes, losses: &Losses) 
         objects: state.summary.objects,
         bytes: state.summary.bytes,
         garbage_bytes: state.usage.garbage_bytes,
+        snapshots: state.snapshots.count() as u64,
+        snapshot_bytes: state.retention.stored_bytes(state.roster.seats.len()),
         survives,
         survives_domains,
         healthy,
         writable: view.is_current && can_put,
         unreadable,
+        unreadable_in_snapshots,
         doubtful_packs,
         nodes,
         problems,

@@ -8,7 +8,8 @@ use super::inventory::{Inventory, Presence};
 use crate::Result;
 use crate::catalog::Catalog;
 use crate::codec::BLOCK_BYTES;
-use crate::format::{Extent, Geometry, PackId, Slab};
+use crate::format::{Entry, Extent, Geometry, PackId, Slab, rows};
+use crate::index::{SnapshotTable, lifetime};
 use crate::layout::{Cell, Column, Layout, Part, Symbol};
 use crate::objects::entries_in;
 
@@ -41,10 +42,32 @@ pub(crate) struct Losses {
     /// Keys that absent nodes may bring back.
     pub unavailable: Vec<String>,
     pub lost: Vec<String>,
+    /// The same for the versions that only snapshots have.
+    pub unavailable_in_snapshots: RetainedLosses,
+    pub lost_in_snapshots: RetainedLosses,
     /// The packs that have holes, and in which no object can be read that a repair would move out.
     pub beyond_repair: BTreeSet<PackId>,
     /// The packs that a repair can help only by moving what is readable to new ones.
     pub to_salvage: BTreeSet<PackId>,
+}
+
+#[derive(Default)]
+pub(crate) struct RetainedLosses {
+    /// Each as `SNAPSHOT/KEY`, with the newest snapshot that has it.
+    pub paths: Vec<String>,
+    /// The names of all the snapshots that have any of them.
+    pub snapshots: BTreeSet<String>,
+}
+
+impl RetainedLosses {
+    fn add(&mut self, table: &SnapshotTable, row: &str, entry: &Entry) -> Result<()> {
+        let lifetime = lifetime(row, entry)?;
+        if let Some(newest) = table.seeing(lifetime.clone()).next_back() {
+            self.paths.push(format!("{}/{}", newest.record.name, rows::object_key(row)?));
+        }
+        self.snapshots.extend(table.seeing(lifetime).map(|it| it.record.name.clone()));
+        Ok(())
+    }
 }
 
 /// Sorts ranges, and joins those that touch.
@@ -147,6 +170,7 @@ impl Holes {
         }
         let (holed, awaits_old_disk) =
             (losses.beyond_repair.clone(), catalog.view().awaits_old_disk());
+        let snapshots = catalog.state().snapshots.clone();
         for item in entries_in(catalog, &holed) {
             let (key, entry) = item?;
             for extent in entry.body.extents() {
@@ -156,12 +180,12 @@ impl Holes {
                 }
             }
             let hits = entry.body.extents().iter().filter_map(|extent| self.hit_by(extent));
-            match hits.min() {
-                Some(is_unavailable) if is_unavailable || awaits_old_disk => {
-                    losses.unavailable.push(key)
-                }
-                Some(_) => losses.lost.push(key),
-                None => {}
+            let Some(is_unavailable) = hits.min() else { continue };
+            match (is_unavailable || awaits_old_disk, rows::is_retained(&key)) {
+                (true, false) => losses.unavailable.push(key),
+                (false, false) => losses.lost.push(key),
+                (true, true) => losses.unavailable_in_snapshots.add(&snapshots, &key, &entry)?,
+                (false, true) => losses.lost_in_snapshots.add(&snapshots, &key, &entry)?,
             }
         }
         losses.unavailable.sort_unstable();

@@ -75,6 +75,23 @@ pub(super) fn overall_problems(
             None,
         );
     }
+    let (lost, unavailable) = (&losses.lost_in_snapshots, &losses.unavailable_in_snapshots);
+    if !lost.paths.is_empty() {
+        let what = format!(
+            "{} beyond repair from the disks at hand, in versions that only snapshots have; the \
+             store is not healthy until these snapshots go: {:?}",
+            objects(&lost.paths),
+            Vec::from_iter(&lost.snapshots)
+        );
+        add(ProblemKind::ObjectsLost, what, None);
+    }
+    if !unavailable.paths.is_empty() {
+        let what = format!(
+            "{} unreadable until nodes come back, in versions that only snapshots have",
+            objects(&unavailable.paths)
+        );
+        add(ProblemKind::ObjectsUnavailable, what, None);
+    }
     if doubtful_packs > 0 {
         let what = format!(
             "so many shards are damaged that some objects may be unreadable; only reading their \

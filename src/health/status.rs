@@ -20,6 +20,10 @@ pub struct Status {
     pub bytes: u64,
     /// What deleted and overwritten objects still take on all nodes, which compaction frees.
     pub garbage_bytes: u64,
+    /// How many named [snapshots](crate::Snapshots) there are.
+    pub snapshots: u64,
+    /// What only they hold, on all nodes. Deleting them all frees it, or makes it garbage.
+    pub snapshot_bytes: u64,
     /// How many more nodes can be lost, whichever they are, with everything still readable.
     pub survives: usize,
     /// The same for failure domains. Nodes that share a disk are one domain.
@@ -31,6 +35,9 @@ pub struct Status {
     pub writable: bool,
     /// The keys that are known not to be readable from the nodes at hand.
     pub unreadable: Vec<String>,
+    /// The same for older versions that only snapshots have. Each is given as `SNAPSHOT/KEY`, with the
+    /// newest snapshot that has it.
+    pub unreadable_in_snapshots: Vec<String>,
     /// How many packs have so many damaged shards that they may hold more such keys, and were too
     /// much to read for this status. A repair reads them.
     pub doubtful_packs: u64,

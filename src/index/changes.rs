@@ -1,19 +1,22 @@
 //! One transaction's changes to objects and packs, laid over a state and the transactions before it.
 //! This is where a pack is dropped.
 //!
-//! Invariant: a pack's live bytes are those of the extents that objects hold. A pack left with none
-//! is dropped in the same commit, and no later commit can name it, since its id is never issued
-//! again. A count that would fall below zero is an error, and never a dropped pack.
+//! Invariant: a pack's live bytes are those of the extents that entries hold, whether those are
+//! objects or are retained for snapshots. A pack left with none is dropped in the same commit, and no
+//! later commit can name it, since its id is never issued again. A count that would fall below zero
+//! is an error, and never a dropped pack.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::holders::{add_holder, remove_holder};
 use super::reader::{IndexReader, Packs, unlisted};
+use super::snapshots::SnapshotTable;
 use super::state::State;
 use crate::format::rows::{self, Holders, Table};
 use crate::format::{
-    Delta, Entry, Extent, FileName, Format, LayoutId, Layouts, PackId, PackRecord, SeatId,
+    Delta, Entry, Extent, FileName, Format, LayoutId, Layouts, PackId, PackRecord, Retention,
+    RowKey, SeatId,
 };
 use crate::layout::Layout;
 use crate::{Error, Result};
@@ -154,16 +157,85 @@ impl<'a> Changes<'a> {
         Ok(id)
     }
 
-    /// Puts `new` in the place of `old`, which must be what [`Self::entry`] gives for the key. Only
-    /// the extents in which they differ cost anything.
+    pub fn snapshots(&self) -> SnapshotTable {
+        let mut snapshots = self.state().snapshots.clone();
+        snapshots.apply(self.earlier);
+        snapshots.apply(&self.own);
+        snapshots
+    }
+
+    pub fn retention(&self) -> &Retention {
+        let changed = self.own.retention.as_ref().or(self.earlier.retention.as_ref());
+        changed.unwrap_or(&self.state().retention)
+    }
+
+    pub fn retention_mut(&mut self) -> &mut Retention {
+        let earlier = self.earlier.retention.as_ref().unwrap_or(&self.index.state.retention);
+        self.own.retention.get_or_insert_with(|| earlier.clone())
+    }
+
+    /// The keys of the entries that hold an extent, up to about `limit`, and perhaps of some that held it
+    /// until this record. Format 1 knows of none.
+    pub fn holders(&self, extent: &Extent, limit: usize) -> Result<Vec<String>> {
+        let key = rows::extent_key(extent.pack, extent.span.offset);
+        let Some(holders) = self.row(&key, |value| Holders::decode(&key, value))? else {
+            return Ok(Vec::new());
+        };
+        let mut found = Vec::from_iter(holders.first);
+        if holders.count > found.len() as u64 {
+            let first_row = format!("{key}\0");
+            let mut stored = self.index.rows(&key, &first_row)?;
+            while found.len() < limit
+                && let Some((row, _)) = stored.next()?
+            {
+                found.push(row[key.len()..].to_owned());
+            }
+            for delta in [self.earlier, &self.own] {
+                let rows = delta.rows.range(RowKey::from(&*first_row)..);
+                found.extend(rows.map_while(|(row, _)| Some(row.strip_prefix(&key)?.to_owned())));
+            }
+        }
+        Ok(found)
+    }
+
+    /// Puts `new` in the place of `old`, which must be what [`Self::entry`] gives for the key. Unless
+    /// they have the same version, `old` is retained if a snapshot sees it.
     pub fn replace(&mut self, key: &str, old: Option<&Entry>, new: Option<&Entry>) -> Result<()> {
+        let now = self.retention().generation;
+        let moved = old.filter(|old| new.is_some_and(|new| new.version == old.version));
+        let generation = moved.map_or(now, |old| old.generation);
+        match new {
+            Some(new) if new.generation != generation => {
+                self.set_entry(key, old, Some(&Entry { generation, ..new.clone() }))?;
+            }
+            _ => self.set_entry(key, old, new)?,
+        }
+        if let Some(old) = old
+            && moved.is_none()
+            && rows::is_object(key)
+            && old.generation < now
+            && self.snapshots().any_sees(old.generation..now)
+        {
+            self.set_entry(&rows::retained_key(key, now), None, Some(old))?;
+        }
+        Ok(())
+    }
+
+    /// Only the extents in which the two differ cost anything.
+    fn set_entry(&mut self, key: &str, old: Option<&Entry>, new: Option<&Entry>) -> Result<()> {
         let mut uses: BTreeMap<Extent, [u64; 2]> = BTreeMap::new();
         for (side, entry, count) in [(1, new, Count::Up), (0, old, Count::Down)] {
             let Some(entry) = entry else { continue };
-            let summary = &mut self.own.summary;
-            count.apply(&mut summary.objects, 1, "objects")?;
-            count.apply(&mut summary.bytes, entry.body.size(), "bytes")?;
-            count.apply(&mut summary.inline_bytes, entry.body.inline_bytes(), "inline bytes")?;
+            let (summary, inline_bytes) = (&mut self.own.summary, entry.body.inline_bytes());
+            count.apply(&mut summary.inline_bytes, inline_bytes, "inline bytes")?;
+            if rows::is_object(key) {
+                count.apply(&mut summary.objects, 1, "objects")?;
+                count.apply(&mut summary.bytes, entry.body.size(), "bytes")?;
+            } else {
+                let retention = self.retention_mut();
+                count.apply(&mut retention.entries, 1, "retained entries")?;
+                count.apply(&mut retention.inline_bytes, inline_bytes, "retained inline bytes")?;
+            }
             for &extent in entry.body.extents() {
                 uses.entry(extent).or_default()[side] += 1;
             }
@@ -207,6 +279,16 @@ impl<'a> Changes<'a> {
         };
         self.own.rows.extend(change.rows);
         self.added_rows += change.added_rows;
+        if let [was, is] = change.only_retained
+            && was != is
+        {
+            let pack = self.pack(extent.pack)?.ok_or_else(|| unlisted(extent.pack))?;
+            let (count, bytes) = (
+                if is { Count::Up } else { Count::Down },
+                pack.layout.coded_bytes(extent.span.bytes),
+            );
+            count.apply(&mut self.retention_mut().coded_bytes, bytes, "retained bytes")?;
+        }
         Ok(change.changes_liveness.into())
     }
 

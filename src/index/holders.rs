@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use crate::format::rows::Holders;
+use crate::format::rows::{Holders, is_retained};
 use crate::format::{Row, RowKey};
 use crate::{Error, Result};
 
@@ -15,6 +15,8 @@ pub(super) struct HolderChange {
     pub rows: Vec<(RowKey, Row)>,
     /// Whether the extent has got its first holder, or lost its last.
     pub changes_liveness: bool,
+    /// Whether only retained entries held it before, and whether only they do now.
+    pub only_retained: [bool; 2],
     /// How many more live rows there are.
     pub added_rows: i64,
 }
@@ -23,14 +25,17 @@ pub(super) struct HolderChange {
 pub(super) fn add_holder(extent_key: &str, old: Option<Holders>, object: &str) -> HolderChange {
     let is_new = old.is_none();
     let (mut holders, mut rows) = (old.unwrap_or_default(), Vec::new());
+    let was_only_retained = holders.are_all_retained();
     holders.count = holders.count.saturating_add(1);
+    holders.retained = holders.retained.saturating_add(is_retained(object).into());
     match holders.first {
         None => holders.first = Some(object.to_owned()),
         Some(_) => rows.push((format!("{extent_key}{object}").into(), Some(Arc::default()))),
     }
     let added_rows = rows.len() as i64 + i64::from(is_new);
     rows.push((extent_key.into(), Some(holders.encode())));
-    HolderChange { rows, changes_liveness: is_new, added_rows }
+    let only_retained = [was_only_retained, holders.are_all_retained()];
+    HolderChange { rows, changes_liveness: is_new, only_retained, added_rows }
 }
 
 /// Fails unless the row counts a holder that could be `object`, since the extent's pack may be
@@ -41,11 +46,13 @@ pub(super) fn remove_holder(
     object: &str,
 ) -> Result<HolderChange> {
     let (mut holders, mut rows) = (old.unwrap_or_default(), Vec::new());
+    let was_only_retained = holders.are_all_retained();
     if holders.first.take_if(|first| first == object).is_none() {
         rows.push((format!("{extent_key}{object}").into(), None));
     }
     let left = holders.count.checked_sub(1).filter(|&left| left >= holders.first.is_some().into());
-    holders.count = left.ok_or_else(|| {
+    let retained = holders.retained.checked_sub(is_retained(object).into());
+    (holders.count, holders.retained) = left.zip(retained).ok_or_else(|| {
         Error::corrupt(format!(
             "the catalog does not count {object:?} among the holders of its extent"
         ))
@@ -54,7 +61,8 @@ pub(super) fn remove_holder(
     let is_dead = holders.count == 0;
     let added_rows = -(rows.len() as i64) - i64::from(is_dead);
     rows.push((extent_key.into(), (!is_dead).then(|| holders.encode())));
-    Ok(HolderChange { rows, changes_liveness: is_dead, added_rows })
+    let only_retained = [was_only_retained, holders.are_all_retained()];
+    Ok(HolderChange { rows, changes_liveness: is_dead, only_retained, added_rows })
 }
 
 #[cfg(test)]
@@ -99,7 +107,7 @@ mod tests {
 
     #[test]
     fn an_object_that_is_not_counted_cannot_free_an_extent() {
-        let held_by_another = Holders { count: 1, first: Some("other".to_owned()) };
+        let held_by_another = Holders { count: 1, retained: 0, first: Some("other".to_owned()) };
         assert!(remove_holder("extent", Some(held_by_another), "object").is_err());
         assert!(remove_holder("extent", None, "object").is_err());
     }

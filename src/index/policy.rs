@@ -50,7 +50,7 @@ pub(crate) fn rows_to_carry(state: &State, limit_bytes: u64) -> BTreeMap<RowKey,
     let (mut carried, mut bytes) = (BTreeMap::new(), 0);
     for (key, row) in &state.memtable.rows {
         if let Some(value) = row
-            && rows::is_object(key)
+            && rows::has_entry(key)
             && value.len() as u64 >= limit_bytes / BULKY_SHARE
             && Entry::inline_bytes_of(value) > 0
         {

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use super::merge::Merge;
 use super::run_reader::RunReader;
 use super::state::State;
-use crate::format::rows::{self, Table};
-use crate::format::{Entry, Format, PackId, PackRecord, RowKey};
+use crate::format::rows::{self, Holders, Table};
+use crate::format::{Entry, Extent, Format, PackId, PackRecord, RowKey};
 use crate::{Error, Result};
 
 pub(crate) type Packs = Vec<(PackId, Arc<PackRecord>)>;
@@ -68,6 +68,13 @@ impl IndexReader<'_> {
 
     pub fn entry(&self, key: &str) -> Result<Option<Entry>> {
         self.row(key, |value| Entry::decode(key, value))
+    }
+
+    /// Whether only retained entries hold the extent.
+    pub fn is_only_retained(&self, extent: &Extent) -> Result<bool> {
+        let key = rows::extent_key(extent.pack, extent.span.offset);
+        let holders = self.row(&key, |value| Holders::decode(&key, value))?;
+        Ok(holders.is_some_and(|holders| holders.are_all_retained()))
     }
 
     pub fn pack(&self, id: PackId) -> Result<Option<Arc<PackRecord>>> {

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use imbl::{OrdMap, OrdSet};
 
 use super::run_reader::Run;
+use super::snapshots::SnapshotTable;
 use crate::format::journal::Record;
 use crate::format::{
     CheckpointHead, Delta, DiskErrors, DiskId, Format, Invalid, Layouts, PackId, PackRecord, Rank,
-    Roster, Row, RowKey, Session, StoreId, Summary, Usage, rows,
+    Retention, Roster, Row, RowKey, Session, StoreId, Summary, Usage, rows,
 };
 use crate::layout::Layout;
 
@@ -31,6 +32,9 @@ pub(crate) struct State {
     pub voided: OrdSet<Session>,
     /// Format 2 only.
     pub disk_errors: OrdMap<DiskId, DiskErrors>,
+    /// Format 2 only.
+    pub snapshots: SnapshotTable,
+    pub retention: Retention,
     pub memtable: Memtable,
     /// Newest first.
     pub runs: Arc<[Arc<Run>]>,
@@ -46,7 +50,7 @@ pub(crate) struct Memtable {
     pub rows: OrdMap<RowKey, Row>,
     pub key_bytes: u64,
     pub value_bytes: u64,
-    /// How many of the journal's rows are not objects, counting a key again each time it changes.
+    /// How many of the journal's rows are not entries, counting a key again each time it changes.
     pub index_writes: u64,
 }
 
@@ -54,7 +58,7 @@ impl Memtable {
     fn insert(&mut self, key: RowKey, row: Row) {
         let length = |row: &Row| row.as_ref().map_or(0, |value| value.len() as u64);
         let key_bytes = key.len() as u64;
-        self.index_writes += u64::from(!rows::is_object(&key));
+        self.index_writes += u64::from(!rows::has_entry(&key));
         self.value_bytes += length(&row);
         match self.rows.insert(key, row) {
             Some(old) => self.value_bytes -= length(&old),
@@ -79,6 +83,13 @@ impl State {
         (self.format, self.rank, self.journal_bytes) = (tip.format, tip.rank, tip.bytes);
         if let Some(roster) = &record.roster {
             self.roster = roster.clone();
+        }
+        self.snapshots.apply(&delta);
+        if let Some(retention) = delta.retention {
+            self.retention = retention;
+        }
+        if self.snapshots.newest().is_some_and(|newest| newest >= self.retention.generation) {
+            return Err(Invalid::new("a snapshot is of a generation that has not ended"));
         }
         if let Some(usage) = delta.usage {
             self.usage = usage;
@@ -163,14 +174,19 @@ impl State {
     }
 
     pub fn live_rows(&self) -> u64 {
-        self.summary.objects.saturating_add(self.usage.index_rows)
+        self.entries().saturating_add(self.usage.index_rows)
+    }
+
+    /// The objects, and the entries that are retained for snapshots.
+    pub fn entries(&self) -> u64 {
+        self.summary.objects.saturating_add(self.retention.entries)
     }
 
     /// About what deleting every object would add to the journal, which is the rows' keys.
     pub fn deletion_bytes(&self) -> u64 {
         /// What an object's entry takes at least, besides its key and any inline bytes.
         const VALUE_BYTES: u64 = 32;
-        let values = self.run_rows().min(self.summary.objects).saturating_mul(VALUE_BYTES);
+        let values = self.run_rows().min(self.entries()).saturating_mul(VALUE_BYTES);
         let inline = self.summary.inline_bytes.saturating_sub(self.journal_bytes);
         let in_runs = self.run_bytes().saturating_sub(values).saturating_sub(inline);
         in_runs.saturating_add(self.memtable.key_bytes + 4 * self.memtable.rows.len() as u64)
@@ -191,7 +207,12 @@ impl State {
                 delta.packs =
                     self.packs.iter().map(|(&id, pack)| (id, Some(pack.clone()))).collect()
             }
-            Format::Two => delta.usage = Some(self.usage.clone()),
+            Format::Two => {
+                delta.usage = Some(self.usage.clone());
+                delta.retention = Some(self.retention.clone());
+                delta.snapshots =
+                    self.snapshots.iter().map(|it| (it.generation, Some(it.record))).collect();
+            }
         }
         delta
     }

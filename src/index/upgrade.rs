@@ -31,7 +31,7 @@ pub(crate) fn write_pack_rows(
             let (key, count) =
                 (rows::extent_key(extent.pack, extent.span.offset), holders.len() as u64);
             let first = holders.pop_first().map(|first| first.to_string());
-            emit(key.as_str().into(), Holders { count, first }.encode());
+            emit(key.as_str().into(), Holders { count, retained: 0, first }.encode());
             for holder in holders {
                 emit(format!("{key}{holder}").into(), Arc::default());
             }

@@ -6,6 +6,7 @@ use super::operation::Operation;
 use super::plan::rewrites::{self, Candidate};
 use super::sweep::sweep;
 use super::tasks::Inline;
+use super::upkeep::snapshots;
 use crate::format::{PackId, PackRecord};
 use crate::health::Holes;
 use crate::objects::{Objects, PackSpans, Purpose, Room};
@@ -14,6 +15,8 @@ use crate::{ErrorKind, Result};
 pub(crate) fn compact(operation: &mut Operation<'_>) -> Result<()> {
     let (objects, catalog) = (operation.objects, &operation.objects.catalog);
     sweep(operation)?;
+    let result = snapshots::take_all_steps(operation);
+    pass_over_too_few(operation, result)?;
     with_room_to_work(objects, || -> Result<()> {
         let result = rewrite_in_windows(operation);
         pass_over_too_few(operation, result)?;
@@ -104,7 +107,7 @@ fn inline_objects(objects: &Objects) -> Result<(Inline, u64)> {
 
 /// A pack is freed only once all of it has moved. So where the nodes lack the room for all at once,
 /// the packs go in rounds, and each round makes room for the next. The inline objects go last.
-fn rewrite_in_rounds(
+pub(super) fn rewrite_in_rounds(
     operation: &mut Operation<'_>,
     mut left: &[Candidate],
     inline: Inline,

@@ -121,6 +121,7 @@ impl<'a> Operation<'a> {
             healthy: status.healthy && !has_unverified && report.damage.iter().all(|it| it.mended),
             unavailable: losses.unavailable,
             lost: losses.lost,
+            unreadable_in_snapshots: status.unreadable_in_snapshots,
             doubtful_packs: status.doubtful_packs,
             ..report
         })

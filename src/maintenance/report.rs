@@ -44,6 +44,8 @@ pub struct Report {
     pub unavailable: Vec<String>,
     /// Keys that no listed disk can give back. They are left in place.
     pub lost: Vec<String>,
+    /// As [`Status::unreadable_in_snapshots`](crate::Status::unreadable_in_snapshots).
+    pub unreadable_in_snapshots: Vec<String>,
     /// As [`Status::doubtful_packs`](crate::Status::doubtful_packs). An operation with a limit on
     /// its time or rate reads no pack just to judge it.
     pub doubtful_packs: u64,
@@ -68,6 +70,7 @@ impl Report {
             damage: Vec::new(),
             unavailable: Vec::new(),
             lost: Vec::new(),
+            unreadable_in_snapshots: Vec::new(),
             doubtful_packs: 0,
             failures: Vec::new(),
             finished: true,

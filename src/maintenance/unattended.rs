@@ -1,14 +1,17 @@
-//! The maintenance that is safe without an operator: a repair that searches only what is due.
+//! The maintenance that is safe without an operator: a repair that searches only what is due, and
+//! the deleting of snapshots that have expired.
 //!
 //! Invariant: however often it is run, it reads each thing about once in a period.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::compact::pass_over_too_few;
 use super::operation::Operation;
 use super::options::Maintenance;
 use super::repair::repair;
 use super::report::Report;
+use super::upkeep::snapshots;
 use crate::log::Freshness;
 use crate::objects::Objects;
 use crate::runtime::Mutex;
@@ -36,7 +39,11 @@ impl Unattended {
             trusts_catalog: is_recent,
             ..options.clone()
         };
-        let mut report = Operation::new(objects, &options).run("repair", repair)?;
+        let mut report = Operation::new(objects, &options).run("repair", |operation| {
+            repair(operation)?;
+            let result = snapshots::take_all_steps(operation);
+            pass_over_too_few(operation, result)
+        })?;
         if report.finished && !is_recent && !options.known_only {
             *self.searched_all.lock() = Some(now);
         }

@@ -11,7 +11,7 @@ use super::removal::remove_files;
 use crate::Result;
 use crate::catalog::{Catalog, HasIndex, Lookup};
 use crate::format::{Entry, FileName, PackId, Version};
-use crate::index::{Packs, State};
+use crate::index::{Packs, State, find_version};
 use crate::runtime::Mutex;
 
 /// Keeps all that one state of the catalog names.
@@ -56,10 +56,11 @@ impl Drop for HeldState {
 }
 
 impl HeldPacks {
-    /// The key's latest entry, if that has this version. Its packs are then held too.
+    /// The latest entry for this version of the key, if it still has one. Its packs are then held too.
     pub fn follow(&self, key: &str, version: Version) -> Result<Option<Entry>> {
         let latest = HeldState::new(&self.objects);
-        Ok(latest.get(key)?.filter(|it| it.version == version).inspect(|entry| self.add(entry)))
+        let entry = latest.lookup().read(|index| find_version(index, key, version))?;
+        Ok(entry.inspect(|entry| self.add(entry)))
     }
 
     fn add(&self, entry: &Entry) {

@@ -17,7 +17,7 @@ pub struct Info {
 
 impl Info {
     pub(crate) fn of(key: String, entry: Entry) -> (Self, Body) {
-        let Entry { version, is_pinned, attributes, body } = entry;
+        let Entry { version, is_pinned, attributes, body, .. } = entry;
         (Self { key, size: body.size(), version, attributes, is_pinned }, body)
     }
 

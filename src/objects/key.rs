@@ -31,6 +31,13 @@ pub(crate) fn find_entry(catalog: &Catalog, key: &str) -> Result<Entry> {
     catalog.get(key)?.ok_or_else(|| not_found(key))
 }
 
+/// Whether `key` is `prefix` or lies below it, by whole path segments.
+pub(crate) fn is_under(key: &str, prefix: &str) -> bool {
+    let stem = prefix.strip_suffix('/').unwrap_or(prefix);
+    stem.is_empty()
+        || key.strip_prefix(stem).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+}
+
 pub(super) fn attribute_bytes(attributes: &BTreeMap<String, String>) -> usize {
     attributes.iter().map(|(name, value)| name.len() + value.len()).sum()
 }

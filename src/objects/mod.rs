@@ -17,6 +17,7 @@ mod pack_contents;
 mod parts;
 mod placement;
 mod read;
+mod reclaim;
 mod removal;
 mod session;
 mod space;
@@ -26,7 +27,7 @@ mod write;
 
 pub(crate) use self::holds::held_shards;
 pub use self::info::Info;
-pub(crate) use self::key::{check_key, find_entry};
+pub(crate) use self::key::{check_key, find_entry, is_under};
 pub(crate) use self::listing::{Listing, find_shards, list_unnamed};
 pub(crate) use self::open_packs::node_of;
 pub(crate) use self::pack_contents::{PackSpans, entries_in};

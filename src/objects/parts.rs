@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::activity::Activity;
 use super::open_packs::OpenPacks;
+use super::reclaim::Reclaimer;
 use super::session::Sessions;
 use super::space::Space;
 use super::write::Sharing;
@@ -25,12 +26,18 @@ pub(crate) struct Objects {
     pub space: Space,
     pub sessions: Sessions,
     pub sharing: Sharing,
+    pub reclaimer: Reclaimer<Self>,
     /// Runs the reads of stripes that streams and maintenance start ahead of their use.
     pub stripe_workers: Workers,
 }
 
 impl Objects {
-    pub fn new(catalog: Catalog, settings: PackSettings) -> Arc<Self> {
+    /// `reclaim` frees space for a write that lacks it, and says whether it could.
+    pub fn new(
+        catalog: Catalog,
+        settings: PackSettings,
+        reclaim: fn(&Arc<Self>) -> bool,
+    ) -> Arc<Self> {
         let catalog = Arc::new(catalog);
         let threads =
             if catalog.cluster.config.environment.is_serial() { 0 } else { STRIPE_WORKERS };
@@ -41,6 +48,7 @@ impl Objects {
             space: Space::new(catalog.clone()),
             sessions: Sessions::new(catalog.clone()),
             sharing: Sharing::new(),
+            reclaimer: Reclaimer::new(reclaim),
             stripe_workers: Workers::new("duplet-run", threads),
             catalog,
         })

@@ -157,8 +157,9 @@ impl Store {
     /// [`InvalidInput`](ErrorKind::InvalidInput): an [unknown outcome](ErrorKind::OutcomeUnknown), and
     /// the loss of its shards to a compaction that took this process for dead.
     pub fn try_commit(&self, batch: &mut Batch) -> Result<Vec<Info>> {
-        let (outcome, activity) =
-            (objects::commit_batch(&self.objects, batch), &self.objects.activity);
+        let Objects { activity, reclaimer, .. } = &*self.objects;
+        let outcome =
+            reclaimer.retry(&self.objects, || objects::commit_batch(&self.objects, batch));
         activity.note_failure(self.catalog(), &outcome);
         let Some((infos, size)) = outcome? else { return Ok(Vec::new()) };
         activity.note_commit();
@@ -370,7 +371,8 @@ impl Store {
     }
 
     /// Does all that is safe without an operator: it mends what is known to be wrong, brings nodes
-    /// that have returned up to date, and scrubs and mends what is due. It never replaces a disk.
+    /// that have returned up to date, scrubs and mends what is due, and deletes the snapshots that have
+    /// expired. It never replaces a disk.
     ///
     /// A pack is due once after it is written, and then every 30 days, or as
     /// [`older_than`](Maintenance::older_than) says. With nothing due it costs about two calls of

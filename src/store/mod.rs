@@ -8,6 +8,7 @@ mod measure;
 mod open;
 mod options;
 mod settings;
+mod snapshots;
 
 pub use self::handle::Store;
 pub use self::health::{Counters, Health, NodeHealth};
@@ -16,3 +17,4 @@ pub use self::options::Options;
 pub(crate) use self::options::Tuning;
 #[cfg(feature = "_internals")]
 pub(crate) use self::settings::Settings;
+pub use self::snapshots::Snapshots;

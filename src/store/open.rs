@@ -268,7 +268,8 @@ impl Options {
         }
         let home = home.of_store(id);
         let catalog = Catalog::open(self.catalog_config(), nodes, id, home.relist())?;
-        let objects = Objects::new(catalog, self.pack_settings());
+        let objects =
+            Objects::new(catalog, self.pack_settings(), crate::maintenance::reclaim_space);
         let upkeeper = Upkeeper::new(&objects, self.upkeep, self.upkeep_limits());
         Ok(Store::new(objects, upkeeper, home))
     }

@@ -39,6 +39,7 @@ pub fn add_packs_without_shards(store: &Store, keys: Vec<String>) -> Result<()> 
             let span = Span { offset: 0, bytes: OBJECT_BYTES, crc: fastrand::u32(..) };
             let entry = Entry {
                 version: draft.new_version(None),
+                generation: Default::default(),
                 is_pinned: true,
                 attributes: Default::default(),
                 body: Body::Extents(vec![Extent { pack: id, span }]),

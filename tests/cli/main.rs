@@ -18,5 +18,6 @@ mod processes;
 mod restore;
 mod save;
 mod setup;
+mod snapshots;
 mod streams;
 mod vault;

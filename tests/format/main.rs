@@ -6,6 +6,7 @@ mod contents;
 #[cfg(feature = "pir")]
 mod published;
 mod reader;
+mod snapshots;
 mod upgrade;
 
 use std::fs;

@@ -4,6 +4,7 @@
 mod catalog;
 mod encoding;
 mod shards;
+mod snapshots;
 mod tables;
 
 use std::collections::BTreeMap;
@@ -46,6 +47,17 @@ pub fn read_store(store: &Path) -> (u8, BTreeMap<String, Vec<u8>>) {
     let (state, packs) = (state_of(&nodes), packs_of(&nodes));
     let objects = state.entries.iter().map(|(key, entry)| (key.clone(), object_of(entry, &packs)));
     (state.format, objects.collect())
+}
+
+/// The objects of each snapshot of such a store, by its name.
+pub fn read_snapshots(store: &Path) -> BTreeMap<String, BTreeMap<String, Vec<u8>>> {
+    let nodes = nodes_in(store);
+    let (state, packs) = (state_of(&nodes), packs_of(&nodes));
+    let objects = |generation| {
+        let entries = snapshots::entries_of(state, generation).into_iter();
+        entries.map(|(key, entry)| (key, object_of(&entry, &packs))).collect()
+    };
+    state.snapshots.iter().map(|(&generation, name)| (name.clone(), objects(generation))).collect()
 }
 
 fn state_of(nodes: &[Node]) -> &Journal {

@@ -52,6 +52,9 @@ pub enum Command {
     Mv(store::Mv),
     /// Delete keys, or a prefix
     Rm(store::Rm),
+    /// Keep the store as it is now, and go back to that later
+    #[command(subcommand)]
+    Snapshot(store::Snapshot),
     /// After a write whose outcome is unknown, make it final whether it took effect
     Settle(store::Settle),
     /// Show health, space and what to do next
@@ -107,6 +110,7 @@ impl Command {
             Command::Cp(command) => command.run(console),
             Command::Mv(command) => command.run(console),
             Command::Rm(command) => command.run(console),
+            Command::Snapshot(command) => command.run(console),
             Command::Settle(command) => command.run(console),
             Command::Upgrade(command) => command.run(console),
             Command::Status(command) => command.run(console),

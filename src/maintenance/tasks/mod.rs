@@ -3,6 +3,7 @@
 mod check;
 mod mend;
 mod move_shard;
+mod relocate;
 mod rewrite;
 mod rewriter;
 

@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 
 use super::rewriter::Rewriter;
-use crate::catalog::{Catalog, Scan};
-use crate::format::{Entry, Extent, PackId};
+use crate::catalog::{Catalog, HasIndex, Scan};
+use crate::format::{Entry, Extent, PackId, rows};
 use crate::health::Holes;
 use crate::maintenance::budget::Budget;
 use crate::maintenance::executor::{Context, Footprint, Task};
-use crate::objects::{Purpose, entries_in, seal_packs};
+use crate::objects::{Purpose, entries_in, is_under, seal_packs};
 use crate::{Layout, Result};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -54,20 +54,25 @@ impl Task for Rewrite {
         let (catalog, budget) = (&context.objects.catalog, context.budget);
         // Objects that came to a pack during its rewrite would keep it alive.
         seal_packs(catalog, self.packs.iter().copied())?;
-        let mut rewriter =
-            Rewriter::new(context, &self.layout, self.purpose, self.most_extent_bytes);
+        let mut rewriter = Rewriter::new(
+            context,
+            &self.layout,
+            &self.prefix,
+            self.purpose,
+            self.most_extent_bytes,
+        );
         let takes =
             |extent: &Extent| self.packs.contains(&extent.pack) && holes.hit_by(extent).is_none();
 
-        // A scan that goes to the end meets the objects of the packs too.
-        let scans_all = self.inline == Inline::ALL;
+        // Without an index, finding the objects of the packs would take a second scan.
+        let scans_all = self.inline == Inline::ALL && !catalog.has_pack_index();
         if !scans_all && !self.packs.is_empty() {
             for item in entries_in(catalog, &self.packs) {
                 let (key, entry) = item?;
                 if !budget.may_go_on()? {
                     break;
                 }
-                if is_under(&key, &self.prefix) {
+                if is_covered(catalog, &key, &entry, &self.prefix)? {
                     rewriter.add_extents(&key, &entry, takes)?;
                 }
             }
@@ -76,7 +81,7 @@ impl Task for Rewrite {
             Inline::None => {}
             Inline::Recent => {
                 for (key, entry) in catalog.recent_inline_entries()? {
-                    if is_under(&key, &self.prefix) && budget.may_go_on()? {
+                    if is_covered(catalog, &key, &entry, &self.prefix)? && budget.may_go_on()? {
                         rewriter.add_inline(&key, &entry)?;
                     }
                 }
@@ -101,27 +106,38 @@ impl Task for Rewrite {
     }
 }
 
-/// Visits the objects under `prefix`, for as long as there is time.
+/// Visits the objects under `prefix` and then the entries that are retained there, for as long as there is time.
 pub(in crate::maintenance) fn scan_prefix(
     catalog: &Catalog,
     budget: &Budget,
     prefix: &str,
     mut visit: impl FnMut(&str, &Entry) -> Result<ControlFlow<()>>,
 ) -> Result<()> {
-    let mut scan = Scan::new(prefix.strip_suffix('/').unwrap_or(prefix), "");
-    while let Some((key, entry)) = scan.next(catalog)?
-        && budget.may_go_on()?
-    {
-        if is_under(&key, prefix) && visit(&key, &entry)?.is_break() {
-            break;
+    let stem = prefix.strip_suffix('/').unwrap_or(prefix);
+    for mut scan in [Scan::new(stem, ""), Scan::of_retained(stem)] {
+        while let Some((key, entry)) = scan.next(catalog)?
+            && budget.may_go_on()?
+        {
+            if is_covered(catalog, &key, &entry, prefix)? && visit(&key, &entry)?.is_break() {
+                return Ok(());
+            }
         }
     }
     Ok(())
 }
 
-/// Whether `key` is `prefix` or lies below it, by whole path segments.
-fn is_under(key: &str, prefix: &str) -> bool {
-    let stem = prefix.strip_suffix('/').unwrap_or(prefix);
-    stem.is_empty()
-        || key.strip_prefix(stem).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+/// Whether a rewrite of `prefix` takes the entry. Under a prefix, a retained entry that shares bytes with
+/// an object goes only where that object goes, which may be nowhere.
+fn is_covered(catalog: &Catalog, key: &str, entry: &Entry, prefix: &str) -> Result<bool> {
+    if !is_under(rows::object_key(key)?, prefix) {
+        return Ok(false);
+    }
+    if rows::is_retained(key) && !prefix.is_empty() {
+        for extent in entry.body.extents() {
+            if !catalog.lookup().read(|index| index.is_only_retained(extent))? {
+                return Ok(false);
+            }
+        }
+    }
+    Ok(true)
 }

@@ -1,15 +1,15 @@
 //! Copies extents and inline objects into new packs, and points their objects there.
 //!
-//! Invariant: an extent moves whole and keeps its checksum, and its object keeps its version. The
-//! commit moves only what still has that version, so a rewrite never undoes a newer write.
+//! Invariant: an extent moves whole and keeps its checksum, and its object keeps its version.
 
 use std::collections::BTreeMap;
 use std::io::BufRead;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::relocate::{Move, Source, relocate};
 use crate::catalog::Draft;
-use crate::format::{Body, Entry, Extent, SMALL_PACK_BYTES, Version};
+use crate::format::{Body, Entry, Extent, SMALL_PACK_BYTES, Version, rows};
 use crate::maintenance::executor::Context;
 use crate::maintenance::ledger::Outcome;
 use crate::maintenance::tidy::tidy_catalog;
@@ -29,6 +29,8 @@ const SHARED_EXTENT_BYTES: u64 = 64 << 10;
 
 pub(super) struct Rewriter<'a, 'b> {
     context: &'a mut Context<'b>,
+    /// Objects that are not under it stay where they are, even if they share an extent that moves.
+    prefix: String,
     purpose: Purpose,
     packer: Packer,
     /// The packs that are durable and have been read back, but are not committed.
@@ -38,7 +40,7 @@ pub(super) struct Rewriter<'a, 'b> {
     written: usize,
     /// The number among those of each extent that was copied whole.
     copied: BTreeMap<Extent, usize>,
-    /// Where the large extents of earlier commits went.
+    /// Where the extents of the last commit went, and the large ones of earlier commits.
     committed: BTreeMap<Extent, Extent>,
     copied_bytes: u64,
     /// From here on, only further holders of the extents that have been copied are moved.
@@ -54,13 +56,6 @@ struct Pending {
 }
 
 #[derive(Clone, Copy)]
-enum Source {
-    Inline,
-    /// The extent of this number in the object.
-    Extent(usize, Extent),
-}
-
-#[derive(Clone, Copy)]
 enum Destination {
     /// The packer's extent of this number.
     Written(usize),
@@ -71,6 +66,7 @@ impl<'a, 'b> Rewriter<'a, 'b> {
     pub fn new(
         context: &'a mut Context<'b>,
         layout: &Layout,
+        prefix: &str,
         purpose: Purpose,
         most_bytes: u64,
     ) -> Self {
@@ -78,6 +74,7 @@ impl<'a, 'b> Rewriter<'a, 'b> {
         let (finished, pending, copied, committed) = Default::default();
         Self {
             context,
+            prefix: prefix.to_owned(),
             purpose,
             packer,
             finished,
@@ -117,7 +114,8 @@ impl<'a, 'b> Rewriter<'a, 'b> {
         if entry.is_pinned || !extents.iter().any(&takes) {
             return Ok(());
         }
-        let (object, mut end) = (StoredObject::new(self.context.objects, key, entry.clone()), 0);
+        let (object, mut end) =
+            (StoredObject::new(self.context.objects, rows::object_key(key)?, entry.clone()), 0);
         for (index, extent) in extents.iter().enumerate() {
             end += extent.span.bytes;
             if !takes(extent) {
@@ -255,25 +253,23 @@ impl<'a, 'b> Rewriter<'a, 'b> {
         let extents: Vec<Extent> =
             packs.iter().flat_map(|pack| pack.extents.iter().copied()).collect();
         self.written = 0;
+        self.committed.retain(|old, _| old.span.bytes >= SHARED_EXTENT_BYTES);
         for (old, number) in std::mem::take(&mut self.copied) {
-            if old.span.bytes >= SHARED_EXTENT_BYTES {
-                self.committed.insert(old, extents[number]);
-            }
+            self.committed.insert(old, extents[number]);
         }
-        let resolve = |pending: Pending| match pending.destination {
-            Destination::Written(number) => (pending, extents[number]),
-            Destination::Committed(extent) => (pending, extent),
+        let resolve = |Pending { key, version, source, destination }| {
+            let to = match destination {
+                Destination::Written(number) => extents[number],
+                Destination::Committed(extent) => extent,
+            };
+            Move { key, version, source, to }
         };
         let moves: Vec<_> = self.pending.drain(..).map(resolve).collect();
         if moves.is_empty() {
             return Ok(());
         }
-        let transaction = move |draft: &mut Draft<'_>| {
-            let mut by_object = moves.chunk_by(|(one, _), (next, _)| {
-                (&one.key, one.version) == (&next.key, next.version)
-            });
-            by_object.try_for_each(|moves| relocate(draft, moves))
-        };
+        let prefix = self.prefix.clone();
+        let transaction = move |draft: &mut Draft<'_>| relocate(draft, &moves, &prefix);
         // It frees more than it adds, so it may use the reserve of a node that is full.
         let ((), freed_bytes) = commit_packs(self.context.objects, &mut packs, 0, transaction)?;
         self.context.outcomes.push(Outcome::Rewritten { new_packs: packs.len(), freed_bytes });
@@ -283,37 +279,4 @@ impl<'a, 'b> Rewriter<'a, 'b> {
         }
         Ok(())
     }
-}
-
-/// Makes the moves of one version of one object, as far as it is still as it was read.
-fn relocate(draft: &mut Draft<'_>, moves: &[(Pending, Extent)]) -> Result<()> {
-    let Pending { key, version, .. } = &moves[0].0;
-    let Some(old) = draft.get(key)?.filter(|old| old.version == *version) else { return Ok(()) };
-    let mut moved = old.clone();
-    for (pending, new) in moves {
-        // The pack of an earlier commit is gone if all that moved there has been deleted since.
-        if draft.pack(new.pack)?.is_none() {
-            continue;
-        }
-        let old_crc = match (pending.source, &mut moved.body) {
-            (Source::Inline, Body::Inline(bytes)) => {
-                let crc = crc32fast::hash(bytes);
-                moved.body = Body::Extents(vec![*new]);
-                crc
-            }
-            (Source::Extent(index, source), Body::Extents(extents))
-                if extents.get(index) == Some(&source) =>
-            {
-                extents[index] = *new;
-                source.span.crc
-            }
-            _ => continue,
-        };
-        if old_crc != new.span.crc {
-            return Err(Error::corrupt(format!(
-                "the copy of {key:?} differs from the original, which stays"
-            )));
-        }
-    }
-    if moved == old { Ok(()) } else { draft.replace(key, Some(&old), Some(&moved)) }
 }

@@ -73,7 +73,7 @@ impl Gauge {
 impl Debt {
     pub fn of(catalog: &Catalog, limits: UpkeepLimits) -> Self {
         let (has_index, state) = (catalog.has_pack_index(), catalog.state());
-        let (usage, objects) = (&state.usage, state.summary.objects);
+        let (usage, objects) = (&state.usage, state.entries());
         let slack_bytes = limits.garbage_bytes * state.roster.seats.len() as u64;
         // Work that scans every key waits, in a large store, until there is enough to pay for that.
         let small_packs = limits.small_packs.max(if has_index { 0 } else { objects / 1024 });

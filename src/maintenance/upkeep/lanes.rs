@@ -21,6 +21,8 @@ const MAX_DELAY: Duration = Duration::from_millis(32);
 pub(super) enum Lane {
     /// Checkpoints.
     Journal,
+    /// Deleting the snapshots that have expired, and releasing what deleted ones retained.
+    Snapshots,
     /// Rewrites of packs, and of old inline objects.
     Packs,
     /// Merges of the catalog's runs, and sweeps. Their size follows that of the store.
@@ -29,12 +31,12 @@ pub(super) enum Lane {
 
 impl Lane {
     /// The most urgent first.
-    pub const ALL: [Self; 3] = [Self::Journal, Self::Packs, Self::Long];
+    pub const ALL: [Self; 4] = [Self::Journal, Self::Snapshots, Self::Packs, Self::Long];
 }
 
 pub(super) struct Lanes {
     environment: Arc<dyn Environment>,
-    states: Mutex<[State; 3]>,
+    states: Mutex<[State; Lane::ALL.len()]>,
     released: Condvar,
 }
 
@@ -59,7 +61,7 @@ pub(super) struct Claim {
 impl Lanes {
     /// `pack_pressure` is that of the debt which the store has already.
     pub fn new(environment: Arc<dyn Environment>, pack_pressure: f64) -> Arc<Self> {
-        let mut states: [State; 3] = Default::default();
+        let mut states: [State; Lane::ALL.len()] = Default::default();
         states[Lane::Packs as usize].forgiven = pack_pressure;
         Arc::new(Self { environment, states: Mutex::new(states), released: Condvar::new() })
     }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::debt::{Debt, UpkeepLimits};
 use super::lanes::Lane;
 use super::plan::{Choices, Step, next_step};
+use super::snapshots;
 use crate::catalog::Catalog;
 use crate::cluster::NodeState;
 use crate::format::{PackId, PackRecord};
@@ -56,6 +57,7 @@ impl Steps {
     pub fn is_due(&self, lane: Lane, catalog: &Catalog) -> bool {
         match lane {
             Lane::Journal => catalog.is_checkpoint_due(),
+            Lane::Snapshots => snapshots::is_due(catalog),
             Lane::Packs => self.pressure(lane, catalog) > 0.0,
             Lane::Long => self.sweeps.lock().is_due || catalog.due_merge_bytes().is_some(),
         }
@@ -66,7 +68,7 @@ impl Steps {
         match lane {
             Lane::Journal => self.debt(catalog).journal.pressure(),
             Lane::Packs => self.debt(catalog).pack_pressure(),
-            Lane::Long => 0.0,
+            Lane::Snapshots | Lane::Long => 0.0,
         }
     }
 
@@ -81,6 +83,7 @@ impl Steps {
         let catalog = &operation.objects.catalog;
         match lane {
             Lane::Journal => self.checkpoint(operation, on_sweep_due),
+            Lane::Snapshots => snapshots::take_step(operation),
             Lane::Packs => self.rewrite(operation, on_sweep_due),
             Lane::Long if std::mem::take(&mut self.sweeps.lock().is_due) => sweep(operation),
             Lane::Long => {

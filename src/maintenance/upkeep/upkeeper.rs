@@ -27,8 +27,11 @@ use crate::{Error, ErrorKind, Result};
 const LONGEST_WAIT: Duration = Duration::from_secs(1);
 const WAIT_BYTES_PER_SECOND: f64 = 16e6;
 
-/// Who does a store's upkeep: collecting garbage, merging small packs, packing small objects, and
-/// checkpoints. See [`Options::upkeep`](crate::Options::upkeep).
+/// A handle's share of a release: it reads two million retained entries, or deletes about 65,000.
+const SHARE_OF_RELEASE_STEPS: u32 = 32;
+
+/// Who does a store's upkeep: collecting garbage, merging small packs, packing small objects, deleting
+/// expired snapshots, and checkpoints. See [`Options::upkeep`](crate::Options::upkeep).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Upkeep {
@@ -231,7 +234,7 @@ impl Upkeeper {
             claims.extend(shared.claim(lane, &operation)?);
         }
         // The rewrites lengthen the journal, so a checkpoint may be due again after them.
-        for lane in [Lane::Journal, Lane::Packs, Lane::Journal, Lane::Long] {
+        for lane in [Lane::Journal, Lane::Snapshots, Lane::Packs, Lane::Journal, Lane::Long] {
             let Some(claim) = claims.iter().find(|claim| claim.lane == lane) else { continue };
             match shared.take_steps(claim, &mut operation, goal) {
                 Err(error) if error.kind() == ErrorKind::Cancelled => return Err(error),
@@ -308,13 +311,15 @@ impl Shared {
 
     /// Takes a lane's steps until `goal` is reached or the time is up.
     fn take_steps(&self, claim: &Claim, operation: &mut Operation<'_>, goal: Goal) -> Result<()> {
-        let catalog = &operation.objects.catalog;
+        let (catalog, mut steps) = (&operation.objects.catalog, 0);
         while self.steps.is_due(claim.lane, catalog) && operation.budget.may_go_on()? {
+            steps += 1;
             let before = self.steps.debt(catalog);
             self.take_step(claim, operation, &|| ())?;
             operation.budget.advance();
             let is_last = match (claim.lane, goal) {
                 (Lane::Journal, _) => true,
+                (Lane::Snapshots, Goal::Share(_)) => steps == SHARE_OF_RELEASE_STEPS,
                 (Lane::Packs, Goal::Share(baseline)) => {
                     let after = self.steps.debt(catalog);
                     // Garbage rises while a pack is moved in parts. The next writer moves the next.

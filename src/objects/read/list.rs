@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use crate::catalog::{HasIndex, Scan};
 use crate::format::{Entry, PackId};
+use crate::index::SnapshotRef;
 use crate::objects::info::Info;
 use crate::{Layout, Result};
 
@@ -22,6 +23,10 @@ impl List {
     ) -> Self {
         let start = after.map_or_else(String::new, |after| format!("{after}\0"));
         Self { catalog, scan: Scan::new(prefix, &start) }
+    }
+
+    pub(super) fn in_snapshot(self, snapshot: SnapshotRef) -> Self {
+        Self { scan: self.scan.in_snapshot(snapshot), ..self }
     }
 
     /// Passes over the keys that come before `key`, without reading them.

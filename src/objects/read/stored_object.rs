@@ -6,8 +6,10 @@
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
+use crate::catalog::HasIndex;
 use crate::codec::RunningCrc;
 use crate::format::{Body, Entry, Extent};
+use crate::index::find_version;
 use crate::log::Freshness;
 use crate::objects::holds::HeldPacks;
 use crate::objects::info::Info;
@@ -214,7 +216,7 @@ impl StoredObject {
             .filter(|error| error.kind() == ErrorKind::NoQuorum);
         let entry = match self.held.get() {
             Some(held) => held.follow(key, self.info.version())?,
-            None => catalog.get(key)?.filter(|entry| entry.version == self.info.version()),
+            None => catalog.lookup().read(|index| find_version(index, key, self.info.version()))?,
         };
         let entry = entry.ok_or_else(|| {
             let message = format!(

@@ -8,7 +8,9 @@ use super::list_folder::ListFolder;
 use super::object::Object;
 use super::usage::{Usage, usage};
 use crate::Result;
+use crate::catalog::HasIndex;
 use crate::format::Entry;
+use crate::index::SnapshotRef;
 use crate::objects::holds::HeldState;
 use crate::objects::info::Info;
 use crate::objects::key::{check_key, not_found};
@@ -24,6 +26,9 @@ use crate::objects::parts::Objects;
 /// and is no longer repaired or moved. So keep a view for a request or a backup, and not for weeks.
 /// The drop removes those shards, and may wait for the nodes.
 ///
+/// The [view of a named snapshot](crate::Snapshots::view) is the exception to all of this. It holds
+/// nothing back itself, and gives its bytes whatever any process does, until the snapshot is deleted.
+///
 /// ```
 /// # let dir = tempfile::tempdir()?;
 /// # let store = duplet::Store::create(dir.path(), &"simplex:2".parse()?)?;
@@ -34,11 +39,22 @@ use crate::objects::parts::Objects;
 /// # Ok::<(), duplet::Error>(())
 /// ```
 #[derive(Clone)]
-pub struct View(Arc<HeldState>);
+pub struct View(Moment);
+
+#[derive(Clone)]
+enum Moment {
+    Held(Arc<HeldState>),
+    /// It is read from the latest state, which has all that it sees.
+    Snapshot(Arc<Objects>, SnapshotRef),
+}
 
 impl View {
     pub(crate) fn new(objects: &Arc<Objects>) -> Self {
-        Self(Arc::new(HeldState::new(objects)))
+        Self(Moment::Held(Arc::new(HeldState::new(objects))))
+    }
+
+    pub(crate) fn of_snapshot(objects: &Arc<Objects>, snapshot: SnapshotRef) -> Self {
+        Self(Moment::Snapshot(objects.clone(), snapshot))
     }
 
     /// Reads a whole object into memory, verified.
@@ -65,13 +81,23 @@ impl View {
     /// As for [`View::info`].
     pub fn object(&self, key: &str) -> Result<Object> {
         let entry = self.entry(key)?;
-        let held = self.0.hold_packs_of(&entry);
-        Ok(Object::new(&self.0.objects, key, entry).holding(held))
+        Ok(match &self.0 {
+            Moment::Held(state) => {
+                let held = state.hold_packs_of(&entry);
+                Object::new(&state.objects, key, entry).holding(held)
+            }
+            Moment::Snapshot(objects, _) => Object::new(objects, key, entry),
+        })
     }
 
     /// As [`Store::list`](crate::Store::list). The listing keeps the view alive.
     pub fn list(&self, prefix: &str, after: Option<&str>) -> List {
-        List::new(self.0.clone(), prefix, after)
+        match &self.0 {
+            Moment::Held(state) => List::new(state.clone(), prefix, after),
+            Moment::Snapshot(objects, snapshot) => {
+                List::new(objects.catalog.clone(), prefix, after).in_snapshot(snapshot.clone())
+            }
+        }
     }
 
     /// As [`Store::list_folder`](crate::Store::list_folder). The listing keeps the view alive.
@@ -91,7 +117,13 @@ impl View {
 
     fn entry(&self, key: &str) -> Result<Entry> {
         check_key(key)?;
-        self.0.get(key)?.ok_or_else(|| not_found(key))
+        let entry = match &self.0 {
+            Moment::Held(state) => state.get(key)?,
+            Moment::Snapshot(objects, snapshot) => {
+                objects.catalog.lookup().read(|index| snapshot.entry(index, key))?
+            }
+        };
+        entry.ok_or_else(|| not_found(key))
     }
 }
 

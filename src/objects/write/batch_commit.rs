@@ -15,7 +15,7 @@ use super::shared_pack::seal;
 use super::sharing::{Entrant, Turn};
 use super::writer::{Content, PutOptions, Staged};
 use crate::catalog::Draft;
-use crate::format::{Body, Entry, Extent, PackId, Version};
+use crate::format::{Body, Entry, Extent, Generation, PackId, Version};
 use crate::objects::info::Info;
 use crate::objects::key::{self, check_key};
 use crate::objects::parts::Objects;
@@ -349,7 +349,8 @@ impl Ready {
                     (Source::Packs(extents), _) => Body::Extents(extents.clone()),
                 };
                 let (is_pinned, attributes) = (options.is_pinned, options.attributes.clone());
-                Effect::Writes(Entry { version: Version::UNSET, is_pinned, attributes, body })
+                let (version, generation) = (Version::UNSET, Generation::default());
+                Effect::Writes(Entry { version, generation, is_pinned, attributes, body })
             }
             Action::Edit(edit) => edit.effect(key, old.as_ref(), place, draft)?,
         };

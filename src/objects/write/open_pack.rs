@@ -51,6 +51,23 @@ fn refresh_if_due(catalog: &Catalog) -> Result<()> {
     Ok(())
 }
 
+/// The user bytes of a whole stripe of a new pack.
+pub(super) fn stripe_bytes(objects: &Objects, layout: &Layout) -> u64 {
+    Geometry::new(layout, cell_bytes(objects, layout), 0, false).stripe_bytes() as u64
+}
+
+fn cell_bytes(objects: &Objects, layout: &Layout) -> usize {
+    let (view, settings) = (objects.catalog.view(), &objects.settings);
+    let has_costly_requests =
+        view.found.iter().any(|found| found.node.capabilities().has_costly_requests);
+    // A handle's cell size need not suit the layout of a pack that it only rewrites, nor a
+    // default layout that another process has set.
+    match settings.cell_bytes {
+        Some(bytes) if settings.check(layout).is_ok() => bytes,
+        _ => default_cell_bytes(layout, has_costly_requests),
+    }
+}
+
 impl OpenPack {
     pub fn create(
         objects: &Arc<Objects>,
@@ -60,14 +77,7 @@ impl OpenPack {
     ) -> Result<Self> {
         let (catalog, settings) = (&objects.catalog, &objects.settings);
         refresh_if_due(catalog)?;
-        let has_costly_requests =
-            catalog.view().found.iter().any(|found| found.node.capabilities().has_costly_requests);
-        // A handle's cell size need not suit the layout of a pack that it only rewrites, nor a
-        // default layout that another process has set.
-        let cell_bytes = match settings.cell_bytes {
-            Some(bytes) if settings.check(layout).is_ok() => bytes,
-            _ => default_cell_bytes(layout, has_costly_requests),
-        };
+        let cell_bytes = cell_bytes(objects, layout);
         let geometry = Geometry::new(layout, cell_bytes, 0, purpose == Purpose::Pinned);
         let stripe_bytes = geometry.stripe_bytes() as u64;
         let shard_bytes = |user_bytes| {

@@ -6,7 +6,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::new_pack::NewPack;
-use super::open_pack::OpenPack;
+use super::open_pack::{OpenPack, stripe_bytes};
 use crate::format::{Extent, Span};
 use crate::node::{is_full, is_local_fault};
 use crate::objects::parts::Objects;
@@ -57,6 +57,35 @@ impl Packer {
             self.open = Some(OpenPack::create(&self.objects, &self.layout, self.purpose, bytes)?);
         }
         Ok(())
+    }
+
+    /// Makes sure that a pack is open which can take more of a stream, for which snapshots may give way.
+    pub fn make_room_for_stream(&mut self) -> Result<()> {
+        // A seal that fails has lost bytes, so only the opening is tried again.
+        if self.is_too_full_for(1) {
+            self.seal()?;
+        }
+        if self.open.is_none() && self.objects.catalog.state().retention.entries > 0 {
+            if self.is_nearly_full() {
+                // The last pack may not have reached the disks, which would then seem to have room.
+                self.await_sealing()?;
+                self.objects.space.forget();
+            }
+            // A pack may grow to a whole stripe on any room, and it is too late once a disk is full.
+            let (objects, bytes) =
+                (self.objects.clone(), stripe_bytes(&self.objects, &self.layout));
+            match objects.reclaimer.retry(&objects, || self.make_room(bytes)) {
+                Err(error) if error.is_for_lack_of_space() => {}
+                outcome => return outcome,
+            }
+        }
+        self.make_room(1)
+    }
+
+    fn is_nearly_full(&self) -> bool {
+        let Objects { catalog, settings, space, .. } = &*self.objects;
+        let rooms = space.rooms(&catalog.view());
+        rooms.iter().any(|room| room.free() - room.headroom_bytes < settings.pack_bytes)
     }
 
     /// Lets `fill` put some bytes straight into the open pack's stripe, and returns how many.

@@ -242,10 +242,10 @@ impl Writer {
         let small = std::mem::take(&mut self.small);
         let mut rest = &small[..];
         while !rest.is_empty() {
-            packer.make_room(1)?;
+            packer.make_room_for_stream()?;
             packer.fill(|room| Ok(rest.read(room)?))?;
         }
-        packer.make_room(1)?;
+        packer.make_room_for_stream()?;
         let bytes = packer.fill(fill)?;
         self.packed_bytes += (small.len() + bytes) as u64;
         Ok(bytes)

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::model::{Change, Content, Contents, Key};
+use super::model::{Change, Content, Contents, KEYS, Key, Name, SnapshotChange};
 use super::promise::Slots;
 use crate::{ErrorKind, Info, Layout, Report, Result, Status};
 
@@ -23,6 +23,9 @@ pub(super) enum Action {
     Begin(Content),
     /// Makes final what became of the commits whose outcome is unknown.
     Settle,
+    Snapshot(SnapshotChange),
+    /// Lists a snapshot, and reads all that it has.
+    ReadSnapshot(Name),
     Get(Key),
     List,
     /// Opens an object, and keeps it for later rounds.
@@ -49,12 +52,23 @@ pub(super) enum Action {
 
 impl Action {
     pub fn only_reads(&self) -> bool {
-        matches!(self, Self::Get(_) | Self::List | Self::Hold(_) | Self::ReadHeld(_) | Self::Status)
+        matches!(
+            self,
+            Self::Get(_)
+                | Self::List
+                | Self::Hold(_)
+                | Self::ReadHeld(_)
+                | Self::ReadSnapshot(_)
+                | Self::Status
+        )
     }
 
     /// Whether it is a writer's work, and no maintenance.
     pub fn is_write(&self) -> bool {
-        matches!(self, Self::Commit(..) | Self::Stage(_) | Self::Begin(_) | Self::Settle)
+        matches!(
+            self,
+            Self::Commit(..) | Self::Stage(_) | Self::Begin(_) | Self::Settle | Self::Snapshot(_)
+        )
     }
 
     /// Whether it changes the seats or k, which may turn away a write that runs beside it.
@@ -115,6 +129,8 @@ pub(super) enum Reply {
     Committed(Vec<Info>),
     Bytes(Bytes),
     Listing(Contents),
+    /// By key, what a snapshot lists and what reading that gives.
+    Snapshot(Box<[Option<(Content, Bytes)>; KEYS.len()]>),
     /// The held object, the offset read from, and the outcome.
     Held(Info, usize, Result<Bytes>),
     Status(Status),

@@ -11,6 +11,7 @@ use super::detours::{commit_twice, put_by_joining};
 use super::fleet::Fleet;
 use super::model::{Change, Content, Contents, Guard, KEYS, Verb};
 use super::promise::Slots;
+use super::snapshots;
 use super::stage::Stage;
 use super::tally::{Count, Tally};
 use super::threads::run_together;
@@ -238,6 +239,8 @@ impl Actor {
                 Reply::Nothing
             }
             Action::Settle => store.settle().map(|()| Reply::Nothing)?,
+            Action::Snapshot(change) => snapshots::change(store, *change)?,
+            Action::ReadSnapshot(name) => snapshots::read(store, *name)?,
             Action::Get(key) => Reply::Bytes(Bytes(store.get(KEYS[*key])?)),
             Action::List => Reply::Listing(contents_of(store.list("", None))?),
             Action::Hold(key) => {

@@ -3,7 +3,7 @@
 use super::action::{Action, Stop};
 use super::actor::Actor;
 use super::fleet::{Harm, Tenancy};
-use super::model::{KEYS, Verb};
+use super::model::{KEYS, SnapshotChange, Verb};
 use super::promise::Slots;
 use super::round::Round;
 use super::tally::Count;
@@ -20,7 +20,9 @@ impl Simulation {
     pub(super) fn read_all(&mut self, actor: usize, away: Slots) -> Checked {
         let is_there = |key: &usize| self.model.states.iter().any(|state| state[*key].is_some());
         let gets: Vec<_> = (0..KEYS.len()).filter(is_there).map(Action::Get).collect();
-        self.play(&Round::of(actor, [Action::List].into_iter().chain(gets)).without(away)).map(drop)
+        let snapshots = self.model.snapshots().into_iter().map(Action::ReadSnapshot);
+        let reads = [Action::List].into_iter().chain(gets).chain(snapshots);
+        self.play(&Round::of(actor, reads).without(away)).map(drop)
     }
 
     /// Reads everything from a copy of the disks, after a power cut and with some of them away.
@@ -106,10 +108,11 @@ impl Simulation {
     pub(super) fn empty(&mut self) -> Checked {
         self.actors.iter_mut().for_each(Actor::let_go);
         let deletes = (0..KEYS.len()).map(|key| self.change(Verb::Delete, key)).collect();
-        self.play(&Round::of(
-            0,
-            [Action::Commit(deletes, Default::default()), Action::Compact, Action::List],
-        ))?;
+        let mut actions = vec![Action::Commit(deletes, Default::default())];
+        let snapshots = self.model.snapshots().into_iter();
+        actions.extend(snapshots.map(|name| Action::Snapshot(SnapshotChange::Delete(name))));
+        actions.extend([Action::Compact, Action::List]);
+        self.play(&Round::of(0, actions))?;
         for slot in self.fleet.seated().into_iter().filter(|_| !self.promise.is_void) {
             let left = self.fleet.newest_disk(slot).state().disk.list(Area::Shards);
             if !left.is_empty() {

@@ -6,13 +6,16 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::action::{Action, Bytes, Outcome, Reply, Stop};
 use super::actor::content_of;
 use super::fleet::Tenancy;
-use super::model::{Answer, Content, KEYS, State, Verb, Write, contents};
+use super::model::{
+    Answer, Content, Effect, FLEETING, KEYS, SnapshotChange, State, Verb, Write, contents,
+};
 use super::promise::{Promise, Slots};
 use super::round::Weather;
 use super::script::all_layouts;
+use super::snapshots::seen_by;
 use super::witness::Sighting;
 use super::{Checked, Simulation};
-use crate::format::max_cell_bytes;
+use crate::format::{Format, max_cell_bytes};
 use crate::{Error, ErrorKind, Info};
 
 fn answer_of(outcome: &Outcome) -> Option<Answer> {
@@ -26,13 +29,14 @@ fn answer_of(outcome: &Outcome) -> Option<Answer> {
 }
 
 fn write_of(outcome: &Outcome, answer: Option<Answer>) -> Option<Write> {
-    let changes = match &outcome.action {
-        Action::Commit(changes, _) => changes.clone(),
+    let effect = match &outcome.action {
+        Action::Commit(changes, _) => Effect::Batch(changes.clone()),
+        Action::Snapshot(change) => Effect::Snapshot(*change),
         // As a commit of nothing, it ends the model's doubt: the next listing is then final.
-        Action::Settle if outcome.reply.is_ok() => Vec::new(),
+        Action::Settle if outcome.reply.is_ok() => Effect::Batch(Vec::new()),
         _ => return None,
     };
-    Some(Write { changes, answer: answer?, during: outcome.during.clone() })
+    Some(Write { effect, answer: answer?, during: outcome.during.clone() })
 }
 
 impl Simulation {
@@ -70,6 +74,8 @@ impl Simulation {
         for outcome in outcomes.iter().filter(|_| writes.is_empty()) {
             if let Ok(Reply::Listing(seen)) = &outcome.reply {
                 self.model.narrow(seen);
+            } else if let Some((name, seen)) = seen_by(outcome) {
+                self.model.narrow_snapshot(name, seen);
             }
         }
         Ok(())
@@ -140,6 +146,14 @@ impl Simulation {
                 true => Ok(()),
                 false => Err(format!("a read saw a state that is not among {visible:?}")),
             };
+        if let Ok(Reply::Snapshot(objects)) = &outcome.reply
+            && objects.iter().flatten().any(|(content, bytes)| content.bytes() != bytes.0)
+        {
+            return Err("wrong bytes".to_owned());
+        }
+        if let Some((name, seen)) = seen_by(outcome) {
+            return require(&|state| state.snapshots[name] == seen);
+        }
         let failure = match (&outcome.action, &outcome.reply) {
             (&Action::Get(key), Ok(Reply::Bytes(Bytes(bytes)))) => {
                 let is_it = |content: &Content| {
@@ -245,6 +259,15 @@ impl Simulation {
                     || is_held_up(error)
                     || ((weather.is_race || self.model.is_in_doubt)
                         && error.to_string().contains("before the join"))
+            }
+            ErrorKind::Changed => matches!(
+                outcome.action,
+                Action::Snapshot(SnapshotChange::Restore { name, .. })
+                    if weather.is_race || name == FLEETING
+            ),
+            // The upgrade that a script has seen may not be final.
+            ErrorKind::Unsupported => {
+                matches!(outcome.action, Action::Snapshot(_)) && self.options.format == Format::One
             }
             ErrorKind::Cancelled => matches!(outcome.stop, Stop::Cancelled(_)),
             ErrorKind::InvalidInput => {

@@ -21,6 +21,7 @@ mod model;
 mod promise;
 mod round;
 mod script;
+mod snapshots;
 mod stage;
 mod tally;
 #[cfg(test)]

@@ -1,10 +1,10 @@
-//! The plain map that a store is compared with.
+//! The plain map that a store is compared with, and a plain copy of it for each snapshot.
 //!
 //! Invariant: the store's contents are one of `Model::states`. There are several only after a
 //! write whose outcome is unknown, or writes that raced, and a listing then tells which.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Range;
+use std::ops::{Index, IndexMut, Range};
 
 use crate::Version;
 
@@ -38,13 +38,42 @@ impl Content {
 /// Numbers each change, as a store's version does.
 pub(super) type Stamp = u32;
 
-pub(super) type State = [Option<(Content, Stamp)>; KEYS.len()];
+pub(super) const SNAPSHOTS: [&str; 3] = ["first", "second", "fleeting"];
+
+/// An index into [`SNAPSHOTS`].
+pub(super) type Name = usize;
+
+/// This one expires and gives way, so it may go at any moment.
+pub(super) const FLEETING: Name = 2;
+
+/// The stamp of a restored object, which no condition names.
+const RESTORED: Stamp = 0;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct State {
+    objects: [Option<(Content, Stamp)>; KEYS.len()],
+    pub snapshots: [Option<Contents>; SNAPSHOTS.len()],
+}
+
+impl Index<Key> for State {
+    type Output = Option<(Content, Stamp)>;
+
+    fn index(&self, key: Key) -> &Self::Output {
+        &self.objects[key]
+    }
+}
+
+impl IndexMut<Key> for State {
+    fn index_mut(&mut self, key: Key) -> &mut Self::Output {
+        &mut self.objects[key]
+    }
+}
 
 /// What a listing shows of a state.
 pub(super) type Contents = [Option<Content>; KEYS.len()];
 
 pub(super) fn contents(state: &State) -> Contents {
-    state.map(|entry| Some(entry?.0))
+    state.objects.map(|entry| Some(entry?.0))
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -69,6 +98,44 @@ pub(super) struct Change {
     pub key: Key,
     pub guard: Guard,
     pub stamp: Stamp,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum SnapshotChange {
+    Create(Name),
+    Delete(Name),
+    /// So few keys take one commit. `folder` is the first segment of the keys that it covers.
+    Restore {
+        name: Name,
+        folder: Option<&'static str>,
+        deletes: bool,
+    },
+}
+
+#[derive(Clone, Debug)]
+pub(super) enum Effect {
+    Batch(Vec<Change>),
+    Snapshot(SnapshotChange),
+}
+
+impl SnapshotChange {
+    /// The state after it, or `None` if it must be turned down.
+    fn apply(self, mut state: State) -> Option<State> {
+        match self {
+            Self::Create(name) if state.snapshots[name].is_some() => return None,
+            Self::Create(name) => state.snapshots[name] = Some(contents(&state)),
+            Self::Delete(name) => _ = state.snapshots[name].take()?,
+            Self::Restore { name, folder, deletes } => {
+                for (key, kept) in state.snapshots[name]?.into_iter().enumerate() {
+                    let is_covered = folder.is_none() || KEYS[key].split('/').next() == folder;
+                    if is_covered && (kept.is_some() || deletes) {
+                        state[key] = kept.map(|content| (content, RESTORED));
+                    }
+                }
+            }
+        }
+        Some(state)
+    }
 }
 
 /// The state after a batch, or `None` if the batch must be turned down.
@@ -101,7 +168,7 @@ pub(super) enum Answer {
 
 #[derive(Clone, Debug)]
 pub(super) struct Write {
-    pub changes: Vec<Change>,
+    pub effect: Effect,
     pub answer: Answer,
     /// From its call to its return, on a clock that all processes share.
     pub during: Range<u64>,
@@ -149,6 +216,20 @@ impl Model {
         }
     }
 
+    /// Likewise for a snapshot, or for its absence.
+    pub fn narrow_snapshot(&mut self, name: Name, seen: Option<Contents>) {
+        // The commit that lets it go is not among the writes, and may be in doubt.
+        if !self.is_in_doubt && name != FLEETING {
+            self.states.retain(|state| state.snapshots[name] == seen);
+        }
+    }
+
+    /// The snapshots that the store may have.
+    pub fn snapshots(&self) -> Vec<Name> {
+        let may_be_there = |name: &Name| self.states.iter().any(|it| it.snapshots[*name].is_some());
+        (0..SNAPSHOTS.len()).filter(may_be_there).collect()
+    }
+
     fn outcomes(&self, writes: &[Write]) -> BTreeSet<State> {
         let (mut ends, writes) = (BTreeSet::new(), writes.iter().collect::<Vec<_>>());
         self.states.iter().for_each(|&state| explore(state, &writes, &mut ends));
@@ -161,12 +242,18 @@ fn explore(state: State, writes: &[&Write], ends: &mut BTreeSet<State>) {
     if writes.is_empty() {
         ends.insert(state);
     }
+    if let Some(without) = SnapshotChange::Delete(FLEETING).apply(state) {
+        explore(without, writes, ends);
+    }
     for (index, write) in writes.iter().enumerate() {
         if writes.iter().any(|other| other.during.end < write.during.start) {
             continue;
         }
         let rest = [&writes[..index], &writes[index + 1..]].concat();
-        let applied = apply(state, &write.changes);
+        let applied = match &write.effect {
+            Effect::Batch(changes) => apply(state, changes),
+            Effect::Snapshot(change) => change.apply(state),
+        };
         let nexts = match write.answer {
             Answer::Done => [applied, None],
             Answer::TurnedDown => [applied.is_none().then_some(state), None],
@@ -183,7 +270,7 @@ mod tests {
     fn create(id: u32, answer: Answer, during: Range<u64>) -> Write {
         let verb = Verb::Put(Content { id, size: 1 });
         Write {
-            changes: vec![Change { verb, key: 0, guard: Guard::Absent, stamp: id }],
+            effect: Effect::Batch(vec![Change { verb, key: 0, guard: Guard::Absent, stamp: id }]),
             answer,
             during,
         }

@@ -3,6 +3,7 @@
 use super::action::{Action, Outcome, Part, Reply, Stop};
 use super::actor::Actor;
 use super::fleet::{Fault, Tenancy};
+use super::model::SnapshotChange;
 use super::promise::{Promise, Slots};
 use super::stage::{Event, Trap};
 use super::{Checked, Simulation};
@@ -143,6 +144,10 @@ impl Simulation {
         for action in round.actions() {
             if let Action::Drain(slot) = action {
                 self.fleet.slots[*slot].tenancy = Tenancy::Leaving;
+            }
+            if let Action::Snapshot(SnapshotChange::Restore { .. }) = action {
+                // The model does not know which objects a restore finds as they were, and passes over.
+                self.versions.clear();
             }
             self.has_pinned |= matches!(action, Action::Commit(_, style) if style.is_pinned);
         }

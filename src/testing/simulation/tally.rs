@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use super::action::{Action, Outcome};
-use super::model::{Change, Verb};
+use super::model::{Change, SnapshotChange, Verb};
 use super::stage::Event;
 use super::witness::Sighting;
 use crate::ErrorKind;
@@ -26,6 +26,9 @@ pub(super) enum Count {
     StatusChecks,
     RemediesRun,
     Upgrades,
+    SnapshotsTaken,
+    SnapshotsRestored,
+    SnapshotsRead,
     /// Reads that were so late that other nodes were asked too.
     Hedges,
     /// Requests that a handle gave up waiting for.
@@ -65,6 +68,16 @@ impl Tally {
                 );
             }
             self.add(Count::ViewReads, outcome.through_view.len() as u64);
+            match outcome.action {
+                Action::Snapshot(SnapshotChange::Create(_)) => {
+                    self.add(Count::SnapshotsTaken, failure.is_none());
+                }
+                Action::Snapshot(SnapshotChange::Restore { .. }) => {
+                    self.add(Count::SnapshotsRestored, failure.is_none());
+                }
+                Action::ReadSnapshot(_) => self.add(Count::SnapshotsRead, failure.is_none()),
+                _ => {}
+            }
             self.add(Count::JobsStoppedEarly, outcome.is_unfinished());
         }
         let jobs = || outcomes.iter().filter(|it| !it.action.only_reads() && !it.action.is_write());

@@ -90,6 +90,7 @@ pub struct Entry {
     pub pinned: bool,
     pub attributes: Vec<(String, String)>,
     pub content: Content,
+    pub generation: u64,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -110,7 +111,7 @@ fn extent(body: &mut Body) -> Extent {
     Extent { pack: pack_id(body), offset: body.size(), length: body.size(), crc: body.int() }
 }
 
-fn entry(body: &mut Body) -> Entry {
+pub fn entry(body: &mut Body) -> Entry {
     Entry {
         commit_nanos: body.int(),
         tie: body.int(),
@@ -121,6 +122,7 @@ fn entry(body: &mut Body) -> Entry {
             1 => Content::Extents(body.list(extent)),
             other => panic!("content of kind {other}"),
         },
+        generation: if body.is_empty() { 0 } else { body.int() },
     }
 }
 
@@ -207,6 +209,29 @@ fn usage(body: &mut Body) -> Usage {
     Usage { small_packs, index_rows, packs_by_layout }
 }
 
+#[derive(Default)]
+pub struct Retention {
+    pub generation: u64,
+    pub entries: usize,
+    pub inline_bytes: usize,
+    pub coded_bytes: usize,
+    pub is_releasing: bool,
+}
+
+fn retention(body: &mut Body) -> Retention {
+    let (generation, [entries, inline_bytes, coded_bytes]) =
+        (body.int(), [(); 3].map(|()| body.size()));
+    let release = body.optional(|body| (body.int(), body.text(), body.bool()));
+    Retention { generation, entries, inline_bytes, coded_bytes, is_releasing: release.is_some() }
+}
+
+/// Its name.
+fn snapshot(body: &mut Body) -> String {
+    let name = body.text();
+    let (_created, _expires, _gives_way) = (body.int(), body.optional(Body::int), body.bool());
+    name
+}
+
 /// The state after the last frame of a node's current journal.
 #[derive(Default)]
 pub struct Journal {
@@ -222,6 +247,9 @@ pub struct Journal {
     pub entries: BTreeMap<String, Entry>,
     pub format: u8,
     pub usage: Usage,
+    pub retention: Retention,
+    /// Their names, by generation.
+    pub snapshots: BTreeMap<u64, String>,
 }
 
 impl Journal {
@@ -285,6 +313,10 @@ impl Journal {
                 self.usage = usage;
             }
             let _errors = body.list(|body| [(); 4].map(|()| body.int()));
+            if let Some(retention) = body.optional(retention) {
+                self.retention = retention;
+            }
+            set(&mut self.snapshots, body.list(|body| (body.int(), body.optional(snapshot))));
         }
     }
 }

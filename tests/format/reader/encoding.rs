@@ -49,6 +49,10 @@ impl Body<'_> {
         self.0.split_off(..count).expect("the body ends early")
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn byte(&mut self) -> u8 {
         self.take(1)[0]
     }

@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::catalog::{Content, Journal, Pack, PackId, pack, pack_id};
 use super::encoding::{Body, whole};
 use super::shards::padding_bytes;
+use super::snapshots::retained;
 
 const SMALL_PACK_BYTES: usize = 2 << 20;
 
@@ -31,28 +32,34 @@ fn pack_row(body: &mut Body) -> Pack {
 pub fn read_tables(journal: &mut Journal) {
     assert!(journal.packs.is_empty(), "a delta of format 2 lists packs");
     let mut left = journal.rows.clone();
-    left.retain(|key, _| key.starts_with('\0'));
+    left.retain(|key, _| key.starts_with('\0') && !key.starts_with("\0r"));
     assert_eq!(left.len(), journal.usage.index_rows);
     let mut take = |key: String| left.remove(&key).unwrap_or_else(|| panic!("no row {key:?}"));
 
-    let mut holders = BTreeMap::<_, BTreeSet<&str>>::new();
-    for (key, entry) in &journal.entries {
+    let (mut holders, retained) = (BTreeMap::<_, BTreeSet<&str>>::new(), retained(journal));
+    let objects = journal.entries.iter().map(|(key, entry)| (key.as_str(), entry));
+    for (key, entry) in objects.chain(retained.iter().map(|it| (it.row, &it.entry))) {
         if let Content::Extents(extents) = &entry.content {
             for extent in extents {
                 holders.entry((extent.pack, extent.offset, extent.length)).or_default().insert(key);
             }
         }
     }
-    let mut live_bytes = BTreeMap::<PackId, usize>::new();
+    let (mut live_bytes, mut retained_bytes) = (BTreeMap::<PackId, usize>::new(), 0);
     for ((id, offset, length), mut holders) in holders {
         *live_bytes.entry(id).or_default() += length;
         let key = format!("\0e{}{}", id_in_key(id), number(offset as u64));
-        let (count, first) =
-            whole(&take(key.clone()), |body| (body.size(), body.optional(Body::text)));
+        let (count, retained, first) =
+            whole(&take(key.clone()), |body| (body.size(), body.size(), body.optional(Body::text)));
         assert_eq!(count, holders.len());
+        assert_eq!(retained, holders.iter().filter(|holder| holder.starts_with('\0')).count());
+        retained_bytes += if retained == count { length } else { 0 };
         assert!(first.is_none_or(|first| holders.remove(&*first)));
         assert!(holders.iter().all(|holder| take(format!("{key}{holder}")).is_empty()));
     }
+
+    let coded_bytes = journal.retention.coded_bytes;
+    assert!(coded_bytes >= retained_bytes && (coded_bytes == 0) == (retained_bytes == 0));
 
     let (mut small_packs, mut packs_by_layout) = (0, BTreeMap::new());
     for (id, live_bytes) in live_bytes {

@@ -39,12 +39,16 @@ impl Status {
         let mut json = to_json(&status, &self.read.store);
         json["current"] = store.is_current().into();
         console.report(&json, to_text(&status, &self.read.store))?;
-        Ok(match (status.unreadable.is_empty(), status.healthy) {
+        Ok(match (unreadable_objects(&status) == 0, status.healthy) {
             (false, _) => Exit::Failed,
             (true, false) => Exit::Degraded,
             (true, true) => Exit::Done,
         })
     }
+}
+
+fn unreadable_objects(status: &duplet::Status) -> usize {
+    status.unreadable.len() + status.unreadable_in_snapshots.len()
 }
 
 fn to_json(status: &duplet::Status, flags: &StoreFlags) -> Value {
@@ -58,12 +62,15 @@ fn to_json(status: &duplet::Status, flags: &StoreFlags) -> Value {
         "objects": status.objects,
         "bytes": status.bytes,
         "garbage_bytes": status.garbage_bytes,
+        "snapshots": status.snapshots,
+        "snapshot_bytes": status.snapshot_bytes,
         "survives": status.survives,
         "survives_domains": status.survives_domains,
         "healthy": status.healthy,
         "writable": status.writable,
         "unreadable": status.unreadable,
-    "doubtful_packs": status.doubtful_packs,
+        "unreadable_in_snapshots": status.unreadable_in_snapshots,
+        "doubtful_packs": status.doubtful_packs,
         "oldest_scrub": status.oldest_scrub.map(format_time),
         "unscrubbed_packs": status.unscrubbed_packs,
         "nodes": status.nodes.iter().map(node_json).collect::<Vec<_>>(),
@@ -99,11 +106,17 @@ fn to_text(status: &duplet::Status, flags: &StoreFlags) -> String {
     if status.garbage_bytes > 0 {
         data += &format!("; {} of deleted data", format_size(status.garbage_bytes));
     }
+    if status.snapshots > 0 || status.snapshot_bytes > 0 {
+        let snapshots = count(status.snapshots, "snapshot");
+        data += &format!("; {} held only by {snapshots}", format_size(status.snapshot_bytes));
+    }
     if let Some(time) = status.oldest_scrub {
         data += &format!("; all scrubbed since {}", format_time(time));
     }
     let mut text = format!("{}\n{data}\n\n{}\n", verdict(status), node_table(&status.nodes));
     text += &listing("cannot be read", &status.unreadable, MOST_KEYS_SHOWN);
+    text +=
+        &listing("cannot be read in a snapshot", &status.unreadable_in_snapshots, MOST_KEYS_SHOWN);
     for alike in status.problems.chunk_by(|a, b| a.remedy == b.remedy) {
         alike.iter().for_each(|problem| text += &format!("problem: {}\n", problem.what));
         if let Some(remedy) = &alike[0].remedy {
@@ -124,7 +137,7 @@ fn verdict(status: &duplet::Status) -> String {
             domains => format!(", but only {}", count(domains, "failure domain")),
         };
     }
-    let verdict = match (status.unreadable.len(), status.healthy) {
+    let verdict = match (unreadable_objects(status), status.healthy) {
         (0, true) if status.writable => format!("healthy: can lose {margin}"),
         (0, true) => format!("NOT WRITABLE: all data can be read; can lose {margin}"),
         (0, false) if status.doubtful_packs > 0 => {

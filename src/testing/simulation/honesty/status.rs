@@ -7,8 +7,9 @@ use fastrand::Rng;
 use super::Conditions;
 use crate::testing::simulation::action::{Action, Outcome, Reply, Style};
 use crate::testing::simulation::fleet::Fault;
-use crate::testing::simulation::model::{KEYS, Verb};
+use crate::testing::simulation::model::{KEYS, SNAPSHOTS, Verb};
 use crate::testing::simulation::promise::Slots;
+use crate::testing::simulation::snapshots::seen_by;
 use crate::testing::simulation::{Checked, Simulation};
 use crate::{ErrorKind, Status};
 
@@ -43,6 +44,7 @@ impl Simulation {
     pub(super) fn check_status(&mut self, conditions: &Conditions, seen: &Seen) -> Checked {
         let Seen { status, unreadable } = seen;
         self.check_listed("status", status.unreadable.iter().cloned().collect(), unreadable)?;
+        self.check_snapshots(conditions, status)?;
         if (status.healthy && status.writable) != status.problems.is_empty() {
             return Err(format!("status is at odds with itself: {status:?}"));
         }
@@ -59,6 +61,28 @@ impl Simulation {
             && self.status(conditions)?.is_some_and(|status| status.healthy)
         {
             return Err(format!("status is healthy just after reads of {unreadable:?} failed"));
+        }
+        Ok(())
+    }
+
+    /// A snapshot that is listed must be unreadable. Unless damage can hide, one that is unreadable
+    /// must have something that is listed.
+    fn check_snapshots(&mut self, conditions: &Conditions, status: &Status) -> Checked {
+        let names = self.model.snapshots();
+        if names.is_empty() && status.unreadable_in_snapshots.is_empty() {
+            return Ok(());
+        }
+        let (outcomes, _) =
+            self.play(&conditions.round(names.iter().copied().map(Action::ReadSnapshot)))?;
+        let failed = names.iter().zip(&outcomes).filter(|(_, outcome)| seen_by(outcome).is_none());
+        let failed: Vec<_> = failed.map(|(&name, _)| SNAPSHOTS[name]).collect();
+        let listed = &status.unreadable_in_snapshots;
+        let is_true = listed.iter().all(|path| failed.iter().any(|name| path.starts_with(name)));
+        let is_silent = !failed.is_empty() && listed.is_empty() && status.unreadable.is_empty();
+        if !is_true || (is_silent && self.promise.is_damage_visible()) {
+            return Err(format!(
+                "status calls {listed:?} unreadable, and reads of {failed:?} fail"
+            ));
         }
         Ok(())
     }

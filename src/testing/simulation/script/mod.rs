@@ -5,6 +5,7 @@
 //! much of one thing and not by a little of everything.
 
 mod concurrency;
+mod snapshots;
 mod trouble;
 mod work;
 
@@ -109,6 +110,8 @@ pub(super) struct Script {
     pub takes_detours: bool,
     /// Whether many rounds have an append to a shared pack. It too follows from the seed.
     pub favours_sharing: bool,
+    /// Draws all that concerns snapshots, if the run has any. It too follows from the seed.
+    pub snapshots: Option<fastrand::Rng>,
     /// The faults of the last round, which tend to go on.
     faults: Vec<(usize, Fault)>,
     /// The last job that did not finish, which tends to be run again.
@@ -149,6 +152,7 @@ impl Script {
                 favours_sharing: !seed.is_multiple_of(3)
                     && format == Format::Two
                     && buckets == Slots::NONE,
+                snapshots: (seed / 2 % 2 == 1).then(|| fastrand::Rng::with_seed(seed)),
                 faults: Vec::new(),
                 unfinished: None,
             },
@@ -230,7 +234,9 @@ impl Script {
             self.settle(simulation)?;
         }
         if simulation.model.states.len() > 1 && !simulation.model.is_in_doubt {
-            simulation.play(&Round::of(self.choices.below(ACTORS), [Action::List]))?;
+            let snapshots = simulation.model.snapshots().into_iter().map(Action::ReadSnapshot);
+            let reads = snapshots.chain([Action::List]);
+            simulation.play(&Round::of(self.choices.below(ACTORS), reads))?;
         }
         match self.choices.one_in(self.temper.probe) {
             true if self.choices.one_in(6) => self.examine(simulation, None),

@@ -51,6 +51,7 @@ impl Script {
         self.add_trouble(simulation, &mut round);
         self.add_concurrency(simulation, &mut round);
         self.add_upgrade(simulation, &mut round);
+        self.add_snapshots(simulation, &mut round);
         round
     }
 

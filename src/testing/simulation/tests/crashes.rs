@@ -6,7 +6,7 @@ use crate::format::{Area, Format};
 use crate::testing::disk::Loss;
 use crate::testing::simulation::action::Action;
 use crate::testing::simulation::fleet::{Hardware, Harm};
-use crate::testing::simulation::model::Verb;
+use crate::testing::simulation::model::{SnapshotChange, Verb};
 use crate::testing::simulation::promise::{Promise, Slots};
 use crate::testing::simulation::stage::{Event, Watch};
 use crate::testing::simulation::{Checked, Simulation};
@@ -227,4 +227,45 @@ fn compact() {
 #[test]
 fn upgrade() {
     crash_at_steps((stocked(Format::One, 3).unwrap(), Action::Upgrade), 1);
+}
+
+/// Two snapshots, which have objects of each kind that the store has since lost, and share some.
+fn with_snapshots() -> Checked<Simulation> {
+    let mut simulation = stocked(Format::Two, 3)?;
+    simulation.act(Action::Snapshot(SnapshotChange::Create(0)), &[])?;
+    let changes = [(Verb::Rename { from: 0 }, 3), (Verb::Delete, 2)];
+    let changes = changes.map(|(verb, key)| simulation.change(verb, key));
+    simulation.act(Action::Commit(changes.into(), Default::default()), &[])?;
+    simulation.put(4, 9000, &[])?;
+    simulation.act(Action::Snapshot(SnapshotChange::Create(1)), &[])?;
+    let overwrites = simulation.puts(&[(1, SHARED), (4, INLINE)]);
+    simulation.act(overwrites, &[])?;
+    Ok(simulation)
+}
+
+#[test]
+fn create_a_snapshot() {
+    let action = Action::Snapshot(SnapshotChange::Create(0));
+    crash_at_steps((stocked(Format::Two, 3).unwrap(), action), 1);
+}
+
+#[test]
+fn restore_a_snapshot() {
+    let restore = SnapshotChange::Restore { name: 0, folder: None, deletes: true };
+    crash_at_steps((with_snapshots().unwrap(), Action::Snapshot(restore)), 1);
+}
+
+#[test]
+fn delete_a_snapshot() {
+    let (simulation, action) =
+        (with_snapshots().unwrap(), Action::Snapshot(SnapshotChange::Delete(0)));
+    // No release is forgotten, wherever it was cut short.
+    simulation.at_each(&action, Watch::Change, Event::Kill, |wreck, _| wreck.empty()).unwrap();
+    crash_at_steps((simulation, action), 1);
+}
+
+#[test]
+fn convert_with_snapshots() {
+    let action = Action::Convert("copies:3".parse().unwrap(), None);
+    crash_at_steps((with_snapshots().unwrap(), action), 2);
 }

@@ -48,6 +48,8 @@ fn every_seed_keeps_the_promises() {
     if seeds.count() >= 200 {
         for count in [
             Count::Upgrades,
+            Count::SnapshotsRestored,
+            Count::SnapshotsRead,
             Count::Hedges,
             Count::Timeouts,
             Count::SharedCommits,
@@ -67,6 +69,7 @@ fn seeds_that_found_rare_faults_keep_the_promises() {
     {
         let (mut script, setup) = Script::new(Choices::seeded(seed));
         (script.upgrade, script.takes_detours, script.favours_sharing) = (None, false, false);
+        script.snapshots = None;
         let as_found = Setup { format: Format::One, jobs: Jobs::Inline, ..setup };
         assert_eq!(run_on(as_found, script, false).1, Ok(()), "seed {seed}");
     }
@@ -79,6 +82,7 @@ fn seeds_that_found_rare_faults_among_threads_keep_the_promises() {
     for &seed in SEEDS {
         let (mut script, setup) = Script::new(Choices::seeded(seed));
         (script.takes_detours, script.favours_sharing) = (false, false);
+        script.snapshots = None;
         assert_eq!(run_on(setup, script, false).1, Ok(()), "seed {seed}");
     }
 }

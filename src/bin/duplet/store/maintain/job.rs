@@ -94,7 +94,10 @@ impl Job<'_> {
     }
 
     fn exit(&self, report: &Report) -> Exit {
-        if !report.lost.is_empty() || !report.unavailable.is_empty() {
+        if !report.lost.is_empty()
+            || !report.unavailable.is_empty()
+            || !report.unreadable_in_snapshots.is_empty()
+        {
             Exit::Failed
         } else if !report.healthy && !self.aim.is_to_move() {
             Exit::Degraded
@@ -119,7 +122,8 @@ impl Job<'_> {
             + &listing("damaged", &found, MOST_FINDINGS_SHOWN)
             + &listing("failed", &failures, MOST_FINDINGS_SHOWN)
             + &listing("unavailable", &report.unavailable, usize::MAX)
-            + &listing("lost", &report.lost, usize::MAX);
+            + &listing("lost", &report.lost, usize::MAX)
+            + &listing("unreadable in a snapshot", &report.unreadable_in_snapshots, usize::MAX);
 
         let mut figures = vec![format!("read {}", format_size(report.bytes_read))];
         let verb = if self.aim.is_to_move() { "moved" } else { "rebuilt" };
@@ -151,6 +155,12 @@ impl Job<'_> {
                  what is left to try",
                 objects(&report.lost)
             )
+        } else if !report.unreadable_in_snapshots.is_empty() {
+            format!(
+                "SNAPSHOT DATA UNREADABLE: {} cannot be read in versions that only snapshots have; \
+                 `duplet status STORE` says what is left to try",
+                objects(&report.unreadable_in_snapshots)
+            )
         } else if report.doubtful_packs > 0 {
             "DEGRADED: some data may be unreadable; run `duplet repair STORE --known`".into()
         } else if report.healthy {
@@ -179,7 +189,8 @@ fn to_json(report: &Report) -> Value {
         "failures": failures.collect::<Vec<_>>(),
         "unavailable": report.unavailable,
         "lost": report.lost,
-    "doubtful_packs": report.doubtful_packs,
+        "unreadable_in_snapshots": report.unreadable_in_snapshots,
+        "doubtful_packs": report.doubtful_packs,
         "finished": report.finished,
         "healthy": report.healthy,
     })

@@ -1,0 +1,9 @@
+//! Named snapshots, through the library.
+
+#![cfg(feature = "testing")]
+
+mod maintenance;
+mod reading;
+mod restoring;
+mod space;
+mod support;
