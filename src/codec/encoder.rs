@@ -9,15 +9,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::groups::Groups;
 use super::kernel::{Family, Input};
-use super::{BLOCK_BYTES, Terms, combine, xor_crcs};
+use super::layered::LayeredEncoder;
+use super::{BLOCK_BYTES, Sum, Terms, combine, xor_crcs};
 use crate::layout::{Cell, Column, Layout, Part, Step};
 
 /// How many of the preceding parity slots a sum may start from. In sorted order the nearest are the
 /// most alike, and their blocks are still in cache.
 const LOOK_BACK: usize = 8;
-
-/// A parity slot as a combination of earlier slots.
-type Sum = Vec<(usize, u8)>;
 
 /// The sums that encode a stripe of one layout.
 #[derive(Clone, Debug)]
@@ -29,7 +27,14 @@ pub(crate) struct Encoder {
     slots: Vec<usize>,
     sums: Vec<Sum>,
     /// The faster way to the same bytes, where the processor and the layout allow it.
-    groups: Option<Groups>,
+    fused: Option<Fused>,
+}
+
+/// Ways to encode that hash each part while they add it up.
+#[derive(Clone, Debug)]
+enum Fused {
+    Groups(Groups),
+    Layered(LayeredEncoder),
 }
 
 impl Encoder {
@@ -72,14 +77,18 @@ impl Encoder {
             Some(step) => step.inputs.iter().map(|&input| (slots[index(input)], 1)).collect(),
             None => shortest_sum(parts, &parity, number, look_back),
         };
-        let sums = (0..parity.len()).map(sum).collect();
-        let groups = family.and_then(|family| Groups::new(family, parts, &parity));
-        Self { parts, rows, is_xor, slots, sums, groups }
+        let sums: Vec<Sum> = (0..parity.len()).map(sum).collect();
+        let fused = family.and_then(|family| match Groups::new(family, parts, &parity) {
+            Some(groups) => Some(Fused::Groups(groups)),
+            None if steps.is_empty() => None,
+            None => Some(Fused::Layered(LayeredEncoder::new(family, parts, &sums))),
+        });
+        Self { parts, rows, is_xor, slots, sums, fused }
     }
 
     #[cfg(feature = "_internals")]
     pub(super) fn is_fused(&self) -> bool {
-        self.groups.is_some()
+        self.fused.is_some()
     }
 
     pub fn parity_slots(&self) -> usize {
@@ -103,9 +112,11 @@ impl Encoder {
             return;
         }
         let hashed = if self.is_xor { self.parts * blocks } else { crcs.len() };
-        match &self.groups {
-            Some(groups) => groups.encode(cell_bytes, parts, parity, &mut crcs[..hashed]),
-            None => self.encode_by_blocks(cell_bytes, parts, parity, &mut crcs[..hashed]),
+        let hashed = &mut crcs[..hashed];
+        match &self.fused {
+            Some(Fused::Groups(groups)) => groups.encode(cell_bytes, parts, parity, hashed),
+            Some(Fused::Layered(layered)) => layered.encode(cell_bytes, parts, parity, hashed),
+            None => self.encode_by_blocks(cell_bytes, parts, parity, hashed),
         }
         if self.is_xor {
             self.derive_parity_crcs(blocks, crcs);
@@ -214,6 +225,16 @@ mod tests {
     }
 
     #[test]
+    fn every_layered_code_is_encoded_as_it_is_defined() {
+        for line in include_str!("../layout/layered/table.txt").lines() {
+            if let Some((name, _)) = line.split_once(" = ") {
+                let layout = name.parse().unwrap();
+                check_stripe(&layout, Encoder::plan(&layout, Family::best()), 1, 0);
+            }
+        }
+    }
+
+    #[test]
     fn the_fused_kernel_of_every_width_matches_the_definition() {
         for parts in 1..=9 {
             let layout = format!("rs:{parts}+2").parse().unwrap();
@@ -247,10 +268,10 @@ mod tests {
 
     #[test]
     fn every_family_takes_the_usual_layouts() {
-        for spec in ["simplex:2", "simplex:3", "simplex:4", "fvy", "copies:3"] {
+        for spec in ["simplex:2", "simplex:3", "simplex:4", "fvy", "copies:3", "layered:12,3"] {
             for family in Family::detected() {
                 let encoder = Encoder::plan(&spec.parse().unwrap(), Some(family));
-                assert!(encoder.groups.is_some(), "{spec} on {}", family.name);
+                assert!(encoder.fused.is_some(), "{spec} on {}", family.name);
             }
         }
     }

@@ -9,6 +9,7 @@ mod encoder;
 pub mod exposed;
 mod groups;
 mod kernel;
+mod layered;
 mod slices;
 
 pub(crate) use checksum::{BLOCK_BYTES, RunningCrc, block_crcs, xor_crcs};
@@ -21,6 +22,9 @@ pub(crate) use kernel::combine;
 
 /// A cell as a combination of parts, in the order of the parts.
 type Terms = Vec<(crate::layout::Part, u8)>;
+
+/// A parity slot as a combination of earlier slots.
+type Sum = Vec<(usize, u8)>;
 
 #[cfg(test)]
 fn random_bytes(seed: u64, length: usize) -> Vec<u8> {

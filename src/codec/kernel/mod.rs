@@ -17,7 +17,7 @@ use std::sync::LazyLock;
 use crate::layout::field;
 #[cfg(feature = "pir")]
 pub(crate) use block_sums::BlockSums;
-pub(super) use fused::{Family, FusedKernel, Product};
+pub(super) use fused::{Family, FusedKernel, MAX_SCATTER_INPUTS, Product, Scatter, Totals};
 
 /// A slice and the factor to multiply it by.
 pub(crate) type Input<'a> = (&'a [u8], u8);

@@ -92,7 +92,7 @@ unsafe fn run_block<const INPUTS: usize>(
 /// The residue after one more vector.
 #[inline]
 #[target_feature(enable = "avx512f,vpclmulqdq")]
-fn fold(residue: __m512i, next: __m512i) -> __m512i {
+pub(super) fn fold(residue: __m512i, next: __m512i) -> __m512i {
     const XOR_OF_THREE: i32 = 0x96;
     let early = _mm512_clmulepi64_epi128::<0x00>(residue, ONE_VECTOR_ON);
     let late = _mm512_clmulepi64_epi128::<0x11>(residue, ONE_VECTOR_ON);

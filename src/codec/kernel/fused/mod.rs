@@ -13,9 +13,11 @@ mod avx2;
 mod avx512;
 mod product;
 mod residue;
+mod scatter;
 
 use product::Function;
 pub(in crate::codec) use product::Product;
+pub(in crate::codec) use scatter::{MAX_SCATTER_INPUTS, Scatter, Totals};
 
 /// The fused kernels for one set of instructions.
 #[derive(Clone, Copy, Debug)]
@@ -24,6 +26,7 @@ pub(in crate::codec) struct Family {
     pub name: &'static str,
     /// Takes the number of inputs, and the factors.
     find: fn(usize, &[u8]) -> Option<Function>,
+    scatter: scatter::Function,
 }
 
 impl Family {
@@ -35,11 +38,21 @@ impl Family {
         let avx2 = is_x86_feature_detected!("avx2");
         let gfni = is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("gfni");
         [
-            (gfni && wide).then_some(Self { name: "AVX-512 and GFNI", find: avx512::find }),
-            (avx2 && wide)
-                .then_some(Self { name: "AVX2 and VPCLMULQDQ", find: avx2::find::<avx2::Whole> }),
-            (avx2 && narrow)
-                .then_some(Self { name: "AVX2 and PCLMULQDQ", find: avx2::find::<avx2::Halves> }),
+            (gfni && wide).then_some(Self {
+                name: "AVX-512 and GFNI",
+                find: avx512::find,
+                scatter: scatter::x86::avx512,
+            }),
+            (avx2 && wide).then_some(Self {
+                name: "AVX2 and VPCLMULQDQ",
+                find: avx2::find::<avx2::Whole>,
+                scatter: scatter::x86::avx2_whole,
+            }),
+            (avx2 && narrow).then_some(Self {
+                name: "AVX2 and PCLMULQDQ",
+                find: avx2::find::<avx2::Halves>,
+                scatter: scatter::x86::avx2_halves,
+            }),
         ]
         .into_iter()
         .flatten()
@@ -52,6 +65,12 @@ impl Family {
 
     pub fn best() -> Option<Self> {
         Self::detected().next()
+    }
+
+    /// Does the work on one group of a layered code, and returns the checksum of each input.
+    pub fn scatter(self, work: Scatter) -> [u32; MAX_SCATTER_INPUTS] {
+        // SAFETY: the family was detected, and the kernel checks the lengths itself.
+        unsafe { (self.scatter)(work) }
     }
 }
 
