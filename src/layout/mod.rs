@@ -213,6 +213,11 @@ impl Layout {
         self.0.layers.get_or_init(|| may_have.then(|| Layers::find(self.array()))?).as_ref()
     }
 
+    /// Whether the cells have the groups and wide checks of a layered code, whatever its name.
+    pub(crate) fn is_layered(&self) -> bool {
+        self.layers().is_some()
+    }
+
     /// For a layered code, how to make each cell that is not a part from few earlier ones.
     pub(crate) fn encoding_steps(&self) -> Option<&[Step]> {
         Some(self.layers()?.encoding(self.array()))
@@ -230,7 +235,7 @@ impl Layout {
 
     /// Whether the cell is a long sum of a layered code, which is slow to decode from.
     pub(crate) fn is_wide(&self, cell: Cell) -> bool {
-        self.terms(cell).len() >= layered::MAX_GROUP_CELLS && self.layers().is_some()
+        self.terms(cell).len() >= layered::MAX_GROUP_CELLS && self.is_layered()
     }
 
     /// About what `user_bytes` take on all nodes together.

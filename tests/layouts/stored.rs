@@ -1,8 +1,9 @@
 //! Every kind of layout holds real data, whatever becomes of its name.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
-use duplet::testing::SimNode;
+use duplet::testing::{SimNode, simulate, sleep};
 use duplet::{Layout, Maintenance, Options, Replacement, Store};
 
 use crate::files::from_text;
@@ -89,6 +90,39 @@ fn a_small_read_of_a_layered_code_takes_few_cells_with_nodes_lost() {
             assert!(block == expected && cells <= most_cells, "{cells} cells at {offset}");
         }
     }
+}
+
+/// The cells that `readers` take for one block each, on a handle that does not yet know that its
+/// disks seek.
+fn cells_for_first_reads(spec: &str, readers: usize) -> u64 {
+    simulate(1, |sim| {
+        let (layout, nodes) = (layout(spec), SimNode::many(12));
+        let options = Options::new().nodes(&nodes);
+        let store = options.clone().create_on_nodes(&layout).unwrap();
+        store.put("key", &[7; 72 * 4096]).unwrap();
+        drop(store);
+        let object = options.open_on_nodes().unwrap().object("key").unwrap();
+        for node in &nodes {
+            node.limit_speed(Duration::from_millis(8), 200_000_000);
+            node.take_counts();
+        }
+        sim.threads(readers, |at| object.read_exact_at(&mut [0; 4096], at as u64 * 4096).unwrap());
+        // Reads that a hedge overtook run on.
+        sleep(Duration::from_secs(60));
+        nodes.iter().map(|node| node.take_counts().shard_bytes_read / 4096).sum()
+    })
+}
+
+#[test]
+fn a_late_read_of_a_layered_code_is_hedged_by_its_group_and_not_yet_by_a_wide_check() {
+    assert_eq!(cells_for_first_reads("layered:12,3", 1), 3);
+}
+
+#[test]
+fn reads_are_not_hedged_while_every_disk_is_as_busy() {
+    // A hedge for each would make three cells a read. The last few are hedged, onto disks that are done.
+    let cells = cells_for_first_reads("layered:12,3", 72);
+    assert!((72..72 * 3 / 2).contains(&cells), "{cells}");
 }
 
 /// The files are deleted before the stores are made.

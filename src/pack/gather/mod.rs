@@ -227,14 +227,30 @@ impl<'a> Gather<'a> {
             }
         }
         for (column, rows) in by_column {
-            let is_direct = self.is_direct(column);
+            let (is_direct, urgency) = (self.is_direct(column), self.urgency_of(column, &rows));
             if let Some(refusal) =
-                self.requests.send(self.pack, &self.slab, column, rows, self.urgency, is_direct)
+                self.requests.send(self.pack, &self.slab, column, rows, urgency, is_direct)
             {
                 self.receive(refusal)?;
             }
         }
         Ok(())
+    }
+
+    /// On a layered code, a hedge against a read that is already a way round takes a wide check, and
+    /// so tens of cells. That is left for a node in trouble.
+    fn urgency_of(&self, column: Column, rows: &[u16]) -> Urgency {
+        let layout = &self.pack.layout;
+        let is_wanted = |&row: &u16| match layout.terms(Cell { column, row }) {
+            [(part, _)] => self.wanted.contains(&Symbol::Part(*part)),
+            _ => false,
+        };
+        match self.urgency {
+            Urgency::Caller if layout.is_layered() && !rows.iter().any(is_wanted) => {
+                Urgency::Stream
+            }
+            urgency => urgency,
+        }
     }
 
     fn is_direct(&self, column: Column) -> bool {

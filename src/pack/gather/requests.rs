@@ -125,7 +125,7 @@ impl Requests {
                     let error = request.node.time_out();
                     return Some(self.end((number, Err(error))));
                 }
-                if request.time_until_late() == Some(Duration::ZERO) {
+                if request.is_late_among_peers(pack) {
                     request.state = RequestState::Late;
                     request.node.count_hedge();
                     let node = &pack.shard(request.column).seat;
@@ -154,6 +154,19 @@ impl Request {
     fn time_until_late(&mut self) -> Option<Duration> {
         let left = self.late_after.saturating_sub(self.waited.read(Instant::now()));
         (self.state == RequestState::Coming).then_some(left)
+    }
+
+    /// Whether its time is up. It gets more while even the pack's quickest other node is as slow: a
+    /// hedge would then only add to the load, as when many readers start on disks that seek.
+    fn is_late_among_peers(&mut self, pack: &Pack) -> bool {
+        if self.time_until_late() != Some(Duration::ZERO) {
+            return false;
+        }
+        let peers = pack.columns().filter(|&it| it != self.column).map(|it| pack.shard(it));
+        let nodes = peers.filter(|shard| !shard.is_suspect()).filter_map(|it| it.node.as_ref());
+        let quickest = nodes.map(|node| node.load.forecast(0)).map(|it| it.wait + it.service).min();
+        self.late_after = hedge_after(Urgency::Caller, quickest.unwrap_or_default(), false);
+        self.time_until_late() == Some(Duration::ZERO)
     }
 
     fn has_timed_out(&mut self, timeouts: Timeouts) -> bool {
