@@ -22,7 +22,9 @@ pub(crate) fn max_cell_bytes(layout: &Layout) -> usize {
 pub(crate) fn default_cell_bytes(layout: &Layout, has_buckets: bool) -> usize {
     let slots = layout.parts() + Encoder::new(layout).parity_slots();
     let cells = layout.nodes() * layout.cells();
-    let bytes = (512 << 10).min((4 << 20) / slots).min((8 << 20) / cells);
+    // A layered code rebuilds from single cells, and a disk may have to seek to each.
+    let stripe_bytes = if layout.is_layered() { 8 << 20 } else { 4 << 20 };
+    let bytes = (512 << 10).min(stripe_bytes / slots).min((8 << 20) / cells);
     // A request to a bucket costs about as much as moving a megabyte.
     let bytes = if has_buckets { bytes * 2 } else { bytes };
     1 << bytes.max(BLOCK_BYTES).ilog2()
