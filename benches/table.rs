@@ -21,6 +21,7 @@ fn main() -> ExitCode {
             encode_target: 2.0,
             rebuild: None,
         }],
+        wide_peer: None,
         default_rows: &["encode", "put", "get", "get-degraded", "rebuild", "memory-stream"],
         command: Some(env!("CARGO_BIN_EXE_duplet").into()),
     })

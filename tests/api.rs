@@ -15,7 +15,7 @@ each!(shared: Store, Options, Location, Object, Info, Version, List, Error, Erro
 each!(shared: Batch, Condition, PutOptions, Staged);
 each!(shared: Maintenance, Replacement, Progress, Report, Damage);
 each!(shared: Status, NodeStatus, NodeState, NodeCounters, Problem);
-each!(shared: Layout, Advice, Choice, Bounds, Fraction, RebuildCost);
+each!(shared: Layout, Advice, Choice, Preference, Bounds, Fraction, RebuildCost);
 each!(shared: View, ListFolder, Listed, Usage, Reason, Remedy, ProblemKind);
 each!(shared: Health, NodeHealth, Counters, UpkeepDebt);
 each!(movable: Reader, Writer);

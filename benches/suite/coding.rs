@@ -16,10 +16,13 @@ use super::timing::Runner;
 /// The peers' Reed-Solomon code, which like `simplex:3` survives any three of seven.
 pub const DATA: usize = 4;
 pub const PARITY: usize = 3;
+/// The data cells of their code that, like `layered:12,3`, survives any three of twelve.
+pub const WIDE_DATA: usize = 9;
 
 /// Encodes equal pieces of the data cells, and hands each piece of parity to the last argument. It
 /// may leave the parity in buffers of its own.
-pub type PieceEncoder = Box<dyn FnMut([&[u8]; DATA], [&mut [u8]; PARITY], &mut dyn FnMut(&[u8]))>;
+pub type PieceEncoder<const D: usize = DATA> =
+    Box<dyn FnMut([&[u8]; D], [&mut [u8]; PARITY], &mut dyn FnMut(&[u8]))>;
 
 /// Some library's CRC-32.
 pub type Crc = fn(&[u8]) -> u32;
@@ -71,13 +74,13 @@ pub fn encode(encoder: Encoder, layout: &Layout, cell_bytes: usize) -> Runner<'s
 }
 
 /// A peer that encodes `piece_bytes` of each cell at a time, and hashes them while they are in cache.
-pub fn encode_by_peer(
-    mut encoder: PieceEncoder,
+pub fn encode_by_peer<const D: usize>(
+    mut encoder: PieceEncoder<D>,
     crc: Crc,
     cell_bytes: usize,
     piece_bytes: usize,
 ) -> Runner<'static> {
-    let (data, mut parity) = (Buffer::new(DATA * cell_bytes), Buffer::new(PARITY * cell_bytes));
+    let (data, mut parity) = (Buffer::new(D * cell_bytes), Buffer::new(PARITY * cell_bytes));
     let mut hash = move |piece: &[u8]| {
         for block in piece.chunks(BLOCK_BYTES) {
             black_box(crc(block));
@@ -92,7 +95,7 @@ pub fn encode_by_peer(
             data.into_iter().for_each(hash);
         }
     };
-    Runner { bytes: DATA * cell_bytes, run: Box::new(run) }
+    Runner { bytes: D * cell_bytes, run: Box::new(run) }
 }
 
 /// Scalar, unless the package that builds this turns on that crate's `simd-accel`.

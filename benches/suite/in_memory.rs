@@ -5,8 +5,9 @@ use std::time::Duration;
 use std::{io, thread};
 
 use duplet::_internals::Encoder;
+use duplet::Layout;
 
-use super::coding::{self, Buffer, Crc, PieceEncoder};
+use super::coding::{self, Buffer, Crc, DATA, PieceEncoder};
 use super::row::{Measured, Row, Target, Unit, rounded};
 use super::timing::{Runner, best_rates};
 use super::trial::Trial;
@@ -18,14 +19,14 @@ const PIECE_BYTES: [usize; 4] = [4 << 10, 16 << 10, 64 << 10, 1 << 20];
 
 type Rebuild = fn(usize) -> Runner<'static>;
 
-/// A library that does Reed-Solomon 4+3.
+/// A library that does Reed-Solomon D+3.
 #[derive(Clone)]
-pub struct Peer {
+pub struct Peer<const D: usize = DATA> {
     /// Its part of a row's name.
     pub name: String,
     pub description: String,
     /// For pieces of the given length.
-    pub encoder: fn(usize) -> PieceEncoder,
+    pub encoder: fn(usize) -> PieceEncoder<D>,
     /// The ways to hash its blocks, of which it keeps the best.
     pub crcs: Vec<Crc>,
     /// The kernel that duplet is held to, if the peer is held to the same instructions.
@@ -44,7 +45,7 @@ pub fn rows(peers: &[Peer]) -> Vec<Row> {
             let what = format!("encode with checksums, {long} cells{held}");
             let (target, rival) = (Target::AtLeast(peer.encode_target), peer.clone());
             rows.push(Row::new([&name, &what, &peer.description], target, move |trial| {
-                encode(trial, &rival, cell_bytes)
+                encode(&trial.layout, &rival, [cell_bytes; 2])
             }));
         }
     }
@@ -69,7 +70,11 @@ pub fn rows(peers: &[Peer]) -> Vec<Row> {
     rows
 }
 
-fn encode(Trial { layout, .. }: &Trial, peer: &Peer, cell_bytes: usize) -> io::Result<Measured> {
+pub fn encode<const D: usize>(
+    layout: &Layout,
+    peer: &Peer<D>,
+    [cell_bytes, peer_cell_bytes]: [usize; 2],
+) -> io::Result<Measured> {
     race(|| {
         let encoder = match peer.kernel {
             None => Encoder::new(layout),
@@ -78,9 +83,14 @@ fn encode(Trial { layout, .. }: &Trial, peer: &Peer, cell_bytes: usize) -> io::R
             })?,
         };
         let mut runners = vec![coding::encode(encoder, layout, cell_bytes)];
-        for piece in PIECE_BYTES.into_iter().filter(|&piece| piece <= cell_bytes) {
+        for piece in PIECE_BYTES.into_iter().filter(|&piece| piece <= peer_cell_bytes) {
             for &crc in &peer.crcs {
-                runners.push(coding::encode_by_peer((peer.encoder)(piece), crc, cell_bytes, piece));
+                runners.push(coding::encode_by_peer(
+                    (peer.encoder)(piece),
+                    crc,
+                    peer_cell_bytes,
+                    piece,
+                ));
             }
         }
         Ok(runners)
@@ -89,7 +99,7 @@ fn encode(Trial { layout, .. }: &Trial, peer: &Peer, cell_bytes: usize) -> io::R
 
 /// The best rate of the first runner, against the best of the others. They are made several times,
 /// since the pages that a buffer happens to get decide how well it fits the caches.
-fn race(runners: impl Fn() -> io::Result<Vec<Runner<'static>>>) -> io::Result<Measured> {
+pub fn race(runners: impl Fn() -> io::Result<Vec<Runner<'static>>>) -> io::Result<Measured> {
     let mut sets = (0..8).map(|_| runners()).collect::<io::Result<Vec<_>>>()?;
     let mut best = [0.0; 2];
     for set in &mut sets {

@@ -8,6 +8,7 @@ pub mod coding;
 mod floor;
 mod gets;
 mod in_memory;
+mod layered;
 mod many_keys;
 mod many_objects;
 mod many_packs;
@@ -51,6 +52,8 @@ const EVERY_ROW: &str = "rows";
 /// What the program that runs the table brings to it.
 pub struct Host {
     pub peers: Vec<Peer>,
+    /// For the layered code on twelve nodes.
+    pub wide_peer: Option<Peer<{ coding::WIDE_DATA }>>,
     /// The rows to run when none is named; all if this is empty.
     pub default_rows: &'static [&'static str],
     /// The `duplet` command, built for release.
@@ -60,7 +63,7 @@ pub struct Host {
 /// Times duplet beside its peers and floors, and prints the ratios as Markdown
 #[derive(Parser)]
 struct Arguments {
-    /// A row's name, the start of several rows' names, "sweep", "rows" for all but the sweep, or "all"
+    /// A row's name, the start of several rows' names, "sweep", "layered", "rows" for all but those two, or "all"
     rows: Vec<String>,
     /// List the rows
     #[arg(long)]
@@ -114,6 +117,7 @@ fn run(mut arguments: Arguments, host: Host) -> io::Result<()> {
         rows.iter()
             .for_each(|row| println!("{:26}{}, against {}", row.name, row.what, row.against));
         println!("{:26}{}", sweep::NAME, sweep::DESCRIPTION);
+        layered::PARTS.iter().for_each(|[name, what]| println!("{name:26}{what}"));
         return Ok(());
     }
     if arguments.rows.is_empty() {
@@ -122,18 +126,26 @@ fn run(mut arguments: Arguments, host: Host) -> io::Result<()> {
     if let Some(page) = &arguments.page {
         Section::read(page, report::SECTION)?;
         Section::read(page, sweep::NAME)?;
+        Section::read(page, layered::NAME)?;
     }
     arguments.settings.command = arguments.settings.command.or(host.command);
 
     let Arguments { rows: mut words, layouts, settings, json, chart, page, .. } = arguments;
     if words.is_empty() || words.iter().any(|word| word == "all") {
-        words = vec![EVERY_ROW.into(), sweep::NAME.into()];
+        words = vec![EVERY_ROW.into(), sweep::NAME.into(), layered::NAME.into()];
     }
     let has_sweep = words.extract_if(.., |word| word == sweep::NAME).count() > 0;
+    let layered_parts = layered::Tables::take_wanted(&mut words);
     let names = select(&rows, &words)?;
     let rows = rows.into_iter().map(|row| (row, Vec::new())).collect();
     let mut results = Results { layouts, rows, shrink: settings.shrink, kept: Default::default() };
     let mut failures = measure(&mut results, &names, &settings);
+    let layered = layered::Tables::measure(layered_parts, host.wide_peer.as_ref(), &settings);
+    let layered = layered.unwrap_or_else(|error| {
+        eprintln!("the tables for layered codes failed: {error}");
+        failures += 1;
+        layered::Tables::default()
+    });
     let sweep =
         has_sweep.then(|| Sweep::measure(&Trial::new(results.layouts[0].clone(), settings)));
     let sweep = sweep.transpose().unwrap_or_else(|error| {
@@ -145,16 +157,21 @@ fn run(mut arguments: Arguments, host: Host) -> io::Result<()> {
     if json {
         let mut json = results.json();
         json[sweep::NAME] = sweep.as_ref().map(Sweep::json).into();
+        json[layered::NAME] = layered.json();
         println!("{json}");
     } else {
         println!(
-            "{}\n{}",
+            "{}\n{}\n{}",
             results.markdown(),
+            layered.markdown(),
             sweep.as_ref().map(Sweep::markdown).unwrap_or_default()
         );
     }
     if let Some(chart) = &chart {
         fs::write(chart, chart::draw(&results))?;
+    }
+    if let Some(page) = &page {
+        layered.write_page(page)?;
     }
     if let Some((page, sweep)) = page.as_ref().zip(sweep) {
         sweep.write_page(page)?;

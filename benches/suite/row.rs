@@ -91,6 +91,7 @@ pub enum Unit {
     PerSecond,
     Seconds,
     Bytes,
+    Number,
 }
 
 impl Unit {
@@ -111,6 +112,7 @@ impl Unit {
             Self::Seconds if figure >= 1e-3 => (1e-3, " ms"),
             Self::Seconds => (1e-6, " µs"),
             Self::Bytes => (f64::from(1 << 20), " MiB"),
+            Self::Number => (1.0, ""),
         }
     }
 }

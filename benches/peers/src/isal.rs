@@ -1,9 +1,9 @@
 //! Intel's ISA-L, through its C interface.
 
-use std::array;
 use std::ffi::{CStr, c_char, c_int};
+use std::{array, mem};
 
-use crate::suite::coding::{Buffer, DATA, PARITY, PieceEncoder};
+use crate::suite::coding::{Buffer, PARITY, PieceEncoder};
 use crate::suite::timing::Runner;
 
 #[link(name = "isal")]
@@ -92,18 +92,16 @@ fn clear_upper_halves() {
 /// The room that ISA-L asks for each factor's tables.
 const TABLE_BYTES: usize = 32;
 
-type MatrixRow = [u8; DATA];
-
 pub fn version() -> String {
     // SAFETY: the library returns a static C string.
     unsafe { CStr::from_ptr(isal_get_version_str()) }.to_string_lossy().into_owned()
 }
 
 /// A matrix, in the form that ISA-L multiplies by.
-struct Tables<const ROWS: usize>(Kernel, Buffer);
+struct Tables<const DATA: usize, const ROWS: usize>(Kernel, Buffer);
 
-impl<const ROWS: usize> Tables<ROWS> {
-    fn new(kernel: Kernel, rows: &[MatrixRow]) -> Self {
+impl<const DATA: usize, const ROWS: usize> Tables<DATA, ROWS> {
+    fn new(kernel: Kernel, rows: &[[u8; DATA]]) -> Self {
         assert_eq!(rows.len(), ROWS);
         let mut tables = Buffer::new(ROWS * DATA * TABLE_BYTES);
         // SAFETY: the matrix has `ROWS * DATA` factors, and there is room for the tables of each.
@@ -136,39 +134,41 @@ impl<const ROWS: usize> Tables<ROWS> {
 }
 
 /// The identity, and then the rows of the parity.
-fn generator() -> [MatrixRow; DATA + PARITY] {
-    let mut matrix = [[0; DATA]; DATA + PARITY];
+fn generator<const DATA: usize>() -> Vec<[u8; DATA]> {
+    let mut matrix = vec![[0; DATA]; DATA + PARITY];
     // SAFETY: the matrix has the size that is passed.
     unsafe { gf_gen_cauchy1_matrix(matrix.as_mut_ptr().cast(), matrix.len() as _, DATA as _) };
     matrix
 }
 
-pub fn encoder(_piece_bytes: usize) -> PieceEncoder {
+pub fn encoder<const DATA: usize>(_piece_bytes: usize) -> PieceEncoder<DATA> {
     encoder_on(BEST)
 }
 
-fn encoder_on(kernel: Kernel) -> PieceEncoder {
-    let tables = Tables::<PARITY>::new(kernel, &generator()[DATA..]);
+fn encoder_on<const DATA: usize>(kernel: Kernel) -> PieceEncoder<DATA> {
+    let tables = Tables::<DATA, PARITY>::new(kernel, &generator()[DATA..]);
     Box::new(move |data, mut parity, hash| {
         tables.multiply(data, &mut parity);
         parity.iter().for_each(|piece| hash(piece));
     })
 }
 
-/// Rebuilds the first data cell from the next four cells, with the matrix inverted beforehand.
-pub fn rebuild(cell_bytes: usize) -> Runner<'static> {
-    let mut generator = generator();
-    let mut cells: [Buffer; DATA + 1] = array::from_fn(|_| Buffer::new(cell_bytes));
-    let [data @ .., parity] = &mut cells;
+/// Rebuilds the first data cell from the next `DATA` cells, with the matrix inverted beforehand.
+pub fn rebuild<const DATA: usize>(cell_bytes: usize) -> Runner<'static> {
+    let mut generator = generator::<DATA>();
+    let data: [Buffer; DATA] = array::from_fn(|_| Buffer::new(cell_bytes));
+    let mut parity = Buffer::new(cell_bytes);
     Tables::new(BEST, &generator[DATA..=DATA])
-        .multiply(data.each_ref().map(|cell| &**cell), &mut [parity]);
+        .multiply(data.each_ref().map(|cell| &**cell), &mut [&mut parity]);
 
-    let mut inverse: [MatrixRow; DATA] = Default::default();
+    let mut inverse = [[0; DATA]; DATA];
     let at_hand = generator[1..=DATA].as_mut_ptr().cast();
     // SAFETY: both matrices are `DATA` by `DATA`.
     assert_eq!(unsafe { gf_invert_matrix(at_hand, inverse.as_mut_ptr().cast(), DATA as _) }, 0);
     let tables = Tables::new(BEST, &inverse[..1]);
-    let [lost, at_hand @ ..] = cells;
+    let mut at_hand = data;
+    let lost = mem::replace(&mut at_hand[0], parity);
+    at_hand.rotate_left(1);
     let rebuild =
         move |out: &mut [u8]| tables.multiply(at_hand.each_ref().map(|cell| &**cell), &mut [out]);
 

@@ -7,7 +7,7 @@ mod suite;
 use std::process::ExitCode;
 
 use reed_solomon_simd::ReedSolomonEncoder;
-use suite::coding::{self, DATA, PARITY, PieceEncoder};
+use suite::coding::{self, DATA, PARITY, PieceEncoder, WIDE_DATA};
 use suite::{Host, Peer};
 
 fn main() -> ExitCode {
@@ -18,8 +18,17 @@ fn main() -> ExitCode {
         crcs: vec![crc32fast::hash, isal::crc],
         kernel: None,
         encode_target: 1.3,
-        rebuild: Some((isal::rebuild, 1.8)),
+        rebuild: Some((isal::rebuild::<DATA>, 1.8)),
     };
+    let wide_peer = Some(Peer {
+        name: isal.name.clone(),
+        description: isal.description.clone(),
+        encoder: isal::encoder,
+        crcs: isal.crcs.clone(),
+        kernel: None,
+        encode_target: 1.2,
+        rebuild: Some((isal::rebuild::<WIDE_DATA>, 3.0)),
+    });
     let erasure = Peer {
         name: "erasure".into(),
         description: "`reed-solomon-erasure` with `simd-accel`".into(),
@@ -37,7 +46,7 @@ fn main() -> ExitCode {
     let mut peers = vec![isal, erasure, simd];
     #[cfg(target_arch = "x86_64")]
     peers.extend(held_to_avx2(&peers[0], &peers[1]));
-    suite::main(Host { peers, default_rows: &[], command: None })
+    suite::main(Host { peers, wide_peer, default_rows: &[], command: None })
 }
 
 /// Both peers, held to each of duplet's AVX2 kernels that this processor can run. `simd-accel` is
