@@ -23,6 +23,8 @@ pub struct Report {
     pub without_mode_or_time: u64,
     /// The paths whose owner, hard link or extended attributes could not all be kept.
     pub without_metadata: u64,
+    /// The name of the [safety snapshot](super::Save::safety_snapshot), if one was taken.
+    pub snapshot: Option<String>,
     /// The entries that were left out, in the order of their [keys](Error::key).
     pub left_out: Vec<Error>,
     /// Why the operation stopped before its end, if it did. A rerun does the rest.

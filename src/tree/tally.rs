@@ -65,6 +65,11 @@ impl<'a> Tally<'a> {
         self.report.lock().deleted
     }
 
+    pub fn took_snapshot(&self, name: String) {
+        self.report.lock().snapshot = Some(name);
+        self.note_change();
+    }
+
     pub fn note_change(&self) {
         self.report.lock().has_changed = true;
     }

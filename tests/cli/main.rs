@@ -20,4 +20,5 @@ mod save;
 mod setup;
 mod snapshots;
 mod streams;
+mod undo;
 mod vault;

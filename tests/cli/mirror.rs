@@ -77,13 +77,16 @@ fn a_full_mirror_takes_new_versions_a_few_at_a_time() {
 
 #[test]
 fn a_full_mirror_compacts_what_its_deletes_leave_in_shared_packs() {
-    let vault = small_store(7);
-    write_files(&vault, "t", 0, 40, 100_000);
-    vault.run("put -r v t t").exits(0);
-    vault.shell("rm t/*[1-9]").exits(0);
-    vault.write("t/large", noise(1, 5_500_000));
-    vault.run("put -r v t t --delete").exits(0).says("compacting");
-    vault.holds_tree("t", "t");
+    // The safety snapshot must give way.
+    for (flags, words) in [("--no-snapshot", "compacting"), ("", "deleted to make room")] {
+        let vault = small_store(7);
+        write_files(&vault, "t", 0, 40, 100_000);
+        vault.run("put -r v t t").exits(0);
+        vault.shell("rm t/*[1-9]").exits(0);
+        vault.write("t/large", noise(1, 5_500_000));
+        vault.run(&format!("put -r v t t --delete {flags}")).exits(0).says(words);
+        vault.holds_tree("t", "t");
+    }
 }
 
 #[test]

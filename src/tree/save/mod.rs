@@ -118,6 +118,7 @@ fn pass(run: &Run, pace: Pace, pruner: &mut Pruner) -> Result<Option<Error>> {
     let mut survey = with_uploader(&sink, pace, |uploader| compare(run, uploader, &waiting))?;
     let (files, later_names) = waiting.into_files();
     if !files.is_empty() && !run.tally.is_stopped() {
+        pruner.foresee(&survey)?;
         with_uploader(&sink, pace, |uploader| reuse::follow_renames(run, uploader, files))?;
     }
     if !later_names.is_empty() && !run.tally.is_stopped() {

@@ -22,6 +22,7 @@ pub struct Save {
     pub(super) dry_run: bool,
     pub(super) delete: bool,
     pub(super) max_delete: Option<u64>,
+    pub(super) skips_snapshot: bool,
     forgotten_mounts: Vec<Prefix>,
 }
 
@@ -100,6 +101,14 @@ impl Save {
     #[must_use]
     pub fn max_delete(mut self, keys: u64) -> Self {
         self.max_delete = Some(keys);
+        self
+    }
+
+    /// Whether to take a [snapshot](crate::tree::Report::snapshot) before deleting more than half of the
+    /// files, which is the default. It expires in seven days, or gives way when a write needs its space.
+    #[must_use]
+    pub fn safety_snapshot(mut self, safety_snapshot: bool) -> Self {
+        self.skips_snapshot = !safety_snapshot;
         self
     }
 

@@ -28,6 +28,14 @@ impl<'a> Pruner<'a> {
         Self { run, safety: Safety::new(run) }
     }
 
+    /// Takes the safety snapshot early if the walk suggests that it will be needed, so that it also
+    /// holds the files that are about to be replaced.
+    pub fn foresee(&mut self, survey: &Survey) -> Result<()> {
+        let spared = self.spared(survey);
+        let may_go = |it: &&Unmet| !it.is_recent && !it.is_folder() && !spared.covers(&it.key);
+        self.safety.keep_if_most(survey.unmet.iter().filter(may_go).count(), survey.stored_files)
+    }
+
     pub fn prune(&mut self, survey: Survey) -> Result<()> {
         let mut spared = self.spared(&survey);
         let Survey { unmet: mut gone, volumes, stored_files, .. } = survey;
@@ -42,7 +50,7 @@ impl<'a> Pruner<'a> {
         gone.retain(|unmet| !spared.covers(&unmet.key) && !spared.is_below(&unmet.key));
         self.heed_limit(&mut gone);
 
-        self.safety.announce_if_most(files_among(&gone), stored_files);
+        self.safety.announce_if_most(files_among(&gone), stored_files)?;
         for keys in gone.chunks(DELETES_A_COMMIT) {
             if self.run.tally.is_stopped() {
                 break;

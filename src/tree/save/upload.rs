@@ -23,8 +23,8 @@ use crate::{Info, PutOptions, Result, Staged};
 
 /// From this size on a file has a pack of its own, and staging it waits for the disks.
 const LARGE_BYTES: u64 = 1 << 20;
-/// One is read while the other is synced.
-const LARGE_AT_ONCE: usize = 2;
+/// Some are read while the others wait for their syncs.
+const LARGE_AT_ONCE: usize = 4;
 const EDITS_A_COMMIT: usize = 4096;
 
 /// Runs `work`, and commits all that it uploads.

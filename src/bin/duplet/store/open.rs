@@ -110,18 +110,29 @@ impl ReadFlags {
 pub struct SourceFlags {
     #[command(flatten)]
     read: ReadFlags,
+    /// Read the store as this snapshot has it
+    #[arg(long, value_name = "NAME")]
+    snapshot: Option<String>,
 }
 
 impl SourceFlags {
-    /// The store as it is at one moment.
+    /// The snapshot, or the store as it is at one moment.
     pub fn view(&self, console: &Console) -> Outcome<View> {
-        Ok(self.read.open(console)?.view())
+        let store = self.read.open(console)?;
+        Ok(self.snapshot_of(&store)?.unwrap_or_else(|| store.view()))
     }
 
-    /// The store as it goes on, so that what others write meanwhile cannot fail a long read.
+    /// The snapshot, or the store as it goes on, so that what others write meanwhile cannot fail a long read.
     pub fn open(&self, memory_map: bool, console: &Console) -> Outcome<Box<dyn Source>> {
         let store = self.read.open_with(self.read.options().memory_map(memory_map), console)?;
-        Ok(Box::new(store))
+        Ok(match self.snapshot_of(&store)? {
+            Some(snapshot) => Box::new(snapshot),
+            None => Box::new(store),
+        })
+    }
+
+    fn snapshot_of(&self, store: &Store) -> Outcome<Option<View>> {
+        Ok(self.snapshot.as_ref().map(|name| store.snapshots().view(name)).transpose()?)
     }
 }
 

@@ -57,6 +57,9 @@ pub struct SaveFlags {
     /// Delete no more than this many keys, and exit with 6 if more are gone
     #[arg(long, value_name = "N", requires = "recursive")]
     max_delete: Option<u64>,
+    /// Take no snapshot before deleting more than half of the files
+    #[arg(long, requires = "recursive")]
+    no_snapshot: bool,
     /// The disk that was mounted at this folder's key is gone for good, so treat the folder like any
     /// other
     #[arg(long, value_name = "KEY", requires = "recursive")]
@@ -89,7 +92,8 @@ impl SaveFlags {
         let report = report?;
 
         let deleted = report.deleted;
-        let mut json = json!({ "deleted": deleted, "dry_run": self.dry_run });
+        let mut json =
+            json!({ "deleted": deleted, "dry_run": self.dry_run, "snapshot": report.snapshot });
         if self.dry_run {
             [json["would_store"], json["would_delete"]] =
                 plan.show(console)?.map(|keys| json!(keys));
@@ -108,6 +112,7 @@ impl SaveFlags {
             .exclude(self.scope.exclude()?)
             .one_file_system(self.scope.one_file_system)
             .delete(self.delete)
+            .safety_snapshot(!self.no_snapshot)
             .dry_run(self.dry_run);
         if let Some(keys) = self.max_delete {
             save = save.max_delete(keys);
