@@ -59,6 +59,7 @@
 //! | `s3` (default) | `s3://` nodes |
 //! | `pir` (default) | `pir`: private retrieval, over any transport |
 //! | `tree` (default) | `tree`: directory trees with their metadata; copying and renaming prefixes |
+//! | `mount` (default) | `mount`: a store as read-only files, on Linux |
 //! | `metrics` | counters and gauges for the `metrics` crate |
 //! | `testing` | `testing`: simulated nodes, seeds and crashes, for repair-from-failure tests |
 //! | `cli`, `pir-http` (default) | the `duplet` command, and its `pir` subcommands |
@@ -77,6 +78,8 @@ mod index;
 mod layout;
 mod log;
 mod maintenance;
+#[cfg(all(feature = "mount", target_os = "linux"))]
+pub mod mount;
 mod node;
 mod objects;
 mod pack;

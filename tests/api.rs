@@ -24,6 +24,8 @@ each!(movable: Reader, Writer);
 each!(shared: tree::Save, tree::Restore, tree::Check, tree::Transfer, tree::Watch<'static>);
 #[cfg(feature = "tree")]
 each!(shared: tree::Prefix, tree::Exclude, tree::Metadata, tree::Report, tree::Comparison);
+#[cfg(all(feature = "mount", target_os = "linux"))]
+each!(shared: mount::Mount, mount::Mounted);
 #[cfg(feature = "object-store")]
 each!(shared: DupletStore);
 #[cfg(feature = "pir")]

@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-/// Lowest first. The fronts of the last layer do not use each other either.
-const LAYERS: [&[&str]; 16] = [
+/// Lowest first. The fronts in one layer do not use each other either.
+const LAYERS: [&[&str]; 17] = [
     &["layout"],
     &["codec"],
     &["format"],
@@ -20,6 +20,7 @@ const LAYERS: [&[&str]; 16] = [
     &["maintenance"],
     &["store"],
     &["adapter", "pir", "testing", "tree"],
+    &["mount"],
 ];
 
 /// The names at the crate's root that belong to the store.
@@ -34,9 +35,9 @@ fn no_layer_imports_from_one_above_it() {
     {
         let mut above: Vec<&str> =
             LAYERS[level..].concat().into_iter().filter(|other| other != folder).collect();
-        if *folder == "tree" {
+        if matches!(*folder, "tree" | "mount") {
             // It uses only what the crate's root exports, as any other program would.
-            above.extend(LAYERS[..level].concat());
+            above.extend(LAYERS[..level].concat().into_iter().filter(|&it| it != "tree"));
         } else if above.contains(&"store") {
             above.extend(STORE_TYPES);
         }

@@ -12,6 +12,7 @@ mod layered;
 mod many_keys;
 mod many_objects;
 mod many_packs;
+mod mount;
 mod overwrites;
 mod page;
 mod probe;
@@ -105,6 +106,7 @@ fn run(mut arguments: Arguments, host: Host) -> io::Result<()> {
         simulated::rows,
         puts::rows,
         trees::rows,
+        mount::rows,
         many_objects::rows,
         snapshots::rows,
         overwrites::rows,

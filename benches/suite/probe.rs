@@ -75,14 +75,16 @@ fn run(Request { probe, amount, nodes }: Request) -> io::Result<()> {
         Probe::Repair => check(store.repair(&limited)?)?,
         Probe::Compact => check(store.compact(&Maintenance::new())?)?,
     }
-    let status = fs::read_to_string("/proc/self/status")?;
+    println!("{}", peak_bytes_of(std::process::id())?);
+    Ok(())
+}
+
+/// The peak so far of a running process.
+pub fn peak_bytes_of(pid: u32) -> io::Result<u64> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
     let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
     let kib: Option<u64> = line.and_then(|figure| figure.trim().parse().ok());
-    println!(
-        "{}",
-        1024 * kib.ok_or_else(|| io::Error::other("the system reports no peak memory"))?
-    );
-    Ok(())
+    Ok(1024 * kib.ok_or_else(|| io::Error::other("the system reports no peak memory"))?)
 }
 
 /// A job that had nothing to do, or did not do it, would say nothing of its memory.

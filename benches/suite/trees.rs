@@ -41,14 +41,14 @@ pub fn rows() -> Vec<Row> {
 
 /// Plain files to put.
 pub struct Tree {
-    dir: Scratch,
-    files: usize,
+    pub dir: Scratch,
+    pub files: usize,
     bytes: u64,
 }
 
 impl Tree {
     /// Files of these sizes, which the system then has in its cache.
-    fn new(trial: &Trial, sizes: &[usize]) -> io::Result<Self> {
+    pub fn new(trial: &Trial, sizes: &[usize]) -> io::Result<Self> {
         let (dir, mut bytes) = (trial.scratch()?, 0);
         let noise = Noise::covering(sizes.iter().copied().max().unwrap_or_default());
         for (number, &size) in sizes.iter().enumerate() {
@@ -61,7 +61,7 @@ impl Tree {
     }
 
     /// Makes the one of small files, unless an earlier row has.
-    fn of_small_files(trial: &mut Trial) -> io::Result<(&Self, &Trial)> {
+    pub fn of_small_files(trial: &mut Trial) -> io::Result<(&Self, &Trial)> {
         if trial.small_tree.is_none() {
             let sizes = vec![1024; trial.settings.shrunk(100_000) as usize];
             trial.small_tree = Some(Self::new(trial, &sizes)?);
@@ -125,13 +125,13 @@ fn photos(trial: &mut Trial) -> io::Result<Measured> {
 }
 
 /// Makes a new store, and measures the put of `tree` into it.
-fn put_tree(trial: &Trial, tree: &Tree, store: &Path) -> io::Result<Cost> {
+pub fn put_tree(trial: &Trial, tree: &Tree, store: &Path) -> io::Result<Cost> {
     run(command(trial)?.arg("init").arg(store).args(["--layout", &trial.layout.to_string()]))?;
     trial.settle_to_write(trial.coded(tree.bytes))?;
     run(command(trial)?.args(["put", "-r"]).args([store, Path::new("tree"), tree.dir.path()]))
 }
 
-fn command(trial: &Trial) -> io::Result<Command> {
+pub fn command(trial: &Trial) -> io::Result<Command> {
     let missing = || io::Error::other("this row runs the duplet command; name it with --command");
     trial.settings.command.as_deref().map(Command::new).ok_or_else(missing)
 }

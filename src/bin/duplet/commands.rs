@@ -46,6 +46,9 @@ pub enum Command {
     Du(store::Du),
     /// List how a tree and a directory differ
     Check(store::Check),
+    /// Show a store as read-only files
+    #[cfg(all(feature = "mount", target_os = "linux"))]
+    Mount(store::Mount),
     /// Copy a key or a prefix, moving no data
     Cp(store::Cp),
     /// Rename a key or a prefix, moving no data
@@ -107,6 +110,8 @@ impl Command {
             Command::Ls(command) => command.run(console),
             Command::Du(command) => command.run(console),
             Command::Check(command) => command.run(console),
+            #[cfg(all(feature = "mount", target_os = "linux"))]
+            Command::Mount(command) => command.run(console),
             Command::Cp(command) => command.run(console),
             Command::Mv(command) => command.run(console),
             Command::Rm(command) => command.run(console),

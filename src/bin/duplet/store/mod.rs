@@ -4,6 +4,8 @@ mod check;
 pub mod get;
 pub mod list;
 mod maintain;
+#[cfg(all(feature = "mount", target_os = "linux"))]
+mod mount;
 pub mod open;
 mod privacy;
 mod put;
@@ -24,6 +26,8 @@ pub use check::Check;
 pub use get::Get;
 pub use list::Ls;
 pub use maintain::{Add, Compact, Convert, Drain, Rebalance, Repair, Replace, Scrub};
+#[cfg(all(feature = "mount", target_os = "linux"))]
+pub use mount::Mount;
 pub use put::Put;
 pub use remove::Rm;
 pub use settle::Settle;
