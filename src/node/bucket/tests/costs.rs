@@ -89,11 +89,13 @@ fn each_operation_costs_what_is_documented() {
     assert_eq!(meter.cost(|| store.get("large")), [3, 0, 0, 0]);
     let block = || store.object("large")?.read_exact_at(&mut [0; 4096], 3 * 4096);
     assert_eq!(meter.cost(block), [1, 0, 0, 0]);
+    let records = 3;
+    assert_eq!(meter.cost(|| store.status()), [14 + 7 * records, 35, 0, 0]);
     store.refresh().unwrap();
     assert_eq!(meter.cost(|| store.delete("large")), [7, 21, 15, 15]);
 
     let records = 4;
-    assert_eq!(meter.cost(|| store.status()), [14 + 7 * records, 35, 0, 0]);
+    assert_eq!(meter.cost(|| store.status()), [14 + 7 * records, 28, 0, 0], "no shard is sought");
     assert_eq!(meter.cost(|| options.clone().open_on_nodes()), [15 + 8 * records, 14, 0, 0]);
     other.refresh().unwrap();
     assert_eq!(meter.cost(|| other.put("small", b"theirs")), [21 + 7 * records, 70, 29, 29]);
