@@ -14,48 +14,15 @@ use super::huge_pages::HugeSlice;
 use crate::runtime::PerProcess;
 
 pub(super) const PAGE_BYTES: usize = 4096;
+const POOL_BYTES: usize = 16 << 20;
 const POOL_BUFFERS: usize = 256;
 /// A huge page that was cut finer would flood the pool, and one slice of it would keep all the rest.
 const LEAST_HUGE_SLICE_BYTES: usize = 128 << 10;
 
 /// Spare buffers, the most recently used (and so the most likely cached) first.
-struct Pool {
-    spares: PerProcess<Mutex<VecDeque<Memory>>>,
-    most_bytes: usize,
-}
-
-static PAGES: Pool = Pool { spares: PerProcess::new(), most_bytes: 16 << 20 };
-/// A cold stream needs both kinds, and may let go of all of either at once. In one pool they would
-/// push each other out, and fresh pages cost more than the read that fills them.
-static HUGE_SLICES: Pool = Pool { spares: PerProcess::new(), most_bytes: 20 << 20 };
-
-impl Pool {
-    fn lock(&'static self) -> MutexGuard<'static, VecDeque<Memory>> {
-        self.spares.get_or_init(Mutex::default).lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    /// The closest fit. The last stripes of objects come in all sizes, and would seldom find their own.
-    fn take(&'static self, capacity: usize) -> Option<Memory> {
-        let mut spares = self.lock();
-        let lengths = spares.iter().map(|memory| memory.bytes().len()).zip(0..);
-        let (_, at) =
-            lengths.filter(|(bytes, _)| (capacity..2 * capacity).contains(bytes)).min()?;
-        spares.remove(at)
-    }
-
-    fn give_back(&'static self, memory: Memory) {
-        let mut spares = self.lock();
-        spares.push_front(memory);
-        let mut total = 0;
-        let fits = |memory: &&Memory| {
-            total += memory.bytes().len();
-            total <= self.most_bytes
-        };
-        let kept = spares.iter().take(POOL_BUFFERS).take_while(fits).count();
-        let surplus = spares.split_off(kept);
-        drop(spares);
-        drop(surplus);
-    }
+fn pool() -> MutexGuard<'static, VecDeque<Memory>> {
+    static POOL: PerProcess<Mutex<VecDeque<Memory>>> = PerProcess::new();
+    POOL.get_or_init(Mutex::default).lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 enum Memory {
@@ -89,7 +56,7 @@ pub(crate) struct Buffer {
 impl Buffer {
     pub fn new(bytes: usize) -> Self {
         let capacity = capacity_for(bytes);
-        let spare = PAGES.take(capacity);
+        let spare = take_spare(|it| matches!(it, Memory::Pages(pages) if pages.len() == capacity));
         let memory = spare.or_else(|| MmapMut::map_anon(capacity).ok().map(Memory::Pages));
         let memory = memory.unwrap_or_else(|| {
             handle_alloc_error(Layout::array::<u8>(capacity).unwrap_or(Layout::new::<u8>()))
@@ -103,7 +70,7 @@ impl Buffer {
             return Self::new(bytes);
         }
         let capacity = capacity_for(bytes);
-        let spare = HUGE_SLICES.take(capacity);
+        let spare = take_spare(|it| matches!(it, Memory::Huge(slice) if slice.len() == capacity));
         if spare.is_some() {
             return Self { memory: spare, bytes };
         }
@@ -119,13 +86,25 @@ fn capacity_for(bytes: usize) -> usize {
     bytes.max(1).next_multiple_of((bytes.next_power_of_two() / 8).max(PAGE_BYTES))
 }
 
+fn take_spare(fits: impl Fn(&Memory) -> bool) -> Option<Memory> {
+    let mut pool = pool();
+    pool.iter().position(fits).and_then(|at| pool.remove(at))
+}
+
 impl Drop for Buffer {
     fn drop(&mut self) {
-        match self.memory.take() {
-            Some(pages @ Memory::Pages(_)) => PAGES.give_back(pages),
-            Some(slice @ Memory::Huge(_)) => HUGE_SLICES.give_back(slice),
-            None => {}
-        }
+        let Some(memory) = self.memory.take() else { return };
+        let mut pool = pool();
+        pool.push_front(memory);
+        let mut total = 0;
+        let fits = |memory: &&Memory| {
+            total += memory.bytes().len();
+            total <= POOL_BYTES
+        };
+        let kept = pool.iter().take(POOL_BUFFERS).take_while(fits).count();
+        let surplus = pool.split_off(kept);
+        drop(pool);
+        drop(surplus);
     }
 }
 
@@ -140,20 +119,5 @@ impl Deref for Buffer {
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
         self.memory.as_mut().map_or(&mut [], |memory| &mut memory.bytes_mut()[..self.bytes])
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_pool_gives_the_closest_fit_and_keeps_only_the_latest_spares() {
-        static POOL: Pool = Pool { spares: PerProcess::new(), most_bytes: 20 * PAGE_BYTES };
-        for pages in [4, 5, 7, 8] {
-            POOL.give_back(Memory::Pages(MmapMut::map_anon(pages * PAGE_BYTES).unwrap()));
-        }
-        let take = |pages| POOL.take(pages * PAGE_BYTES).map(|it| it.bytes().len() / PAGE_BYTES);
-        assert_eq!([9, 4, 4, 4, 8].map(take), [None, Some(5), Some(7), None, Some(8)]);
     }
 }
