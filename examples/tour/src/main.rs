@@ -2,7 +2,7 @@
 //! rebuilds them. The directory is only read, and the store is temporary.
 //!
 //! ```text
-//! cargo run --release --example tour [DIRECTORY [LAYOUT]]
+//! cargo run --release --manifest-path examples/tour/Cargo.toml [DIRECTORY [LAYOUT]]
 //! ```
 
 use std::error::Error;
@@ -33,7 +33,8 @@ fn main() -> ExitCode {
 
 fn tour() -> Result<()> {
     let mut arguments = std::env::args_os().skip(1);
-    let source = arguments.next().map_or(env!("CARGO_MANIFEST_DIR").into(), PathBuf::from);
+    let checkout = env!("CARGO_MANIFEST_DIR").trim_end_matches("/examples/tour");
+    let source = arguments.next().map_or(checkout.into(), PathBuf::from);
     let layout: Layout =
         arguments.next().unwrap_or("simplex:3".into()).to_string_lossy().parse()?;
     let keys = find_files(&source)?;
@@ -43,7 +44,10 @@ fn tour() -> Result<()> {
     let (nodes, losses, overhead) = (layout.nodes(), layout.survives(), layout.overhead());
     let disks: Vec<_> = (0..nodes).map(|n| scratch.path().join(format!("disk-{n}"))).collect();
     let store = Options::new().nodes(disks.clone()).create(&home, &layout)?;
-    println!("1. Created {nodes} nodes on {layout}: any {losses} may be lost, at {overhead:.2}x.");
+    println!("1. Created a store on {nodes} directories, which stand for disks.");
+    println!(
+        "   In the layout {layout}, any {losses} may fail, for {overhead:.2} times the space."
+    );
 
     let started = Instant::now();
     put_all(&store, &source, &keys)?;
@@ -74,7 +78,7 @@ fn tour() -> Result<()> {
         return Err(format!("the scrub found damage: {report:?}").into());
     }
     let (read, margin) = (megabytes(report.bytes_read), store.status()?.survives);
-    println!("6. Scrubbed {read} and found no damage. Any {margin} nodes may be lost again.");
+    println!("6. Scrubbed {read} and found no damage. Any {margin} disks may fail again.");
     Ok(())
 }
 
