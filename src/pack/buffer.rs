@@ -38,6 +38,13 @@ impl Memory {
         }
     }
 
+    fn as_huge(&self) -> Option<&HugeSlice> {
+        match self {
+            Self::Pages(_) => None,
+            Self::Huge(slice) => Some(slice),
+        }
+    }
+
     fn bytes_mut(&mut self) -> &mut [u8] {
         match self {
             Self::Pages(pages) => pages,
@@ -96,16 +103,32 @@ impl Drop for Buffer {
         let Some(memory) = self.memory.take() else { return };
         let mut pool = pool();
         pool.push_front(memory);
-        let mut total = 0;
-        let fits = |memory: &&Memory| {
-            total += memory.bytes().len();
-            total <= POOL_BYTES
-        };
-        let kept = pool.iter().take(POOL_BUFFERS).take_while(fits).count();
-        let surplus = pool.split_off(kept);
+        let surplus = take_surplus(&mut pool, POOL_BYTES);
         drop(pool);
         drop(surplus);
     }
+}
+
+/// Takes out the spares that are older than the latest `kept_bytes`, if dropping them frees memory.
+///
+/// A slice whose huge page is still in use stays. Were it dropped, the next buffer would need a new
+/// page, and a stream could end up holding a page for every slice.
+fn take_surplus(pool: &mut VecDeque<Memory>, kept_bytes: usize) -> Vec<Memory> {
+    let mut total = 0;
+    let fits = |memory: &&Memory| {
+        total += memory.bytes().len();
+        total <= kept_bytes
+    };
+    let kept = pool.iter().take(POOL_BUFFERS).take_while(fits).count();
+    let older = pool.split_off(kept);
+    let older_slices = || older.iter().filter_map(Memory::as_huge);
+    let is_freed = |it: &Memory| it.as_huge().is_none_or(|it| it.is_freed_with(older_slices()));
+    let verdicts: Vec<bool> = older.iter().map(is_freed).collect();
+    let mut surplus = Vec::new();
+    for (memory, is_freed) in older.into_iter().zip(verdicts) {
+        if is_freed { surplus.push(memory) } else { pool.push_back(memory) }
+    }
+    surplus
 }
 
 impl Deref for Buffer {
@@ -119,5 +142,23 @@ impl Deref for Buffer {
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
         self.memory.as_mut().map_or(&mut [], |memory| &mut memory.bytes_mut()[..self.bytes])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn old_spares_go_but_a_huge_page_only_as_a_whole() {
+        let mut slices = HugeSlice::several(512 << 10).unwrap();
+        let in_use = slices.pop().unwrap();
+        let pages = || Memory::Pages(MmapMut::map_anon(PAGE_BYTES).unwrap());
+        let mut pool = VecDeque::from([pages(), pages()]);
+        pool.extend(slices.into_iter().map(Memory::Huge));
+        assert_eq!((take_surplus(&mut pool, PAGE_BYTES).len(), pool.len()), (1, 4));
+
+        pool.push_back(Memory::Huge(in_use));
+        assert_eq!((take_surplus(&mut pool, PAGE_BYTES).len(), pool.len()), (4, 1));
     }
 }

@@ -35,6 +35,12 @@ impl HugeSlice {
         };
         Some((0..used_bytes / bytes).map(slice).collect())
     }
+
+    /// Whether dropping all of `slices`, of which this is one, would free its pages.
+    pub fn is_freed_with<'a>(&self, slices: impl Iterator<Item = &'a Self>) -> bool {
+        let sharers = slices.filter(|other| Arc::ptr_eq(&self.mapping, &other.mapping));
+        sharers.count() == Arc::strong_count(&self.mapping)
+    }
 }
 
 impl Deref for HugeSlice {
