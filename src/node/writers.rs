@@ -53,6 +53,8 @@ struct Lane {
     /// Of the job that runs its steps.
     heartbeat: Option<Heartbeat>,
     last_step_took: Duration,
+    /// The backlog that [`Writers::wait`] last waited for.
+    awaited_backlog: usize,
     outcome: Option<io::Result<()>>,
 }
 
@@ -143,6 +145,7 @@ impl Writers {
     pub fn wait(&self, backlog: usize, spare: usize) -> usize {
         let mut stopwatch = Stopwatch::start(Instant::now());
         let mut lanes = self.shared.lanes.lock();
+        lanes.iter_mut().for_each(|lane| lane.awaited_backlog = backlog);
         loop {
             let failed = lanes.iter().filter(|lane| lane.has_failed()).count();
             let (behind, ahead): (Vec<_>, Vec<_>) =
@@ -241,14 +244,22 @@ impl Shared {
                 }
                 Ok(()) => {}
             }
-            self.progressed.notify_all();
+            self.wake_waiter(&lanes, index);
         }
         lanes[index].is_running = false;
         if lanes[index].outcome.is_none() {
             lanes[index].sink = sink.take();
         }
-        drop(lanes);
-        self.progressed.notify_all();
+        self.wake_waiter(&lanes, index);
+    }
+
+    /// Wakes the waiter only if a step of file `index` may have ended its wait. Waking it after every
+    /// step of every file would cost a small pack more than encoding it.
+    fn wake_waiter(&self, lanes: &[Lane], index: usize) {
+        let is_caught_up = |lane: &Lane| lane.backlog() <= lane.awaited_backlog;
+        if lanes[index].has_failed() || lanes.iter().all(is_caught_up) {
+            self.progressed.notify_all();
+        }
     }
 
     fn perform(
