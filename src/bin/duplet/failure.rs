@@ -67,6 +67,7 @@ impl Failure {
         }
     }
 
+    #[cfg(feature = "pir-http")]
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }
