@@ -8,6 +8,7 @@ use std::sync::{Arc, Weak};
 
 use crate::catalog::Catalog;
 use crate::format::{PackId, Session};
+use crate::log::Freshness;
 use crate::node::{Held, Lock, Node, Queue, ask_all};
 use crate::runtime::{Answers, Mutex, Wait, most_answered, successes};
 
@@ -81,6 +82,12 @@ impl Sessions {
     pub fn is_void(&self, session: Session) -> bool {
         let state = self.catalog.state();
         state.voided.contains(&session) || session.begun < state.summary.void_before
+    }
+
+    /// Whether a sweep has taken the session for dead, by the latest commits. If so, a node that lacks
+    /// one of the session's new files is not to blame.
+    pub fn was_swept(&self, session: Session) -> bool {
+        self.catalog.refresh(Freshness::Nodes).is_ok() && self.is_void(session)
     }
 
     /// Whether no node that answers has the session's lock held.

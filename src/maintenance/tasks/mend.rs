@@ -144,16 +144,19 @@ impl Order<'_> {
         };
         let read_back: Vec<_> =
             self.targets.iter().map(|it| it.column).filter(has_old_disk).collect();
-        let (session, workers) = (context.session(), &context.objects.stripe_workers);
-        let written = self.sealed_pack(context.objects)?.rebuild_and_check(
-            &self.targets,
-            &read_back,
-            &self.barred,
-            session.id,
-            workers,
-            &context.meter,
-        )?;
-        context.objects.packs.close(self.pack.identity.pack);
+        let (session, objects) = (context.session(), context.objects);
+        let pack = self.sealed_pack(objects)?;
+        let write_as = |owner| {
+            let (workers, meter) = (&objects.stripe_workers, &context.meter);
+            pack.rebuild_and_check(&self.targets, &read_back, &self.barred, owner, workers, meter)
+        };
+        let mut written = write_as(session.id)?;
+        // A sweep that misses the session's lock removes its unfinished files.
+        let has_vanished = |it: &Rebuilt| matches!(it, Rebuilt::Failed(cause) if cause.kind() == io::ErrorKind::NotFound);
+        if written.0.iter().any(has_vanished) && objects.sessions.was_swept(session.id) {
+            written = write_as(context.session().id)?;
+        }
+        objects.packs.close(self.pack.identity.pack);
         Ok(written)
     }
 

@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use crate::catalog::Needs;
+use crate::catalog::{Needs, swept};
 use crate::cluster::{Disk, ProbedNode, cannot};
 use crate::format::{FileName, PackId, PackRecord, Placement, SeatId};
 use crate::layout::Column;
@@ -98,9 +98,14 @@ impl Move {
         {
             remove_new();
             catalog.refresh(Freshness::Commits)?;
-            if self.record_if_due(context)?.is_some() {
-                context.outcomes.push(Outcome::Failed(failure));
+            if self.record_if_due(context)?.is_none() {
+                return Ok(());
             }
+            // If a sweep has removed the copy, its node is not to blame.
+            if objects.sessions.is_void(session.id) {
+                return Err(swept());
+            }
+            context.outcomes.push(Outcome::Failed(failure));
             return Ok(());
         }
 

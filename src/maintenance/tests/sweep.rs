@@ -1,7 +1,11 @@
+use std::time::Duration;
+
 use super::{Rig, put_together};
-use crate::Maintenance;
+use crate::catalog::{Draft, Needs};
 use crate::format::{Area, FileName, PackId, Session};
+use crate::runtime::{Workers, mpsc, sleep};
 use crate::testing::SimNode;
+use crate::{ErrorKind, Location, Maintenance, Report, Result};
 
 #[test]
 fn a_stray_that_cannot_be_read_stays_for_as_long_as_a_moved_shard_is_missing() {
@@ -22,4 +26,58 @@ fn a_stray_that_cannot_be_read_stays_for_as_long_as_a_moved_shard_is_missing() {
     assert!(stays());
     assert!(store.repair(&options).unwrap().healthy);
     assert!(!stays());
+}
+
+/// Runs `job` slowly. Once it is writing a shard to `disk`, another handle does what a sweep does to a
+/// writer whose lock it has missed.
+fn swept_midway(
+    rig: &Rig,
+    disk: &SimNode,
+    job: impl FnOnce(&Maintenance) -> Result<Report>,
+) -> Report {
+    let (rival, io) = (rig.open(), Location::from(disk).io.unwrap());
+    let (done, has_swept) = mpsc::channel();
+    let sweep = move || {
+        let (file, session) = loop {
+            sleep(Duration::from_millis(10));
+            let listed = io.list(Area::Shards).unwrap();
+            if let Some(found) = listed.iter().find_map(|it| Some((it.file, it.unfinished?))) {
+                break found;
+            }
+        };
+        let void = move |draft: &mut Draft<'_>| {
+            draft.void([session], u64::MAX);
+            Ok(())
+        };
+        rival.catalog().commit(Needs::default(), void).unwrap();
+        io.remove(file, Some(session)).unwrap();
+        done.send(()).unwrap();
+    };
+    Workers::new("test", 1).submit(sweep).unwrap();
+    let report = job(&Maintenance::new().bytes_per_second(50_000)).unwrap();
+    has_swept.recv_timeout(Duration::from_secs(1)).unwrap();
+    report
+}
+
+#[test]
+fn a_move_whose_copy_was_swept_blames_no_node() {
+    let (mut rig, new) = (Rig::new("copies:2"), SimNode::new("new"));
+    let store = rig.open();
+    put_together(&store, &[("key", 200_000)]);
+    store.add([&new]).unwrap();
+    rig.nodes.push(new.clone());
+    let report = swept_midway(&rig, &new, |slowly| store.drain("node-0", slowly));
+    let [error] = &report.failures[..] else { panic!("{report:?}") };
+    assert_eq!((error.kind(), error.nodes()), (ErrorKind::Busy, &[][..]), "{error}");
+    assert!(store.drain("node-0", &Maintenance::new()).unwrap().healthy);
+}
+
+#[test]
+fn a_rebuild_whose_unfinished_shard_was_swept_writes_it_again() {
+    let rig = Rig::new("copies:2");
+    let (store, disk) = (rig.open(), &rig.nodes[1]);
+    put_together(&store, &[("key", 200_000)]);
+    disk.remove_file(disk.files_in(Area::Shards)[0]);
+    let report = swept_midway(&rig, disk, |slowly| store.repair(slowly));
+    assert!(report.healthy && report.failures.is_empty(), "{report:?}");
 }

@@ -46,9 +46,7 @@ impl NewPack {
         let pack = self.as_written();
         for (column, shard) in pack.columns().zip(&self.record.shards) {
             if self.disks[column.index()].is_some() && !pack.reads_back(column, meter)? {
-                // If a sweep has removed the shard, its node is not to blame.
-                let Objects { catalog, sessions, .. } = &*self.objects;
-                if catalog.refresh(Freshness::Nodes).is_ok() && sessions.is_void(self.id.session) {
+                if self.objects.sessions.was_swept(self.id.session) {
                     return Err(swept());
                 }
                 return Ok(Some(shard.seat));

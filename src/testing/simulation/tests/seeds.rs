@@ -93,6 +93,12 @@ fn a_seed_that_found_a_rare_fault_with_shared_packs_keeps_the_promises() {
     assert_eq!(run(Choices::seeded(15445), false).1, Ok(()));
 }
 
+/// A sweep that misses a rebalance's lock removes the copy that it is writing.
+#[test]
+fn a_seed_that_found_a_node_wrongly_blamed_keeps_the_promises() {
+    assert_eq!(run(Choices::seeded(32633), false).1, Ok(()));
+}
+
 #[test]
 fn a_seed_replays_exactly() {
     let story = |seed| {
