@@ -19,6 +19,9 @@ use crate::node::{Node, NodeId, Queue, ask_all, find_hung};
 use crate::runtime::{Answers, Mutex, RwLock, Wait, hung};
 use crate::{Error, Result};
 
+/// The nodes are probed this often at most, if disks keep being added or replaced meanwhile.
+const MOST_PROBES: usize = 4;
+
 /// Reads the list of nodes again, given those in use. Gives `None` if it names no new one.
 pub(crate) type Relist = Box<dyn Fn(&[Arc<Node>]) -> Option<Vec<Arc<Node>>> + Send + Sync>;
 
@@ -159,16 +162,13 @@ impl Cluster {
     /// Probes every listed node, and makes the result the current view.
     pub fn probe_all(&self, depth: Depth) -> Result<Arc<ClusterView>> {
         let nodes = self.nodes();
+        let mut known = self.view().roster.clone();
         let mut view = self.probe(&nodes, depth)?;
-        // A new disk may have been marked and seated between its own probe and those of the others.
-        let known = self.view().roster.clone();
-        let is_added =
-            |seat: &Seat| !known.seats.is_empty() && known.seats.iter().all(|it| it.id != seat.id);
-        let may_be_missed = |seat: &Seat| {
-            view.holder(seat.id).is_none()
-                && (is_added(seat) || view.predecessors(seat.id).next().is_some())
-        };
-        if view.roster.seats.iter().any(may_be_missed) && view.roster != known {
+        for _ in 1..MOST_PROBES {
+            if !may_have_missed_a_new_disk(&view, &known) {
+                break;
+            }
+            known = view.roster.clone();
             view = self.probe(&nodes, depth)?;
         }
         // Another process may have added or replaced a node.
@@ -238,6 +238,18 @@ impl Cluster {
         };
         view_of(ask_all(nodes, Queue::Catalog, self.config.timeouts(wait), is_enough, probe_node))
     }
+}
+
+/// A new disk may have been marked and seated between its own probe and those of the others. `known` is
+/// the roster from before the probe.
+fn may_have_missed_a_new_disk(view: &ClusterView, known: &Roster) -> bool {
+    let is_added =
+        |seat: &Seat| !known.seats.is_empty() && known.seats.iter().all(|it| it.id != seat.id);
+    let may_be_missed = |seat: &Seat| {
+        view.holder(seat.id).is_none()
+            && (is_added(seat) || view.predecessors(seat.id).next().is_some())
+    };
+    *view.roster != *known && view.roster.seats.iter().any(may_be_missed)
 }
 
 fn commonest_store(answers: &[io::Result<Probe>]) -> Result<StoreId> {

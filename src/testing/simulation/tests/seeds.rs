@@ -87,16 +87,16 @@ fn seeds_that_found_rare_faults_among_threads_keep_the_promises() {
     }
 }
 
-/// A replace seals a shared pack, and that commit seats a disk which the operator had given up on.
+/// Likewise, with all that each draws.
 #[test]
-fn a_seed_that_found_a_rare_fault_with_shared_packs_keeps_the_promises() {
-    assert_eq!(run(Choices::seeded(15445), false).1, Ok(()));
-}
-
-/// A sweep that misses a rebalance's lock removes the copy that it is writing.
-#[test]
-fn a_seed_that_found_a_node_wrongly_blamed_keeps_the_promises() {
-    assert_eq!(run(Choices::seeded(32633), false).1, Ok(()));
+fn seeds_that_found_rare_faults_in_maintenance_keep_the_promises() {
+    for (seed, story) in [
+        (15445, "sealing a shared pack seats a disk which the operator had given up on"),
+        (32633, "a sweep removes the copy that a rebalance is writing"),
+        (49106, "three disks are replaced while a reader probes them a second time"),
+    ] {
+        assert_eq!(run(Choices::seeded(seed), false).1, Ok(()), "seed {seed}: {story}");
+    }
 }
 
 #[test]
