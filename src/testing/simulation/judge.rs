@@ -187,6 +187,14 @@ impl Simulation {
             {
                 return require(&|state| state[key].is_none());
             }
+            // This opens the object through a view, which knows nothing of another process's merges.
+            (Action::Hold(_), Err(error))
+                if error.kind() == ErrorKind::Changed
+                    && weather.is_race
+                    && self.stage.takes_detours.load(Relaxed) =>
+            {
+                return Ok(());
+            }
             (_, Err(error)) => error,
             (_, Ok(_)) => return Ok(()),
         };
