@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use super::new_pack::NewPack;
 use super::open_pack::{OpenPack, stripe_bytes};
+use crate::catalog::swept;
 use crate::format::{Extent, Span};
 use crate::node::{is_full, is_local_fault};
 use crate::objects::parts::Objects;
@@ -155,6 +156,11 @@ impl Packer {
         let errors = sealing.0.wait();
         if let Some(error) = errors.iter().flatten().find(|error| is_local_fault(error)) {
             return Err(local_fault(error));
+        }
+        if errors.iter().flatten().any(|error| error.kind() == io::ErrorKind::NotFound)
+            && self.objects.sessions.was_swept(sealing.1.id.session)
+        {
+            return Err(swept());
         }
         let has_full = errors.iter().flatten().any(is_full);
         for (disk, error) in sealing.1.disks.iter_mut().zip(&errors) {

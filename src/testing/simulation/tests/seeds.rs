@@ -94,6 +94,7 @@ fn seeds_that_found_rare_faults_in_maintenance_keep_the_promises() {
         (15445, "sealing a shared pack seats a disk which the operator had given up on"),
         (32633, "a sweep removes the copy that a rebalance is writing"),
         (49106, "three disks are replaced while a reader probes them a second time"),
+        (96103, "a sweep removes the unfinished shards of a compaction"),
     ] {
         assert_eq!(run(Choices::seeded(seed), false).1, Ok(()), "seed {seed}: {story}");
     }
