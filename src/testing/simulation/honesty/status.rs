@@ -11,7 +11,7 @@ use crate::testing::simulation::model::{KEYS, SNAPSHOTS, Verb};
 use crate::testing::simulation::promise::Slots;
 use crate::testing::simulation::snapshots::seen_by;
 use crate::testing::simulation::{Checked, Simulation};
-use crate::{ErrorKind, Status};
+use crate::{ErrorKind, NodeState, NodeStatus, Status};
 
 /// What `status` said, and what reading every key then gave.
 pub(super) struct Seen {
@@ -92,8 +92,10 @@ impl Simulation {
         let listed = report.lost.iter().chain(&report.unavailable).cloned().collect();
         self.check_listed(&format!("the report of {:?}", job.action), listed, &seen.unreadable)?;
         // A view is read after the job, and may meet damage that the job had no reason to look for.
-        let is_found_since = !job.through_view.is_empty()
-            && seen.status.nodes.iter().any(|node| node.damaged_shards > 0);
+        let has_damage =
+            |node: &NodeStatus| node.damaged_shards > 0 || node.state == NodeState::Damaged;
+        let is_found_since =
+            !job.through_view.is_empty() && seen.status.nodes.iter().any(has_damage);
         match report.healthy && !seen.status.healthy && !is_found_since {
             true => Err(format!(
                 "a job calls the store healthy, and status does not: {job:?}, {:?}",
