@@ -34,6 +34,11 @@ pub(crate) fn swept() -> Error {
     refusal("this write's uncommitted shards were garbage-collected, as if its process had died")
 }
 
+/// The error for a write to a disk that has lost its seat meanwhile.
+pub(crate) fn displaced(seat: SeatId) -> Error {
+    refusal(format_args!("the disk of {seat} was replaced, moved or drained during this write"))
+}
+
 fn refusal(why: impl Display) -> Error {
     Error::new(ErrorKind::Busy, format!("nothing was changed: {why}; try again"))
 }
@@ -134,9 +139,7 @@ impl<'a> Draft<'a> {
             return Err(swept());
         }
         if !self.cluster.is_seated(seat, disk) {
-            return Err(refusal(format_args!(
-                "the disk of {seat} was replaced, moved or drained during this write"
-            )));
+            return Err(displaced(seat));
         }
         Ok(())
     }

@@ -12,7 +12,7 @@ mod tests;
 mod workspace;
 
 pub(crate) use commit::Needs;
-pub(crate) use draft::{Draft, swept};
+pub(crate) use draft::{Draft, displaced, swept};
 pub(crate) use handle::Catalog;
 pub(crate) use lookup::{HasIndex, Lookup};
 pub(crate) use scan::Scan;

@@ -20,7 +20,7 @@ use crate::runtime::{Answers, Mutex, RwLock, Wait, hung};
 use crate::{Error, Result};
 
 /// The nodes are probed this often at most, if disks keep being added or replaced meanwhile.
-const MOST_PROBES: usize = 4;
+const MOST_PROBES: usize = 8;
 
 /// Reads the list of nodes again, given those in use. Gives `None` if it names no new one.
 pub(crate) type Relist = Box<dyn Fn(&[Arc<Node>]) -> Option<Vec<Arc<Node>>> + Send + Sync>;
@@ -159,26 +159,27 @@ impl Cluster {
         silent().any(|found| !hung.contains(&found.node.id))
     }
 
-    /// Probes every listed node, and makes the result the current view.
+    /// Probes every listed node, and makes the result the current view. The nodes answer at different
+    /// instants, so it probes again if a disk may have come or gone in between.
     pub fn probe_all(&self, depth: Depth) -> Result<Arc<ClusterView>> {
-        let nodes = self.nodes();
-        let mut known = self.view().roster.clone();
-        let mut view = self.probe(&nodes, depth)?;
+        let (mut nodes, mut earlier) = (self.nodes(), self.view());
+        let mut view = Arc::new(self.probe(&nodes, depth)?);
         for _ in 1..MOST_PROBES {
-            if !may_have_missed_a_new_disk(&view, &known) {
+            // Another process may have added or replaced a node.
+            let is_short = !view.is_complete() || !view.is_current;
+            let listed = self.relist.as_ref().filter(|_| is_short).and_then(|it| it(&nodes));
+            let may_be_torn = may_have_missed_a_new_disk(&view, &earlier.roster)
+                || may_have_missed_an_old_disk(&view, &earlier);
+            if listed.is_none() && !may_be_torn {
                 break;
             }
-            known = view.roster.clone();
-            view = self.probe(&nodes, depth)?;
+            let next = self.probe(listed.as_ref().unwrap_or(&nodes), depth)?;
+            earlier = std::mem::replace(&mut view, Arc::new(next));
+            if let Some(listed) = listed {
+                self.nodes.lock().clone_from(&listed);
+                nodes = listed;
+            }
         }
-        // Another process may have added or replaced a node.
-        if !view.is_complete()
-            && let Some(listed) = self.relist.as_ref().and_then(|relist| relist(&nodes))
-        {
-            view = self.probe(&listed, depth)?;
-            *self.nodes.lock() = listed;
-        }
-        let view = Arc::new(view);
         let mut current = self.view.write();
         if view.taken >= current.taken {
             let previous = std::mem::replace(&mut *current, view.clone());
@@ -250,6 +251,15 @@ fn may_have_missed_a_new_disk(view: &ClusterView, known: &Roster) -> bool {
             && (is_added(seat) || view.predecessors(seat.id).next().is_some())
     };
     *view.roster != *known && view.roster.seats.iter().any(may_be_missed)
+}
+
+/// An old disk may have been replaced and taken out between the probes of the others and its own, so
+/// that no answer shows the change. A lack of quorum is thus believed only when it is seen twice.
+fn may_have_missed_an_old_disk(view: &ClusterView, earlier: &ClusterView) -> bool {
+    let answer = |it: &ProbedNode| (it.node.id, it.marker, it.whole().map(|whole| whole.tip));
+    !view.is_current
+        && view.found.iter().any(|found| found.state == NodeState::Absent)
+        && !view.found.iter().map(answer).eq(earlier.found.iter().map(answer))
 }
 
 fn commonest_store(answers: &[io::Result<Probe>]) -> Result<StoreId> {

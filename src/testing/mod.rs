@@ -57,4 +57,6 @@ pub use crashes::FailedCheck;
 pub use harm::Harm;
 pub use host::SimHost;
 pub use node::{IoCounts, SimNode, Snapshot};
+#[cfg(test)]
+pub(crate) use port::{Process, Step, Verdict};
 pub use sim::{Sim, simulate, sleep};

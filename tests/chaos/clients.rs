@@ -19,7 +19,7 @@ const TREE_FILES: usize = 24;
 const LARGEST_INLINE_BYTES: usize = 32 << 10;
 
 const WRITER_ODDS: Odds = Odds { kill: 15, terminate: 3, pause: 15, long_pause: 2 };
-const READER_ODDS: Odds = Odds { kill: 2, terminate: 0, pause: 20, long_pause: 3 };
+const READER_ODDS: Odds = Odds { kill: 2, terminate: 0, pause: 30, long_pause: 10 };
 
 /// Every object is a slice of this, which is much quicker than making new noise in a debug build.
 static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {

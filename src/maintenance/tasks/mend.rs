@@ -8,11 +8,12 @@ use std::fmt::Display;
 use std::io;
 use std::sync::Arc;
 
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, displaced};
 use crate::cluster::cannot;
 use crate::format::{FileName, PackId, PackRecord};
 use crate::health::{Inventory, Presence, Verified};
 use crate::layout::Column;
+use crate::log::Freshness;
 use crate::maintenance::executor::Context;
 use crate::maintenance::ledger::Outcome;
 use crate::maintenance::report::Damage;
@@ -204,12 +205,15 @@ impl Order<'_> {
                     context.outcomes.push(Outcome::Rebuilt);
                 }
                 Rebuilt::Withheld => rebuilding.has_holes = true,
+                Rebuilt::Failed(cause) if is_local_fault(&cause) => {
+                    return Err(local_fault(&cause));
+                }
+                _ if was_released(&context.objects.catalog, inventory, &target.node) => {
+                    context.outcomes.push(Outcome::Failed(displaced(seat)));
+                }
                 Rebuilt::Untrue => {
                     let cause = io::Error::other("it does not read back as it was written");
                     context.outcomes.extend([Outcome::Unsound(seat), failure(cause)]);
-                }
-                Rebuilt::Failed(cause) if is_local_fault(&cause) => {
-                    return Err(local_fault(&cause));
                 }
                 Rebuilt::Failed(cause) => context.outcomes.push(failure(cause)),
             }
@@ -225,6 +229,14 @@ impl Order<'_> {
         clear_notes(&context.objects.catalog, noted.map(|&column| pack.shard(column).file));
         Ok(rebuilding)
     }
+}
+
+/// Whether the disk that `inventory` found at `node` has since been replaced or drained. It may then
+/// have been taken out, and the seat's new disk is not to blame for that.
+fn was_released(catalog: &Catalog, inventory: &Inventory, node: &Arc<Node>) -> bool {
+    inventory.view.at(node).and_then(|found| found.marker).is_some_and(|marker| {
+        catalog.refresh(Freshness::Nodes).is_ok() && !catalog.cluster.counts_on(&marker)
+    })
 }
 
 /// `how` follows the name of the shard's file.

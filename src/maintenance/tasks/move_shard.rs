@@ -18,7 +18,7 @@ use crate::objects::{node_of, remove_files, seal_packs};
 use crate::pack::{Barred, Rebuilt, Target};
 use crate::{Error, ErrorKind, Result};
 
-/// How often a move is tried while the disk that it goes to keeps being replaced.
+/// How often a move is tried while disks keep being replaced.
 const ATTEMPTS: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,10 +32,10 @@ pub(in crate::maintenance) struct Move {
     pub bytes: u64,
 }
 
-/// What came of writing a shard at its new place.
-enum Copied {
-    Whole,
-    Unfit(Error),
+/// What came of trying a move, or its copy, if that does not end the whole operation.
+enum Attempt {
+    Done,
+    Failed(Error),
 }
 
 impl Task for Move {
@@ -48,14 +48,23 @@ impl Task for Move {
     fn run(self, _: &(), context: &mut Context<'_>) -> Result<()> {
         let catalog = &context.objects.catalog;
         for attempt in 1.. {
-            let disk = catalog.view().holder(self.to).and_then(ProbedNode::disk);
-            let Err(error) = self.attempt(context, disk.clone()) else { break };
-            let was_displaced = error.kind() == ErrorKind::Busy
-                && !catalog.cluster.is_seated(self.to, disk.as_ref());
-            if !was_displaced || attempt == ATTEMPTS {
-                return Err(error);
+            let view = catalog.view();
+            let disk = view.holder(self.to).and_then(ProbedNode::disk);
+            let may_retry = attempt < ATTEMPTS;
+            let was_displaced = || !catalog.cluster.is_seated(self.to, disk.as_ref());
+            match self.attempt(context, disk.clone()) {
+                Ok(Attempt::Done) => break,
+                // A disk that was replaced meanwhile may have been taken out, which is no failure.
+                Ok(Attempt::Failed(_)) if may_retry && !catalog.view().has_same_holders(&view) => {}
+                Ok(Attempt::Failed(failure)) => {
+                    context.outcomes.push(Outcome::Failed(failure));
+                    break;
+                }
+                Err(error) if may_retry && error.kind() == ErrorKind::Busy && was_displaced() => {
+                    catalog.refresh(Freshness::Nodes)?;
+                }
+                Err(error) => return Err(error),
             }
-            catalog.refresh(Freshness::Nodes)?;
         }
         context.budget.advance();
         Ok(())
@@ -77,36 +86,35 @@ impl Move {
             .filter(|it| self.applies_to(it) && catalog.cluster.is_seated(self.to, None)))
     }
 
-    /// `disk` is the holder of the seat that the shard goes to.
-    fn attempt(self, context: &mut Context<'_>, disk: Option<Disk>) -> Result<()> {
+    /// `disk` is the holder of the seat that the shard goes to. A failure refreshes the view.
+    fn attempt(self, context: &mut Context<'_>, disk: Option<Disk>) -> Result<Attempt> {
         let (objects, catalog) = (context.objects, &context.objects.catalog);
         let Self { pack: id, column, from, to, bytes, .. } = self;
         seal_packs(catalog, [id])?;
-        let Some(record) = self.record_if_due(context)? else { return Ok(()) };
+        let Some(record) = self.record_if_due(context)? else { return Ok(Attempt::Done) };
         let Some(disk) = disk else {
+            catalog.refresh(Freshness::Commits)?;
             let message = format!("cannot move a shard to {to}, which is away");
-            context.outcomes.push(Outcome::Failed(Error::new(ErrorKind::Unavailable, message)));
-            return Ok(());
+            return Ok(Attempt::Failed(Error::new(ErrorKind::Unavailable, message)));
         };
         let session = context.session();
         let (old, new) =
             (record.shards[column.index()], Placement { seat: to, ticket: session.new_id() });
         let remove_new = || remove_files(catalog, [(to, FileName::Shard(new.ticket, column.0))]);
 
-        if let Copied::Unfit(failure) =
+        if let Attempt::Failed(failure) =
             self.copy(context, &record, new, &disk).inspect_err(|_| remove_new())?
         {
             remove_new();
-            catalog.refresh(Freshness::Commits)?;
+            catalog.refresh(Freshness::Nodes)?;
             if self.record_if_due(context)?.is_none() {
-                return Ok(());
+                return Ok(Attempt::Done);
             }
             // If a sweep has removed the copy, its node is not to blame.
             if objects.sessions.is_void(session.id) {
                 return Err(swept());
             }
-            context.outcomes.push(Outcome::Failed(failure));
-            return Ok(());
+            return Ok(Attempt::Failed(failure));
         }
 
         let copied_bytes = record.geometry.user_bytes;
@@ -136,7 +144,7 @@ impl Move {
         }
         committed?;
         tidy_catalog(catalog, context.budget);
-        Ok(())
+        Ok(Attempt::Done)
     }
 
     /// Writes the shard at its new place, and reads it back.
@@ -146,7 +154,7 @@ impl Move {
         record: &PackRecord,
         to: Placement,
         disk: &Disk,
-    ) -> Result<Copied> {
+    ) -> Result<Attempt> {
         let (objects, meter, id, column) =
             (context.objects, &context.meter, self.pack, self.column);
         let view = objects.catalog.view();
@@ -162,18 +170,20 @@ impl Move {
         let moved =
             objects.packs.assemble(id, &moved, |seat| (seat == to.seat).then(|| disk.node.clone()));
         let cause = match rebuilt.swap_remove(0) {
-            Rebuilt::Whole if moved.reads_back(column, meter)? => return Ok(Copied::Whole),
+            Rebuilt::Whole if moved.reads_back(column, meter)? => return Ok(Attempt::Done),
             Rebuilt::Whole | Rebuilt::Untrue => {
                 std::io::Error::other("it does not read back as it was written")
             }
             Rebuilt::Withheld => {
-                return Ok(Copied::Unfit(
+                return Ok(Attempt::Failed(
                     pack.unreadable(&faults).within(format_args!("cannot move pack {id}")),
                 ));
             }
             Rebuilt::Failed(cause) => cause,
         };
         let action = format!("move a shard to {} at", to.seat);
-        Ok(Copied::Unfit(cannot(&action, &disk.node, cause).with_nodes(vec![to.seat.to_string()])))
+        Ok(Attempt::Failed(
+            cannot(&action, &disk.node, cause).with_nodes(vec![to.seat.to_string()]),
+        ))
     }
 }

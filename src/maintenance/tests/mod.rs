@@ -1,18 +1,21 @@
 //! Maintenance on simulated nodes, threads and time, so that every wait is exact and costs nothing.
 
 mod executor;
+mod released_disks;
 mod rewrites;
 mod sweep;
 mod upkeep;
 mod windows;
 
 use std::io::Write;
+use std::time::Duration;
 
-use crate::format::Format;
+use crate::format::{Area, FileName, Format, Session};
+use crate::runtime::{Workers, mpsc, sleep};
 use crate::store::Tuning;
 use crate::testing::SimNode;
 use crate::testing::threads::Threads;
-use crate::{Batch, Condition, Options, PutOptions, Store};
+use crate::{Batch, Condition, Location, Maintenance, Options, PutOptions, Store};
 
 /// The usual thresholds, at about a 256th of their size.
 const TUNING: Tuning = Tuning {
@@ -66,4 +69,29 @@ fn put_together(store: &Store, objects: &[(&str, usize)]) {
         batch.put(key, writer.finish().unwrap(), Condition::Always);
     }
     store.commit(batch).unwrap();
+}
+
+/// Runs `job` slowly. Once it is writing a shard to `disk`, another thread calls `interfere` with that
+/// shard and its writer.
+fn midway<T>(
+    disk: &SimNode,
+    interfere: impl FnOnce(FileName, Session) + Send + 'static,
+    job: impl FnOnce(&Maintenance) -> T,
+) -> T {
+    let (io, (done, has_interfered)) = (Location::from(disk).io.unwrap(), mpsc::channel());
+    let watch = move || {
+        let (file, session) = loop {
+            sleep(Duration::from_millis(10));
+            let listed = io.list(Area::Shards).unwrap();
+            if let Some(found) = listed.iter().find_map(|it| Some((it.file, it.unfinished?))) {
+                break found;
+            }
+        };
+        interfere(file, session);
+        done.send(()).unwrap();
+    };
+    Workers::new("test", 1).submit(watch).unwrap();
+    let outcome = job(&Maintenance::new().bytes_per_second(50_000));
+    has_interfered.recv_timeout(Duration::from_secs(1)).unwrap();
+    outcome
 }

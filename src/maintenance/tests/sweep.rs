@@ -1,9 +1,6 @@
-use std::time::Duration;
-
-use super::{Rig, put_together};
+use super::{Rig, midway, put_together};
 use crate::catalog::{Draft, Needs};
 use crate::format::{Area, FileName, PackId, Session};
-use crate::runtime::{Workers, mpsc, sleep};
 use crate::testing::SimNode;
 use crate::{ErrorKind, Location, Maintenance, Report, Result};
 
@@ -28,35 +25,23 @@ fn a_stray_that_cannot_be_read_stays_for_as_long_as_a_moved_shard_is_missing() {
     assert!(!stays());
 }
 
-/// Runs `job` slowly. Once it is writing a shard to `disk`, another handle does what a sweep does to a
-/// writer whose lock it has missed.
+/// Runs `job`, in the midst of which another handle does what a sweep does to a writer whose lock it
+/// has missed.
 fn swept_midway(
     rig: &Rig,
     disk: &SimNode,
     job: impl FnOnce(&Maintenance) -> Result<Report>,
 ) -> Report {
     let (rival, io) = (rig.open(), Location::from(disk).io.unwrap());
-    let (done, has_swept) = mpsc::channel();
-    let sweep = move || {
-        let (file, session) = loop {
-            sleep(Duration::from_millis(10));
-            let listed = io.list(Area::Shards).unwrap();
-            if let Some(found) = listed.iter().find_map(|it| Some((it.file, it.unfinished?))) {
-                break found;
-            }
-        };
+    let sweep = move |file, session| {
         let void = move |draft: &mut Draft<'_>| {
             draft.void([session], u64::MAX);
             Ok(())
         };
         rival.catalog().commit(Needs::default(), void).unwrap();
         io.remove(file, Some(session)).unwrap();
-        done.send(()).unwrap();
     };
-    Workers::new("test", 1).submit(sweep).unwrap();
-    let report = job(&Maintenance::new().bytes_per_second(50_000)).unwrap();
-    has_swept.recv_timeout(Duration::from_secs(1)).unwrap();
-    report
+    midway(disk, sweep, job).unwrap()
 }
 
 #[test]

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use crate::catalog::swept;
+use crate::catalog::{displaced, swept};
 use crate::cluster::{ClusterView, Disk};
 use crate::format::{Extent, FileName, PackId, PackRecord, SeatId};
 use crate::layout::Column;
@@ -49,10 +49,24 @@ impl NewPack {
                 if self.objects.sessions.was_swept(self.id.session) {
                     return Err(swept());
                 }
+                if let Some(seat) = self.first_displaced(|it| it == column.index()) {
+                    return Err(displaced(seat));
+                }
                 return Ok(Some(shard.seat));
             }
         }
         Ok(None)
+    }
+
+    /// The first seat, of the columns that `have_failed`, whose disk has been replaced or drained by the
+    /// latest commits. Such a disk may be taken out at any time, so no node is to blame.
+    pub(super) fn first_displaced(&self, have_failed: impl Fn(usize) -> bool) -> Option<SeatId> {
+        let catalog = &self.objects.catalog;
+        catalog.refresh(Freshness::Nodes).ok()?;
+        (0..self.disks.len()).filter(|&column| have_failed(column)).find_map(|column| {
+            let (seat, disk) = (self.record.shards[column].seat, self.disks[column].as_ref()?);
+            (!catalog.cluster.is_seated(seat, Some(disk))).then_some(seat)
+        })
     }
 
     /// Writes again each shard whose disk no longer holds its seat, as `objects` last saw the seats.

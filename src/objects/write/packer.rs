@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::new_pack::NewPack;
 use super::open_pack::{OpenPack, stripe_bytes};
-use crate::catalog::swept;
+use crate::catalog::{displaced, swept};
 use crate::format::{Extent, Span};
 use crate::node::{is_full, is_local_fault};
 use crate::objects::parts::Objects;
@@ -163,6 +163,12 @@ impl Packer {
             return Err(swept());
         }
         let has_full = errors.iter().flatten().any(is_full);
+        if !has_full
+            && errors.iter().flatten().count() > self.spare()
+            && let Some(seat) = sealing.1.first_displaced(|column| errors[column].is_some())
+        {
+            return Err(displaced(seat));
+        }
         for (disk, error) in sealing.1.disks.iter_mut().zip(&errors) {
             if error.is_some() {
                 *disk = None;
