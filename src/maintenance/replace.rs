@@ -106,6 +106,8 @@ fn mark_again_if_overtaken(
     let is_stale = found.marker.is_some_and(|it| it.replaces == Some(plan.seat.disk));
     if is_stale && !is_seated(now, plan) && before.replacements(seat.id).any(has_won) {
         list.catalog.mark_replacement(&plan.new, seat, found.marker)?;
+        // The rival's replace may have unlisted the plan's disk, as one that had lost.
+        list.list(std::slice::from_ref(&plan.new))?;
     }
     Ok(())
 }

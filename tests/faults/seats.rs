@@ -149,6 +149,29 @@ fn a_second_new_disk_for_a_seat_is_the_one_that_gets_it() {
 }
 
 #[test]
+fn a_new_disk_that_a_rival_replace_has_unlisted_is_listed_again_when_it_takes_the_seat() {
+    let dir = tempfile::tempdir().unwrap();
+    let vault = dir.path().join("vault");
+    let store = Store::create(&vault, &"simplex:2".parse().unwrap()).unwrap();
+    fill(&store, 3, STREAMED);
+    let with = |disk: &str| [Replacement::new("node-0").with(dir.path().join(disk))];
+    let (first, second) = (with("first"), with("second"));
+    assert!(!store.replace(&first, &briefly()).unwrap().finished);
+
+    let rival = Store::open(&vault).unwrap();
+    let overtaken = at_each_step(move |step| {
+        if step == 0 {
+            assert!(rival.replace(&first, &Maintenance::new()).unwrap().healthy);
+        }
+    });
+    let report = store.replace(&second, &overtaken).unwrap();
+    assert!(report.failures.is_empty(), "{report:?}");
+    let store = Store::open(&vault).unwrap();
+    assert_eq!(states(&store), [NodeState::Online; 3]);
+    assert!(holder(&store, 0).ends_with("second"));
+}
+
+#[test]
 fn a_new_disk_has_what_was_put_during_its_rebuild_by_the_time_it_is_seated() {
     // With one copy, a shard that only the old disk has is all there is.
     let (rig, store) = Rig::on("copies:1", 1, 1);
