@@ -1,7 +1,7 @@
 //! The list of a store's locations, in memory and in `duplet.toml`.
 //!
 //! Invariant: a location whose disk is in use stays listed. Whoever marks a disk lists it again
-//! afterwards, and whoever unlists one looks at its marker again afterwards, so of two commands
+//! afterwards, and whoever unlists one looks at its marker under the list's lock, so of two commands
 //! that cross, one sees what the other did.
 
 use std::sync::Arc;
@@ -25,8 +25,11 @@ pub(crate) trait Locations {
     /// they are marked, the new nodes will take the owner and permissions of the `old`.
     fn check_apart(&self, new: &[Arc<Node>], old: &[(Arc<Node>, Site)]) -> Result<Vec<Site>>;
 
-    /// Lists some nodes more, and others no longer.
-    fn edit(&self, add: &[Arc<Node>], remove: &[Arc<Node>]) -> Result<()>;
+    /// Lists those of `nodes` that are not listed.
+    fn add(&self, nodes: &[Arc<Node>]) -> Result<()>;
+
+    /// Unlists the nodes that `choose` gives, and returns them. Nobody edits the list meanwhile.
+    fn remove(&self, choose: &dyn Fn() -> Result<Vec<Arc<Node>>>) -> Result<Vec<Arc<Node>>>;
 }
 
 /// Keeps the catalog's nodes and the stored list of locations in step.
@@ -89,7 +92,7 @@ impl NodeList<'_> {
             .collect();
         // Memory first, so that a probe which rereads the file finds these very nodes.
         self.catalog.cluster.edit_nodes(|listed| listed.extend(new.iter().cloned()));
-        self.locations.edit(nodes, &[]).inspect_err(|_| self.forget(&new))
+        self.locations.add(nodes).inspect_err(|_| self.forget(&new))
     }
 
     /// Unlists those of `nodes` whose locations hold no disk that the store counts on.
@@ -116,9 +119,9 @@ impl NodeList<'_> {
             }
             Ok((counted, idle))
         };
-        let (_, idle) = counted_on(nodes)?;
-        self.locations.edit(&[], &idle)?;
+        let idle = self.locations.remove(&|| Ok(counted_on(nodes)?.1))?;
         self.forget(&idle);
+        // The lock does not cover the list in memory, which another thread may have relied on.
         let (taken_meanwhile, _) = counted_on(&idle)?;
         if taken_meanwhile.is_empty() { Ok(()) } else { self.list(&taken_meanwhile) }
     }

@@ -175,6 +175,28 @@ impl Home {
         }))
     }
 
+    /// Changes the settings under their lock. Without a directory, the change is kept nowhere.
+    fn edit<T>(&self, change: impl FnOnce(&mut Settings) -> Result<T>) -> Result<T> {
+        let Some(directory) = &self.directory else { return change(&mut Settings::default()) };
+        let editor = file::Editor::of(directory)?;
+        let (old, text) = file::read(directory)?;
+        // A list of only the new nodes, or of the nodes of two stores, would open nothing.
+        if old.nodes.is_empty() || old.is_for_another(self.store) {
+            return Err(Error::invalid(format!(
+                "{:?} no longer lists this store's nodes; attach them, and then \
+                 run this again",
+                directory.join(FILE_NAME)
+            ))
+            .with_remedy(Remedy::Attach));
+        }
+        let mut new = old.clone();
+        let outcome = change(&mut new)?;
+        if new != old {
+            editor.replace(&new.to_text(&text), Old::Discard)?;
+        }
+        Ok(outcome)
+    }
+
     /// Lists the `nodes` of a new store, unless another store has taken the directory meanwhile.
     pub fn list_founded(&self, id: StoreId, nodes: &[Arc<Node>]) -> Result<()> {
         let Some(directory) = &self.directory else { return Ok(()) };
@@ -258,25 +280,19 @@ impl Locations for Home {
         Ok(all.into_iter().skip(old.len()).map(|(_, site)| site).collect())
     }
 
-    fn edit(&self, add: &[Arc<Node>], remove: &[Arc<Node>]) -> Result<()> {
-        let Some(directory) = &self.directory else { return Ok(()) };
-        let editor = file::Editor::of(directory)?;
-        let (old, text) = file::read(directory)?;
-        // A list of only the new nodes, or of the nodes of two stores, would open nothing.
-        if old.nodes.is_empty() || old.is_for_another(self.store) {
-            return Err(Error::invalid(format!(
-                "{:?} no longer lists this store's nodes; attach them, and then \
-                 run this again",
-                directory.join(FILE_NAME)
-            ))
-            .with_remedy(Remedy::Attach));
-        }
-        let mut new = old.clone();
-        new.nodes.retain(|label| remove.iter().all(|node| node.location.label() != *label));
-        for node in add {
-            new.list(&node.location);
-        }
-        if new == old { Ok(()) } else { editor.replace(&new.to_text(&text), Old::Discard) }
+    fn add(&self, nodes: &[Arc<Node>]) -> Result<()> {
+        self.edit(|settings| {
+            nodes.iter().for_each(|node| settings.list(&node.location));
+            Ok(())
+        })
+    }
+
+    fn remove(&self, choose: &dyn Fn() -> Result<Vec<Arc<Node>>>) -> Result<Vec<Arc<Node>>> {
+        self.edit(|settings| {
+            let nodes = choose()?;
+            settings.nodes.retain(|label| nodes.iter().all(|it| it.location.label() != *label));
+            Ok(nodes)
+        })
     }
 }
 
@@ -349,7 +365,7 @@ mod tests {
     fn attach_keeps_a_node_that_was_added_while_it_ran() {
         let (_directory, home) = founded();
         let earlier = home.settings().unwrap();
-        home.edit(&nodes(&home, &["added"]), &[]).unwrap();
+        home.add(&nodes(&home, &["added"])).unwrap();
         home.list_attached(OURS, &nodes(&home, &["a", "moved"]), &earlier).unwrap();
         assert_eq!(home.settings().unwrap().nodes, ["a", "moved", "added"]);
     }
@@ -358,11 +374,26 @@ mod tests {
     fn a_list_that_has_gone_or_become_another_stores_is_neither_edited_nor_followed() {
         let (directory, home) = founded();
         std::fs::remove_file(directory.path().join(FILE_NAME)).unwrap();
-        let add = || home.edit(&nodes(&home, &["added"]), &[]).unwrap_err();
+        let add = || home.add(&nodes(&home, &["added"])).unwrap_err();
         assert_eq!(add().remedy(), Some(&Remedy::Attach));
         home.list_founded(THEIRS, &nodes(&home, &["x", "y"])).unwrap();
         assert_eq!(add().remedy(), Some(&Remedy::Attach));
         assert_eq!(home.settings().unwrap().nodes, ["x", "y"]);
         assert!(home.relist().unwrap()(&nodes(&home, &["a", "b"])).is_none());
+    }
+
+    #[test]
+    fn a_node_that_is_listed_while_another_command_chooses_to_unlist_it_stays_listed() {
+        let (_directory, home) = founded();
+        let nodes = nodes(&home, &["b"]);
+        std::thread::scope(|scope| {
+            let choose = || {
+                scope.spawn(|| home.add(&nodes).unwrap());
+                std::thread::sleep(std::time::Duration::from_millis(100));
+                Ok(nodes.clone())
+            };
+            home.remove(&choose).unwrap();
+        });
+        assert_eq!(home.settings().unwrap().nodes, ["a", "b"]);
     }
 }
