@@ -15,7 +15,9 @@ use crate::runtime::{Workers, mpsc, sleep};
 use crate::store::Tuning;
 use crate::testing::SimNode;
 use crate::testing::threads::Threads;
-use crate::{Batch, Condition, Location, Maintenance, Options, PutOptions, Store};
+use crate::{
+    Batch, Condition, ErrorKind, Location, Maintenance, Options, PutOptions, Report, Store,
+};
 
 /// The usual thresholds, at about a 256th of their size.
 const TUNING: Tuning = Tuning {
@@ -43,6 +45,16 @@ impl Rig {
         let rig = Self { nodes: SimNode::many(layout.nodes()), threads };
         rig.options().format(format).create_on_nodes(&layout).unwrap();
         rig
+    }
+
+    /// Two copies of one pack, and an added disk to which a drain must move one of them.
+    fn ready_to_drain() -> (Self, Store, SimNode) {
+        let (mut rig, added) = (Self::new("copies:2"), SimNode::new("added"));
+        let store = rig.open();
+        put_together(&store, &[("key", 200_000)]);
+        store.add([&added]).unwrap();
+        rig.nodes.push(added.clone());
+        (rig, store, added)
     }
 
     fn options(&self) -> Options {
@@ -94,4 +106,10 @@ fn midway<T>(
     let outcome = job(&Maintenance::new().bytes_per_second(50_000));
     has_interfered.recv_timeout(Duration::from_secs(1)).unwrap();
     outcome
+}
+
+#[track_caller]
+fn assert_blames_no_node(report: &Report) {
+    let [error] = &report.failures[..] else { panic!("{report:?}") };
+    assert_eq!((error.kind(), error.nodes()), (ErrorKind::Busy, &[][..]), "{error}");
 }

@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Rig, midway, noise, put_together};
+use super::{Rig, assert_blames_no_node, midway, noise, put_together};
 use crate::catalog::Catalog;
 use crate::format::{Area, FileName};
 use crate::runtime::{Mutex, Workers, sleep};
 use crate::testing::{Process, SimNode, Step, Verdict};
-use crate::{ErrorKind, Maintenance, Options, Replacement, Report, Result, Store};
+use crate::{Maintenance, Options, Replacement, Report, Result, Store};
 
-/// Replaces the disks of the first seats, and erases them.
+/// Replaces the `old` disks, and erases them.
 fn swap(store: &Store, old: &[SimNode], new: &[SimNode]) {
     let replacements: Vec<_> =
         old.iter().zip(new).map(|(old, new)| Replacement::new(old.name()).with(new)).collect();
@@ -26,12 +26,6 @@ fn blank(name: &str, count: usize) -> Vec<SimNode> {
 fn open_as(process: &Arc<Process>, rig: &Rig) -> Store {
     let nodes = rig.nodes.iter().map(|node| process.location(node));
     Options::new().nodes(nodes).open_on_nodes().unwrap()
-}
-
-#[track_caller]
-fn assert_blames_no_node(report: &Report) {
-    let [error] = &report.failures[..] else { panic!("{report:?}") };
-    assert_eq!((error.kind(), error.nodes()), (ErrorKind::Busy, &[][..]), "{error}");
 }
 
 /// Runs `job` on a new handle. While it writes to `disk`, another handle replaces and erases that.
@@ -89,11 +83,7 @@ fn a_store_opens_though_each_list_of_its_nodes_is_outdated_by_the_time_it_is_pro
 
 #[test]
 fn a_move_goes_on_to_the_disk_that_has_replaced_its_target() {
-    let (mut rig, added) = (Rig::new("copies:2"), SimNode::new("added"));
-    let store = rig.open();
-    put_together(&store, &[("key", 200_000)]);
-    store.add([&added]).unwrap();
-    rig.nodes.push(added.clone());
+    let (mut rig, _store, added) = Rig::ready_to_drain();
     let report = swapped_midway(&mut rig, added, |it, slowly| it.drain("node-0", slowly)).unwrap();
     assert!(report.healthy && report.failures.is_empty(), "{report:?}");
     assert_eq!(rig.nodes[3].files_in(Area::Shards).len(), 1);

@@ -1,8 +1,8 @@
-use super::{Rig, midway, put_together};
+use super::{Rig, assert_blames_no_node, midway, put_together};
 use crate::catalog::{Draft, Needs};
 use crate::format::{Area, FileName, PackId, Session};
 use crate::testing::SimNode;
-use crate::{ErrorKind, Location, Maintenance, Report, Result};
+use crate::{Location, Maintenance, Report, Result};
 
 #[test]
 fn a_stray_that_cannot_be_read_stays_for_as_long_as_a_moved_shard_is_missing() {
@@ -46,14 +46,9 @@ fn swept_midway(
 
 #[test]
 fn a_move_whose_copy_was_swept_blames_no_node() {
-    let (mut rig, new) = (Rig::new("copies:2"), SimNode::new("new"));
-    let store = rig.open();
-    put_together(&store, &[("key", 200_000)]);
-    store.add([&new]).unwrap();
-    rig.nodes.push(new.clone());
+    let (rig, store, new) = Rig::ready_to_drain();
     let report = swept_midway(&rig, &new, |slowly| store.drain("node-0", slowly));
-    let [error] = &report.failures[..] else { panic!("{report:?}") };
-    assert_eq!((error.kind(), error.nodes()), (ErrorKind::Busy, &[][..]), "{error}");
+    assert_blames_no_node(&report);
     assert!(store.drain("node-0", &Maintenance::new()).unwrap().healthy);
 }
 

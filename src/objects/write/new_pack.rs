@@ -61,11 +61,18 @@ impl NewPack {
     /// The first seat, of the columns that `have_failed`, whose disk has been replaced or drained by the
     /// latest commits. Such a disk may be taken out at any time, so no node is to blame.
     pub(super) fn first_displaced(&self, have_failed: impl Fn(usize) -> bool) -> Option<SeatId> {
-        let catalog = &self.objects.catalog;
-        catalog.refresh(Freshness::Nodes).ok()?;
-        (0..self.disks.len()).filter(|&column| have_failed(column)).find_map(|column| {
-            let (seat, disk) = (self.record.shards[column].seat, self.disks[column].as_ref()?);
-            (!catalog.cluster.is_seated(seat, Some(disk))).then_some(seat)
+        self.objects.catalog.refresh(Freshness::Nodes).ok()?;
+        let column = self
+            .displaced_columns(&self.objects)
+            .find(|&column| have_failed(column) && self.disks[column].is_some())?;
+        Some(self.record.shards[column].seat)
+    }
+
+    /// The columns that no commit may name where they are, as `objects` last saw the seats.
+    fn displaced_columns(&self, objects: &Objects) -> impl Iterator<Item = usize> {
+        (0..self.disks.len()).filter(|&column| {
+            let (seat, disk) = (self.record.shards[column].seat, self.disks[column].as_ref());
+            !objects.catalog.cluster.is_seated(seat, disk)
         })
     }
 
@@ -83,13 +90,7 @@ impl NewPack {
     }
 
     fn rewrite_displaced(&mut self, objects: &Objects) -> Result<bool> {
-        let is_displaced = |&column: &usize| {
-            !objects
-                .catalog
-                .cluster
-                .is_seated(self.record.shards[column].seat, self.disks[column].as_ref())
-        };
-        let displaced: Vec<usize> = (0..self.disks.len()).filter(is_displaced).collect();
+        let displaced: Vec<usize> = self.displaced_columns(objects).collect();
         if displaced.is_empty() {
             return Ok(false);
         }
