@@ -62,7 +62,7 @@
 //! | `mount` (default) | `mount`: a store as read-only files, on Linux |
 //! | `metrics` | counters and gauges for the `metrics` crate |
 //! | `testing` | `testing`: simulated nodes, seeds and crashes, for repair-from-failure tests |
-//! | `cli`, `pir-http` (default) | the `duplet` command, and its `pir` subcommands |
+//! | `cli`, `serve`, `pir-http` (default) | the `duplet` command, and its subcommands `serve` and `pir` |
 //!
 //! Features and modules whose names start with `_` are no part of the API.
 
@@ -71,6 +71,7 @@ mod adapter;
 mod catalog;
 mod cluster;
 mod codec;
+mod encoding;
 mod error;
 mod format;
 mod health;

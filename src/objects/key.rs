@@ -7,6 +7,10 @@ use crate::format::Entry;
 use crate::{Error, ErrorKind, Remedy, Result};
 
 pub(crate) const MAX_KEY_BYTES: usize = 1024;
+/// U+10FFFF is a noncharacter, which Unicode keeps out of text, so no name starts with this by chance.
+pub(crate) const HIDDEN_PREFIX: &str = "\u{10FFFF}duplet/";
+/// The least key that sorts after all the hidden ones.
+pub(super) const PAST_HIDDEN: &str = "\u{10FFFF}duplet0";
 const MAX_ATTRIBUTE_BYTES: usize = 8 << 10;
 
 pub(crate) fn check_key(key: &str) -> Result<()> {

@@ -45,6 +45,21 @@ pub struct Store {
 
 /// Reading and writing.
 impl Store {
+    /// Keys that start with this are left out of every listing whose prefix does not start with it
+    /// too. In all else they are keys like any other. They suit a program's own records, which should
+    /// not show among its users' files. The folder `s3/` in it belongs to `duplet serve`.
+    ///
+    /// ```
+    /// # use duplet::Store;
+    /// # let dir = tempfile::tempdir()?;
+    /// # let store = Store::create(dir.path(), &"simplex:2".parse()?)?;
+    /// store.put(&format!("{}indexer/position", Store::HIDDEN_PREFIX), b"17")?;
+    /// assert_eq!(store.list("", None).count(), 0);
+    /// assert_eq!(store.list(Store::HIDDEN_PREFIX, None).count(), 1);
+    /// # Ok::<(), duplet::Error>(())
+    /// ```
+    pub const HIDDEN_PREFIX: &str = objects::HIDDEN_PREFIX;
+
     /// Stores `bytes` under `key`, in place of any object there. It is atomic, and durable when
     /// it returns.
     ///

@@ -49,6 +49,9 @@ pub enum Command {
     /// Show a store as read-only files
     #[cfg(all(feature = "mount", target_os = "linux"))]
     Mount(store::Mount),
+    /// Serve a store over S3
+    #[cfg(feature = "serve")]
+    Serve(crate::serve::Serve),
     /// Copy a key or a prefix, moving no data
     Cp(store::Cp),
     /// Rename a key or a prefix, moving no data
@@ -112,6 +115,8 @@ impl Command {
             Command::Check(command) => command.run(console),
             #[cfg(all(feature = "mount", target_os = "linux"))]
             Command::Mount(command) => command.run(console),
+            #[cfg(feature = "serve")]
+            Command::Serve(command) => command.run(console),
             Command::Cp(command) => command.run(console),
             Command::Mv(command) => command.run(console),
             Command::Rm(command) => command.run(console),

@@ -8,6 +8,7 @@ use std::fmt::{self, Display, Write as _};
 use std::io::{self, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use indicatif::{MultiProgress, ProgressDrawTarget};
 use parking_lot::Mutex;
@@ -22,6 +23,8 @@ use crate::text::printable_lines;
 
 /// A failing disk can raise a warning a block; past this many, only `--verbose` shows them.
 const MOST_WARNINGS: usize = 20;
+/// After this long the count starts again, so that a server does not fall silent for good.
+const WARNING_PERIOD: Duration = Duration::from_mins(10);
 
 #[derive(clap::Args, Clone, Copy)]
 #[command(next_help_heading = "Output")]
@@ -114,7 +117,10 @@ impl Console {
 
     /// Shows the library's warnings from now on, and under `--verbose` its other events too.
     pub fn show_library_events(&self) {
-        let events = LibraryEvents { console: self.clone(), seen: Mutex::default() };
+        let events = LibraryEvents {
+            console: self.clone(),
+            seen: Mutex::new((Instant::now(), HashSet::new())),
+        };
         let _ =
             tracing::subscriber::set_global_default(tracing_subscriber::registry().with(events));
     }
@@ -158,7 +164,8 @@ pub fn forgive_closed_pipe(written: io::Result<()>) -> Outcome<()> {
 
 struct LibraryEvents {
     console: Console,
-    seen: Mutex<HashSet<String>>,
+    /// When the period began, and the warnings that were shown in it.
+    seen: Mutex<(Instant, HashSet<String>)>,
 }
 
 impl<S: Subscriber> Layer<S> for LibraryEvents {
@@ -187,7 +194,11 @@ impl<S: Subscriber> Layer<S> for LibraryEvents {
         if is_early || self.console.is_hushed.load(Relaxed) {
             return;
         }
-        let mut seen = self.seen.lock();
+        let (since, seen) = &mut *self.seen.lock();
+        if since.elapsed() >= WARNING_PERIOD {
+            *since = Instant::now();
+            seen.clear();
+        }
         if seen.len() <= MOST_WARNINGS && seen.insert(message.clone()) {
             let last = seen.len() > MOST_WARNINGS;
             self.console.warn(if last {

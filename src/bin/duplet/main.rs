@@ -7,11 +7,18 @@ mod bench;
 mod codes;
 mod commands;
 mod console;
+#[cfg(feature = "serve")]
+#[path = "../../encoding.rs"]
+mod encoding;
 mod failure;
+#[cfg(any(feature = "pir-http", feature = "serve"))]
+mod http;
 #[cfg(feature = "pir-http")]
 mod pir;
 mod process;
 mod progress;
+#[cfg(feature = "serve")]
+mod serve;
 #[path = "../../size.rs"]
 mod size;
 mod store;

@@ -5,6 +5,11 @@ use std::time::{Duration, SystemTime};
 pub use crate::size::parse_size;
 use crate::size::{is_numeric, multiply, split_number};
 
+/// Reads bytes a second, such as `50M` or `50M/s`.
+pub fn parse_rate(text: &str) -> Result<u64, String> {
+    parse_size(text.strip_suffix("/s").unwrap_or(text))
+}
+
 /// Reads `90` (seconds), `500ms`, `10m`, `1h30m`, `30d` or `2 weeks`.
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
     const SECOND: u128 = 1_000_000_000;

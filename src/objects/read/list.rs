@@ -7,12 +7,14 @@ use crate::catalog::{HasIndex, Scan};
 use crate::format::{Entry, PackId};
 use crate::index::SnapshotRef;
 use crate::objects::info::Info;
+use crate::objects::key::{HIDDEN_PREFIX, PAST_HIDDEN};
 use crate::{Layout, Result};
 
 /// The objects of a [listing](crate::Store::list). It ends after its first error.
 pub struct List {
     catalog: Arc<dyn HasIndex + Send + Sync>,
     scan: Scan,
+    shows_hidden: bool,
 }
 
 impl List {
@@ -22,7 +24,11 @@ impl List {
         after: Option<&str>,
     ) -> Self {
         let start = after.map_or_else(String::new, |after| format!("{after}\0"));
-        Self { catalog, scan: Scan::new(prefix, &start) }
+        Self {
+            catalog,
+            scan: Scan::new(prefix, &start),
+            shows_hidden: prefix.starts_with(HIDDEN_PREFIX),
+        }
     }
 
     pub(super) fn in_snapshot(self, snapshot: SnapshotRef) -> Self {
@@ -35,7 +41,12 @@ impl List {
     }
 
     pub(super) fn next_entry(&mut self) -> Result<Option<(String, Entry)>> {
-        self.scan.next(&self.catalog)
+        let next = self.scan.next(&self.catalog)?;
+        if !self.shows_hidden && next.as_ref().is_some_and(|it| it.0.starts_with(HIDDEN_PREFIX)) {
+            self.scan.skip_to(PAST_HIDDEN);
+            return self.scan.next(&self.catalog);
+        }
+        Ok(next)
     }
 
     /// The layout of a pack, or the default one if there is no such pack.

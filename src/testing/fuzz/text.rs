@@ -3,10 +3,10 @@
 //! Invariant: what is accepted can be written out and read back the same, and what is refused
 //! gets a message that is harmless on a terminal.
 
+use crate::encoding::decode_text;
 use crate::format::{Area, FileName};
 use crate::layout::{Cell, Part, Symbol};
 use crate::store::Settings;
-use crate::text::decode_text;
 use crate::{Error, ErrorKind, Layout, Location, Version};
 
 /// Larger codes are parsed all the same, but checking them would take most of a run.

@@ -14,9 +14,8 @@ use reqwest::{Certificate, Response, StatusCode, Url};
 use tokio::runtime::Runtime;
 
 use super::address::LOCALHOST;
-use super::listen::IDLE_TIMEOUT;
-use super::tls::read_certificates;
 use crate::failure::{Failure, Outcome};
+use crate::http::{IDLE_TIMEOUT, read_certificates};
 
 /// The longest refusal that is shown.
 const MAX_REFUSAL_BYTES: usize = 1024;

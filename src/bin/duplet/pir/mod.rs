@@ -2,11 +2,10 @@
 
 mod address;
 mod link;
-mod listen;
 mod read;
+mod respond;
 mod serve;
 mod table;
-mod tls;
 
 use std::io;
 

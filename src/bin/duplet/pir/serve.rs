@@ -2,15 +2,18 @@
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use duplet::pir::Server;
 use serde_json::json;
-use tokio::net::TcpListener;
 
-use super::{listen, tls};
+use super::respond::Responder;
 use crate::console::Console;
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Exit, Outcome};
+use crate::http::{Capacity, ListenFlags, MAX_HEAD_BYTES};
 use crate::text::count;
+
+const CAPACITY: Capacity = Capacity { connections: 256, buffer_bytes: MAX_HEAD_BYTES };
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -22,15 +25,8 @@ pub struct Serve {
     /// The node's directory; no other node is needed
     #[arg(value_hint = clap::ValueHint::DirPath)]
     node: PathBuf,
-    /// The address and port to listen on; port 0 takes a free one
-    #[arg(long, value_name = "ADDRESS")]
-    listen: String,
-    /// Speak TLS, with this PEM certificate chain
-    #[arg(long, value_name = "FILE", requires = "tls_key")]
-    tls_cert: Option<PathBuf>,
-    /// The certificate's PEM private key
-    #[arg(long, value_name = "FILE", requires = "tls_cert")]
-    tls_key: Option<PathBuf>,
+    #[command(flatten)]
+    listen: ListenFlags,
     /// Refuse further queries while this many are under way [default: 32]
     #[arg(long, value_name = "COUNT")]
     max_queries: Option<NonZeroUsize>,
@@ -38,8 +34,6 @@ pub struct Serve {
 
 impl Serve {
     pub fn run(self, console: &Console) -> Outcome {
-        let files = self.tls_cert.as_deref().zip(self.tls_key.as_deref());
-        let tls = files.map(|(chain, key)| tls::acceptor(chain, key)).transpose()?;
         let mut server = Server::open(&self.node)?;
         if let Some(count) = self.max_queries {
             server = server.max_queries(count.get());
@@ -47,17 +41,8 @@ impl Serve {
         let ready = server.prepare()?;
 
         let runtime = super::runtime()?;
-        let listener = runtime.block_on(TcpListener::bind(&self.listen)).map_err(|cause| {
-            match cause.kind() {
-                std::io::ErrorKind::InvalidInput => Failure::usage(format!(
-                    "cannot listen on {:?}; write ADDRESS:PORT, such as 127.0.0.1:7000",
-                    self.listen
-                )),
-                _ => Failure::io(format_args!("listen on {:?}", self.listen), cause),
-            }
-        })?;
-        let address = listener.local_addr()?;
-        if tls.is_none() && !address.ip().is_loopback() {
+        let listener = runtime.block_on(self.listen.bind(CAPACITY))?;
+        if listener.is_exposed() {
             console.warn(
                 "without --tls-cert, whoever reads the traffic to two servers learns the record",
             );
@@ -65,9 +50,11 @@ impl Serve {
         if ready.is_empty() {
             console.note("nothing is published yet; use `duplet put STORE KEY FILE --pinned`");
         }
-        let url = format!("{}://{address}", if tls.is_some() { "https" } else { "http" });
+        let url = listener.url();
         let text = format!("serving {} on {url}", count(ready.len(), "pinned object"));
         console.report(&json!({ "url": url, "keys": ready }), text)?;
-        runtime.block_on(listen::listen(listener, tls, server))
+        let responder = Responder { server: Arc::new(server), patience: listener.idle_timeout() };
+        runtime.block_on(listener.serve(responder, std::future::pending()));
+        Ok(Exit::Done)
     }
 }

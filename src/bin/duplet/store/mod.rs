@@ -19,6 +19,7 @@ pub mod target;
 mod transfer;
 mod upgrade;
 mod upkeep;
+pub mod uploads;
 mod usage;
 mod watching;
 

@@ -4,6 +4,7 @@ use duplet::NodeStatus;
 use serde_json::{Value, json};
 
 use super::open::{ReadFlags, StoreFlags};
+use super::uploads::Unfinished;
 use crate::console::Console;
 use crate::failure::{Exit, Outcome};
 use crate::text::{count, listing, table};
@@ -38,7 +39,11 @@ impl Status {
         let status = status?;
         let mut json = to_json(&status, &self.read.store);
         json["current"] = store.is_current().into();
-        console.report(&json, to_text(&status, &self.read.store))?;
+        // If that part of the catalog cannot be read, the status has said so.
+        let uploads = Unfinished::of(&store).ok();
+        json["uploads"] = uploads.map(|it| it.uploads).into();
+        json["upload_bytes"] = uploads.map(|it| it.bytes).into();
+        console.report(&json, to_text(&status, uploads.unwrap_or_default(), &self.read.store))?;
         Ok(match (unreadable_objects(&status) == 0, status.healthy) {
             (false, _) => Exit::Failed,
             (true, false) => Exit::Degraded,
@@ -96,13 +101,17 @@ pub fn node_json(node: &NodeStatus) -> Value {
     })
 }
 
-fn to_text(status: &duplet::Status, flags: &StoreFlags) -> String {
+fn to_text(status: &duplet::Status, uploads: Unfinished, flags: &StoreFlags) -> String {
     let mut data = format!(
         "{}, {}, layout {}",
         count(status.objects, "object"),
         format_size(status.bytes),
         status.layout
     );
+    if uploads.uploads > 0 {
+        let (bytes, uploads) = (uploads.bytes, count(uploads.uploads, "unfinished S3 upload"));
+        data += &format!("; {} of that in {uploads}", format_size(bytes));
+    }
     if status.garbage_bytes > 0 {
         data += &format!("; {} of deleted data", format_size(status.garbage_bytes));
     }

@@ -11,7 +11,7 @@ use crate::failure::{Exit, Failure, Outcome};
 use crate::process::{catch_interrupts, interruption};
 use crate::store::open::StoreFlags;
 use crate::text::{count, listing};
-use crate::units::{format_size, parse_duration, parse_size};
+use crate::units::{format_size, parse_duration, parse_rate};
 
 /// Damage and failures repeat themselves; lost keys are always listed in full.
 const MOST_FINDINGS_SHOWN: usize = 20;
@@ -24,10 +24,6 @@ pub struct Limits {
     /// Stop after this long, such as 2h; the next run carries on
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     max_time: Option<Duration>,
-}
-
-fn parse_rate(text: &str) -> Result<u64, String> {
-    parse_size(text.strip_suffix("/s").unwrap_or(text))
 }
 
 /// What a job is for, which decides what its exit code says.

@@ -1,0 +1,134 @@
+//! Takes the bytes of uploads into the store, in memory that they share by turns.
+//!
+//! An upload needs several stripes of memory while it is being coded, so only so many can be coded at
+//! once. When others wait, an upload ends its *segment* after a second, which frees that memory, and
+//! queues again. Its commit joins the segments, moving no data.
+//!
+//! Invariant: turns go in the order of asking and are short, so no upload starves, however slow the
+//! clients before it are. Between turns an upload holds about 1 MiB at most.
+
+use std::io::Write;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use duplet::{PutOptions, Staged, Store};
+use hyper::body::Bytes;
+use tokio::runtime::Handle;
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use super::checksum::Checksum;
+use super::error::{Result, refuse};
+use super::payload::Digests;
+
+/// An upload counts for its size, but for no more than this: a longer one needs no more memory.
+const STREAM_BYTES: u64 = 4 << 20;
+/// What the uploads that have a turn may count for together.
+const BUDGET_BYTES: u64 = 16 * STREAM_BYTES;
+/// An upload of up to this size takes no more memory than its connection does, and needs no turn.
+const SMALL_BYTES: u64 = 64 << 10;
+/// A shorter segment would stay in memory when it is ended.
+const MIN_SEGMENT_BYTES: u64 = 1 << 20;
+const TURN: Duration = Duration::from_secs(1);
+
+pub trait Source {
+    fn size(&self) -> u64;
+
+    /// Waits no longer than `patience` for a client.
+    fn next(&mut self, patience: Duration) -> Result<Next>;
+}
+
+pub enum Next {
+    Bytes(Bytes),
+    NothingYet,
+    End,
+}
+
+pub struct Intake {
+    budget: Semaphore,
+    waiting: AtomicUsize,
+}
+
+/// The right to some of the budget.
+pub struct Turn<'i> {
+    _share: SemaphorePermit<'i>,
+    began: Instant,
+}
+
+/// An upload whose bytes have all come, and match their digests.
+pub struct Received<'i> {
+    /// There is at least one.
+    pub segments: Vec<Staged>,
+    pub size: u64,
+    pub md5: String,
+    pub checksum: Option<Checksum>,
+    /// Keep this until the commit, as a short segment is in memory until then.
+    pub turn: Option<Turn<'i>>,
+}
+
+impl Intake {
+    pub fn new() -> Self {
+        Self { budget: Semaphore::new(BUDGET_BYTES as usize), waiting: AtomicUsize::new(0) }
+    }
+
+    pub fn receive(
+        &self,
+        store: &Store,
+        mut source: impl Source,
+        mut digests: Digests,
+    ) -> Result<Received<'_>> {
+        let (size, mut segments, mut turn) = (source.size(), Vec::new(), None);
+        let mut writer = store.writer(PutOptions::new())?;
+        let (mut received, mut segment_start) = (0, 0);
+        loop {
+            match source.next(TURN)? {
+                Next::Bytes(bytes) => {
+                    received += bytes.len() as u64;
+                    if received > size {
+                        refuse!(
+                            IncompleteBody,
+                            "the body is longer than its {size} declared bytes"
+                        );
+                    }
+                    if turn.is_none() && size > SMALL_BYTES {
+                        turn = self.wait_for_turn(size - segment_start);
+                    }
+                    digests.update(&bytes);
+                    writer.write_all(&bytes)?;
+                }
+                Next::NothingYet => {}
+                Next::End => break,
+            }
+            if turn.as_ref().is_some_and(|turn| self.is_over(turn)) {
+                if received - segment_start >= MIN_SEGMENT_BYTES {
+                    segments.push(writer.finish()?);
+                    (writer, segment_start) = (store.writer(PutOptions::new())?, received);
+                }
+                turn = None;
+            }
+        }
+        if received < size {
+            refuse!(IncompleteBody, "the body has {received} of its {size} declared bytes");
+        }
+        let (md5, checksum) = digests.verify()?;
+        if segments.is_empty() || received > segment_start {
+            segments.push(writer.finish()?);
+        }
+        Ok(Received { segments, size, md5, checksum, turn })
+    }
+
+    fn wait_for_turn(&self, bytes: u64) -> Option<Turn<'_>> {
+        let share = bytes.min(STREAM_BYTES) as u32;
+        let share = self.budget.try_acquire_many(share).or_else(|_| {
+            self.waiting.fetch_add(1, Relaxed);
+            let share = Handle::current().block_on(self.budget.acquire_many(share));
+            self.waiting.fetch_sub(1, Relaxed);
+            share
+        });
+        // The semaphore is never closed.
+        Some(Turn { _share: share.ok()?, began: Instant::now() })
+    }
+
+    fn is_over(&self, turn: &Turn<'_>) -> bool {
+        self.waiting.load(Relaxed) > 0 && turn.began.elapsed() >= TURN
+    }
+}
