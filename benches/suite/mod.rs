@@ -19,6 +19,7 @@ mod probe;
 mod puts;
 mod report;
 mod row;
+mod s3;
 mod simulated;
 mod small_objects;
 mod snapshots;
@@ -107,6 +108,7 @@ fn run(mut arguments: Arguments, host: Host) -> io::Result<()> {
         puts::rows,
         trees::rows,
         mount::rows,
+        s3::rows,
         many_objects::rows,
         snapshots::rows,
         overwrites::rows,

@@ -10,6 +10,7 @@ use memmap2::MmapMut;
 
 use super::many_objects::Crowd;
 use super::overwrites::Overwrites;
+use super::s3::Servers;
 use super::streams::LargeObject;
 use super::trees::Tree;
 use super::workloads::{PlainFiles, Rig, Scratch, Watch};
@@ -31,6 +32,9 @@ pub struct Settings {
     /// The `duplet` command, for the row that runs it
     #[arg(long, value_name = "PATH")]
     pub command: Option<PathBuf>,
+    /// The MinIO server, for the rows of `duplet serve`
+    #[arg(long, value_name = "PATH", default_value = "minio")]
+    pub minio: PathBuf,
 }
 
 impl Settings {
@@ -46,6 +50,7 @@ pub struct Trial {
     pub small_tree: Option<Tree>,
     pub crowd: Option<Crowd>,
     pub overwrites: Option<Overwrites>,
+    pub servers: Option<Servers>,
 }
 
 impl Trial {
@@ -57,6 +62,7 @@ impl Trial {
             small_tree: None,
             crowd: None,
             overwrites: None,
+            servers: None,
         }
     }
 

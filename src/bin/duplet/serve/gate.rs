@@ -18,14 +18,11 @@ use super::error::{Error, Result};
 use super::headers::{self, http_date, text};
 use super::keys::Keys;
 use super::payload::XmlCopy;
-use super::policy::Policy;
+use super::policy::{MAX_XML_BYTES, Policy};
 use super::service::Service;
 use super::trace::Trace;
 use super::{chunks, signature};
 use crate::http::{Handler, RequestBody};
-
-/// Enough to complete 10,000 parts with their checksums, or to delete 1,000 keys of the greatest length.
-const MAX_XML_BYTES: usize = 4 << 20;
 
 pub struct Gate(S3Service);
 

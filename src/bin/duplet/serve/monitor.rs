@@ -1,6 +1,6 @@
 //! `--metrics`: Prometheus text and a health check.
 //!
-//! Invariant: these need no key, so they name no bucket, object, access key or path.
+//! Invariant: these need no key, so they name no bucket, object or access key.
 
 use std::time::Duration;
 

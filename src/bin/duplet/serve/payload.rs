@@ -160,7 +160,8 @@ pub struct XmlCopy(Arc<Mutex<Vec<u8>>>);
 impl XmlCopy {
     /// Leaves a copy with the request as `body` is read, if the request is of those kinds.
     pub fn attach(request: &mut Parts, body: RequestBody) -> Body {
-        let is_wanted = parameters(&request.uri).any(|(name, _)| name == "delete" || name == "tagging");
+        let is_wanted =
+            parameters(&request.uri).any(|(name, _)| name == "delete" || name == "tagging");
         if !is_wanted || body.is_end_stream() {
             return Body::http_body(body);
         }

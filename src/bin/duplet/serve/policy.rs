@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use hyper::header::HeaderMap;
+use hyper::header::{CONTENT_LENGTH, HeaderMap};
 use hyper::http::Extensions;
 use s3s::access::{S3Access, S3AccessContext};
 use s3s::dto::{CopyObjectInput, CopySource, UploadPartCopyInput};
@@ -15,6 +15,9 @@ use super::error::refuse;
 use super::headers::parameters;
 use super::keys::{Key, Keys};
 use super::trace::Trace;
+
+/// Enough to complete 10,000 parts with their checksums, or to delete 1,000 keys of the greatest length.
+pub const MAX_XML_BYTES: usize = 4 << 20;
 
 /// What one operation may carry. Each list has words apart by blanks. A word that ends in `*` stands for
 /// all that start so, and `NAME=VALUE` allows a name with only that value.
@@ -167,6 +170,11 @@ fn check_source(extensions: &Extensions, source: &CopySource) -> S3Result<()> {
 }
 
 fn check_headers(rule: &Rule, headers: &HeaderMap) -> S3Result<()> {
+    let body_bytes = headers.get(CONTENT_LENGTH).and_then(|it| it.to_str().ok()?.parse().ok());
+    let takes_object = rule.headers.contains(&CHUNKS);
+    if !takes_object && body_bytes > Some(MAX_XML_BYTES) {
+        refuse!(MaxMessageLengthExceeded, "an XML body may have 4 MiB at most");
+    }
     for (name, value) in headers {
         let (name, value) = (name.as_str(), String::from_utf8_lossy(value.as_bytes()));
         let is_condition = name.starts_with("if-") || name == "content-range";
