@@ -118,6 +118,8 @@ pub use store::{Counters, Health, NodeHealth, Options, Snapshots, Store};
 #[doc(hidden)]
 pub mod _internals {
     pub use crate::codec::exposed::*;
+    #[cfg(feature = "s3")]
+    pub use crate::node::bucket::contract::check_bucket_contract;
     pub use crate::testing::fuzz::*;
     pub use crate::testing::staging::*;
 }

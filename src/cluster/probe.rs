@@ -72,6 +72,10 @@ impl Probe {
             probe.flaw = match probe.read_replica(node, known.filter(|_| attempt == 0)) {
                 Ok(()) => None,
                 Err(Trouble::Io(error)) if is_local_fault(&error) => return Err(error),
+                // A server that throttles is away for now, and its journal may be whole.
+                Err(Trouble::Io(error)) if error.kind() == io::ErrorKind::HostUnreachable => {
+                    return Err(error);
+                }
                 Err(Trouble::Io(error)) => {
                     probe.is_denied = error.kind() == io::ErrorKind::PermissionDenied;
                     Some(format!("its journal cannot be read: {error}"))

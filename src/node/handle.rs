@@ -310,11 +310,11 @@ impl Node {
     }
 }
 
-/// Whether an error belongs in a disk's history. A disk that is away, full or closed to this user is
-/// not failing, and a file may be missing because another process has removed it.
+/// Whether an error belongs in a disk's history. A disk that is away, busy, full or closed to this
+/// user is not failing, and a file may be missing because another process has removed it.
 fn is_fault_of_disk(error: &io::Error) -> bool {
-    use io::ErrorKind::{NotConnected, NotFound, PermissionDenied};
-    !(matches!(error.kind(), NotConnected | NotFound | PermissionDenied)
+    use io::ErrorKind::{HostUnreachable, NotConnected, NotFound, PermissionDenied};
+    !(matches!(error.kind(), HostUnreachable | NotConnected | NotFound | PermissionDenied)
         || is_full(error)
         || is_local_fault(error))
 }

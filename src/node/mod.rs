@@ -5,7 +5,7 @@ mod ask;
 #[cfg(feature = "_buckets")]
 pub(crate) mod bucket;
 mod capabilities;
-#[cfg(test)]
+#[cfg(any(test, all(feature = "s3", feature = "_internals")))]
 pub(crate) mod contract;
 mod directory;
 mod error_log;
@@ -30,6 +30,6 @@ pub(crate) use held::Held;
 pub(crate) use load::{Forecast, Load};
 pub use location::Location;
 
-pub(crate) use remote::Remote;
+pub(crate) use remote::{Opening, Remote};
 pub(crate) use seam::{Listed, Lock, LockGuard, NodeIo, ShardListing, Sink, Site};
 pub(crate) use writers::Writers;

@@ -188,12 +188,6 @@ impl Drop for Unfinished {
 }
 
 impl Heartbeat {
-    /// The heartbeat of the job that this thread is running, for work that it hands to another.
-    #[cfg(feature = "_buckets")]
-    pub fn current() -> Option<Self> {
-        CURRENT.with_borrow(Clone::clone)
-    }
-
     /// Makes `heartbeat` that of this thread, and gives the one that was.
     pub fn replace_current(heartbeat: Option<Self>) -> Option<Self> {
         CURRENT.replace(heartbeat)

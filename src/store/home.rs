@@ -12,7 +12,7 @@ use super::settings::file::{self, FILE_NAME, Old};
 use crate::cluster::{Relist, cannot};
 use crate::format::{MAX_SEATS, StoreId};
 use crate::maintenance::Locations;
-use crate::node::{Directory, Location, Node, NodeIo, Queue, Site, ask};
+use crate::node::{Directory, Location, Node, NodeIo, Opening, Queue, Site, ask};
 use crate::runtime::{Environment, Timeouts, Wait};
 use crate::{Error, Reason, Remedy, Result};
 
@@ -25,6 +25,13 @@ pub(crate) struct Home {
     environment: Arc<dyn Environment>,
     memory_map: bool,
     timeouts: Timeouts,
+}
+
+/// Who named a node: `duplet.toml`, or a caller that is about to use it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Origin {
+    Listed,
+    Given,
 }
 
 /// Without `.` segments or a last slash, so that two spellings compare equal.
@@ -87,7 +94,7 @@ impl Home {
             if let (Some(path), Some(directory)) = (location.path(), &self.directory) {
                 location.text = absolute(&directory.join(path))?.into();
             }
-            self.node(settings, location)
+            self.node(settings, location, Origin::Listed)
         };
         settings.nodes.iter().map(node).collect()
     }
@@ -119,26 +126,33 @@ impl Home {
                      bucket's address; use `create_on_nodes` and `open_on_nodes`"
                 )));
             }
-            self.node(settings, location)
+            self.node(settings, location, Origin::Given)
         };
         locations.iter().map(node).collect()
     }
 
-    fn node(&self, settings: &Settings, mut location: Location) -> Result<Arc<Node>> {
+    fn node(
+        &self,
+        settings: &Settings,
+        mut location: Location,
+        origin: Origin,
+    ) -> Result<Arc<Node>> {
         let label = location.label();
         location.domain = location.domain.or_else(|| settings.domains.get(&label).cloned());
         location.capacity_bytes =
             location.capacity_bytes.or_else(|| settings.capacities.get(&label).copied());
-        let io: Arc<dyn NodeIo> = match (&location.io, location.bucket_address()) {
-            (Some(io), _) => io.clone(),
-            (None, None) => Arc::new(Directory::new(location.text.clone().into(), self.memory_map)),
-            (None, Some(_)) if self.directory.is_none() => {
+        let io: Arc<dyn NodeIo> = match (&location.io, location.bucket_address(), &self.directory) {
+            (Some(io), ..) => io.clone(),
+            (None, None, _) => {
+                Arc::new(Directory::new(location.text.clone().into(), self.memory_map))
+            }
+            (None, Some(_), None) => {
                 return Err(Error::invalid(format!(
                     "the node {location:?} needs a [remote.ALIAS] table in {FILE_NAME}; give the store \
                      a directory, or use `Location::object_store`"
                 )));
             }
-            (None, Some(address)) => {
+            (None, Some(address), Some(directory)) => {
                 let mut fields = address.splitn(3, '/');
                 let (alias, bucket) =
                     (fields.next().unwrap_or_default(), fields.next().unwrap_or_default());
@@ -148,7 +162,9 @@ impl Home {
                     "the node {location:?} must read s3://ALIAS/BUCKET/PREFIX, with a [remote.ALIAS] \
                      table in {FILE_NAME}; add one for {alias:?}"
                 )))?;
-                let io = open_bucket(remote, bucket, fields.next().unwrap_or_default())?;
+                let (io_timeout, may_be_away) = (self.timeouts.timeout, origin == Origin::Listed);
+                let opening = Opening { directory, io_timeout, may_be_away };
+                let io = open_bucket(remote, bucket, fields.next().unwrap_or_default(), opening)?;
                 location.capacity_bytes = location.capacity_bytes.or(remote.capacity);
                 io
             }
@@ -327,7 +343,12 @@ fn check_count(nodes: usize) -> Result<()> {
 use crate::node::bucket::open_s3 as open_bucket;
 
 #[cfg(not(feature = "s3"))]
-fn open_bucket(remote: &crate::node::Remote, _: &str, _: &str) -> Result<Arc<dyn NodeIo>> {
+fn open_bucket(
+    remote: &crate::node::Remote,
+    _: &str,
+    _: &str,
+    _: Opening<'_>,
+) -> Result<Arc<dyn NodeIo>> {
     Err(Error::invalid(format!(
         "the remote {:?} needs a build of duplet with the feature `s3`",
         remote.alias

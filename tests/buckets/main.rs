@@ -1,14 +1,20 @@
 //! The command, on buckets.
 //!
-//! Most of these tests start real MinIO servers on loopback, one a node, and so are ignored unless
-//! asked for: `DUPLET_MINIO=/path/to/minio cargo test --test buckets -- --include-ignored`.
+//! Some of these tests start real servers on loopback, and so are ignored unless asked for. Set
+//! `DUPLET_MINIO`, `DUPLET_SEAWEEDFS` and `DUPLET_GARAGE` to the paths of their programs, and run
+//! `cargo test --test buckets -- --include-ignored`.
 
 #![cfg(all(feature = "cli", feature = "s3"))]
 
 mod commands;
 mod credentials;
 mod faults;
+mod features;
 mod minio;
+mod mock;
+mod outages;
+mod setup;
+mod slow;
 
 use std::fmt::Write as _;
 use std::fs;
@@ -19,6 +25,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use self::minio::{ACCESS_KEY, BUCKET, Minio, SECRET_KEY};
+use self::mock::{Action, Mock};
 
 const MIB: usize = 1 << 20;
 
@@ -41,6 +48,14 @@ impl Desk {
             writeln!(settings, "{}", remote(number, &server.endpoint())).unwrap();
         }
         Self::with_settings(&settings)
+    }
+
+    /// With a new `simplex:2` store on the prefixes `n0` to `n2` of a new mock.
+    fn on_mock() -> (Self, Mock) {
+        let mock = Mock::start();
+        let desk = Self::with_settings(&remote(0, &mock.endpoint()));
+        desk.init("simplex:2", (0..3).map(prefix_node));
+        (desk, mock)
     }
 
     fn path(&self, name: &str) -> PathBuf {
@@ -97,6 +112,16 @@ fn remote(number: usize, endpoint: &str) -> String {
 
 fn node(number: usize) -> String {
     format!("s3://r{number}/{BUCKET}/node")
+}
+
+/// One of several nodes in the bucket of the first remote.
+fn prefix_node(number: usize) -> String {
+    format!("s3://r0/{BUCKET}/n{number}")
+}
+
+/// All that a command has printed.
+fn text_of(output: &Output) -> String {
+    String::from_utf8_lossy(&[&*output.stdout, &*output.stderr].concat()).into_owned()
 }
 
 /// The objects in one folder of a server's node, as the server keeps them.

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
@@ -89,17 +89,24 @@ impl Drop for Minio {
 }
 
 fn spawn(home: &TempDir, port: u16) -> Child {
-    let program = std::env::var_os("DUPLET_MINIO").expect("set DUPLET_MINIO to MinIO's binary");
     let log = File::create(home.path().join("log")).unwrap();
-    Command::new(program)
-        .args(["server", "--quiet", "--address", &format!("127.0.0.1:{port}")])
-        .arg(home.path().join("data"))
-        .env_clear()
-        .env("HOME", home.path())
-        .envs([("MINIO_UPDATE", "off"), ("MINIO_BROWSER", "off")])
+    command(home.path(), port)
         .envs([("MINIO_ROOT_USER", ACCESS_KEY), ("MINIO_ROOT_PASSWORD", SECRET_KEY)])
         .stdout(log.try_clone().unwrap())
         .stderr(log)
         .spawn()
         .expect("cannot run DUPLET_MINIO")
+}
+
+/// A server that keeps its files in `home`, and has yet to be given its keys.
+pub fn command(home: &Path, port: u16) -> Command {
+    let program = std::env::var_os("DUPLET_MINIO").expect("set DUPLET_MINIO to MinIO's binary");
+    let mut command = Command::new(program);
+    command
+        .args(["server", "--quiet", "--address", &format!("127.0.0.1:{port}")])
+        .arg(home.join("data"))
+        .env_clear()
+        .env("HOME", home)
+        .envs([("MINIO_UPDATE", "off"), ("MINIO_BROWSER", "off")]);
+    command
 }

@@ -7,15 +7,14 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use object_store::{GetOptions, ObjectStoreExt};
+use object_store::ObjectStoreExt;
 
-use super::Bucket;
 use super::failure::explain;
 use super::names::{ObjectName, Piece};
 use super::upload::Upload;
+use super::{Bucket, read};
 use crate::format::{Area, FileName, Session};
 use crate::node::{Listed, Sink};
-use crate::runtime::Heartbeat;
 
 /// The owner under which records are listed once their journal has gone, so that they are swept
 /// up like any unfinished file. A writer that has been superseded can leave one.
@@ -85,7 +84,6 @@ pub(super) async fn read(
     offset: u64,
     listed_bytes: Option<u64>,
     limit_bytes: u64,
-    heartbeat: Option<Heartbeat>,
 ) -> io::Result<Vec<u8>> {
     let mut catalog = bucket.journals.lock().listing.clone();
     if listed_bytes.is_none() || Chain::of(&pieces_of(file, &catalog)).length() != listed_bytes {
@@ -102,15 +100,13 @@ pub(super) async fn read(
     let mut pieces = stream::iter(wanted.collect::<Vec<_>>())
         .map(|(name, covered)| async move {
             let range = offset.saturating_sub(covered.start)..covered.end - covered.start;
-            let options = GetOptions::new().with_range(Some(range));
-            bucket.objects.get_opts(&bucket.path(name), options).await?.bytes().await
+            read::range(bucket, &bucket.path(name), range).await
         })
         .buffered(READS_IN_FLIGHT);
     let mut bytes = Vec::new();
-    while let Some(piece) = pieces.try_next().await.map_err(explain)? {
-        bytes.extend_from_slice(&piece);
-        if let Some(heartbeat) = &heartbeat {
-            heartbeat.beat();
+    while let Some(chunks) = pieces.try_next().await? {
+        for chunk in chunks {
+            bytes.extend_from_slice(&chunk);
         }
     }
     // A listing is no snapshot: it may show the first object of a journal that is being removed,

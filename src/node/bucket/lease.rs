@@ -1,11 +1,12 @@
 //! Locks in a bucket: an object that its holder rewrites until it lets go or dies.
 //!
 //! Invariant: a lease only saves writers from getting in each other's way. Two may hold one at
-//! once, after a pause or on a service that ignores conditions, and the catalog's epochs then keep
+//! once, after a pause or on a service without conditional writes, and the catalog's epochs then keep
 //! the data safe. Ages are judged by the server's clock alone, so no two machines need agree.
 
-use std::io;
+use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -44,7 +45,7 @@ pub(super) fn try_take(
     };
     let holder = format!("{:016x}", getrandom::u64().map_err(io::Error::other)?).into();
     let lease = Lease { bucket: bucket.clone(), path: path_of(bucket, &name), holder, term };
-    let taken = bucket.run(async |_| Ok(lease.take().await.map_err(explain)?.then_some(lease)))?;
+    let taken = bucket.run(async |_| Ok(lease.take().await?.then_some(lease)))?;
     let Some(lease) = taken else { return Ok(None) };
     let (release, released) = oneshot::channel();
     let keeper = Mutex::new(runtime::start(lease.keep(released))?);
@@ -59,42 +60,62 @@ struct Lease {
     term: Duration,
 }
 
+/// What a taker finds in the place of a lease.
+enum LeaseState {
+    Absent,
+    /// The reply to its write was lost, and the retry met that write.
+    Own,
+    Live,
+    Expired,
+}
+
 impl Lease {
-    async fn take(&self) -> Result<bool> {
-        let objects = &self.bucket.objects;
-        match objects.put_opts(&self.path, self.holder.clone().into(), PutMode::Create.into()).await
-        {
-            Ok(_) => return Ok(true),
-            Err(Error::AlreadyExists { .. }) => {}
-            // Looking and then writing is all that such a service offers.
-            Err(Error::NotImplemented { .. } | Error::NotSupported { .. }) => {
-                return self.take_if_stale(true).await;
-            }
-            Err(error) => return Err(error),
+    /// Looks before it writes, since some services ignore a condition without a word.
+    async fn take(&self) -> io::Result<bool> {
+        match self.read_state().await.map_err(explain)? {
+            LeaseState::Absent => self.create().await,
+            LeaseState::Own => Ok(true),
+            LeaseState::Live => Ok(false),
+            LeaseState::Expired => self.renew().await.map(|()| true).map_err(explain),
         }
-        self.take_if_stale(false).await
     }
 
-    async fn take_if_stale(&self, or_absent: bool) -> Result<bool> {
-        match self.bucket.objects.get(&self.path).await {
-            // Let go this moment. The caller tries again, and a condition then picks one taker.
-            Err(error) if is_missing(&error) && !or_absent => return Ok(false),
-            Err(error) if is_missing(&error) => {}
-            found => {
-                let found = found?;
-                let (renewed, bytes) = (found.meta.last_modified, found.meta.size);
-                // The reply to the first try was lost, and the client's retry met its own lease.
-                if bytes == self.holder.len() as u64 && found.bytes().await? == self.holder {
-                    return Ok(true);
+    async fn read_state(&self) -> Result<LeaseState> {
+        let found = match self.bucket.objects.get(&self.path).await {
+            Err(error) if is_missing(&error) => return Ok(LeaseState::Absent),
+            found => found?,
+        };
+        let (renewed, bytes) = (found.meta.last_modified, found.meta.size);
+        if bytes == self.holder.len() as u64 && found.bytes().await? == self.holder {
+            return Ok(LeaseState::Own);
+        }
+        // A time far ahead means that the server's clock was set back since.
+        let age = (server_time(&self.bucket).await? - renewed).abs();
+        let is_live = age.to_std().is_ok_and(|age| age <= self.term);
+        Ok(if is_live { LeaseState::Live } else { LeaseState::Expired })
+    }
+
+    /// Where the service allows, a condition picks one of several takers.
+    async fn create(&self) -> io::Result<bool> {
+        if !self.bucket.lacks_conditions.load(Relaxed) {
+            let (holder, mode) = (self.holder.clone().into(), PutMode::Create.into());
+            let error = match self.bucket.objects.put_opts(&self.path, holder, mode).await {
+                Ok(_) => return Ok(true),
+                Err(Error::AlreadyExists { .. }) => {
+                    return Ok(matches!(
+                        self.read_state().await.map_err(explain)?,
+                        LeaseState::Own
+                    ));
                 }
-                // A time far ahead means that the server's clock was set back since.
-                let age = (server_time(&self.bucket).await? - renewed).abs();
-                if age.to_std().is_ok_and(|age| age <= self.term) {
-                    return Ok(false);
-                }
+                Err(error) => explain(error),
+            };
+            if !matches!(error.kind(), ErrorKind::Unsupported | ErrorKind::InvalidInput) {
+                return Err(error);
             }
         }
-        self.renew().await.map(|()| true)
+        self.renew().await.map_err(explain)?;
+        self.bucket.lacks_conditions.store(true, Relaxed);
+        Ok(true)
     }
 
     async fn renew(&self) -> Result<()> {

@@ -4,10 +4,13 @@
 //! in part. So a file is one object that appears at `publish`, a journal is one object a record,
 //! and there is nothing to sync. Conditional writes serve the leases alone, on which no data rests.
 
+#[cfg(any(test, all(feature = "s3", feature = "_internals")))]
+pub(crate) mod contract;
 mod failure;
 mod journal;
 mod lease;
 mod names;
+mod progress;
 mod read;
 pub(crate) mod runtime;
 #[cfg(feature = "s3")]
@@ -15,12 +18,11 @@ mod s3;
 #[cfg(test)]
 mod tests;
 mod tracked;
-#[cfg(feature = "s3")]
-mod transport;
 mod upload;
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use futures::{StreamExt, stream};
 use object_store::multipart::MultipartStore;
@@ -28,13 +30,13 @@ use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt};
 use parking_lot::Mutex;
 
-use self::failure::{explain, is_missing};
+use self::failure::{explain, is_missing, is_unreachable};
 use self::names::{ObjectName, Piece};
+use self::progress::Progress;
 #[cfg(feature = "s3")]
 pub(crate) use self::s3::open_s3;
 use super::{Capabilities, Listed, Lock, LockGuard, NodeIo, Sink, Site};
 use crate::format::{Area, FileName, Session};
-use crate::runtime::{Heartbeat, note_progress};
 
 #[cfg(any(test, feature = "object-store"))]
 impl super::Location {
@@ -62,7 +64,7 @@ impl super::Location {
     /// ```
     pub fn object_store(name: &str, objects: Arc<dyn ObjectStore>) -> Self {
         let site = site(name, format!("object-store:{name}"));
-        Self::custom(name, Arc::new(BucketNode::new(objects, None, Path::ROOT, site)))
+        Self::custom(name, Arc::new(BucketNode::new(objects, Extras::default(), Path::ROOT, site)))
     }
 }
 
@@ -94,22 +96,32 @@ struct BucketNode {
 /// The objects of one node.
 struct Bucket {
     objects: Arc<dyn ObjectStore>,
-    /// The same service, if it lets one process abort the upload of another.
-    uploads: Option<Arc<dyn MultipartStore>>,
+    extras: Extras,
     root: Path,
     journals: Mutex<journal::Memory>,
     clock: lease::Clock,
+    /// What the service has refused to do, and is not asked for again.
+    lacks_bulk_delete: AtomicBool,
+    lacks_conditions: AtomicBool,
+}
+
+/// What an `s3://` node has, and a plain [`ObjectStore`] does not.
+#[derive(Default)]
+struct Extras {
+    /// The same service, which lets one process abort the upload of another.
+    uploads: Option<Arc<dyn MultipartStore>>,
+    /// The same service, asked to delete many objects a request.
+    bulk_deleter: Option<Arc<dyn ObjectStore>>,
+    /// The size of every part but the last, if the user has chosen one.
+    part_bytes: Option<u64>,
 }
 
 impl BucketNode {
-    fn new(
-        objects: Arc<dyn ObjectStore>,
-        uploads: Option<Arc<dyn MultipartStore>>,
-        root: Path,
-        site: Site,
-    ) -> Self {
-        let (journals, clock) = Default::default();
-        Self { bucket: Arc::new(Bucket { objects, uploads, root, journals, clock }), site }
+    fn new(objects: Arc<dyn ObjectStore>, extras: Extras, root: Path, site: Site) -> Self {
+        let (journals, clock, lacks_bulk_delete, lacks_conditions) = Default::default();
+        let bucket =
+            Bucket { objects, extras, root, journals, clock, lacks_bulk_delete, lacks_conditions };
+        Self { bucket: Arc::new(bucket), site }
     }
 }
 
@@ -128,17 +140,17 @@ impl NodeIo for BucketNode {
     }
 
     fn list(&self, area: Area) -> io::Result<Vec<Listed>> {
-        let heartbeat = Heartbeat::current();
         self.bucket.run(async move |bucket| match area {
-            Area::Shards => Ok(listing_of(&bucket.shard_objects(heartbeat).await?)),
+            Area::Shards => Ok(listing_of(&bucket.shard_objects().await?)),
             _ => Ok(listing_of(&bucket.objects_in(area).await?)),
         })
     }
 
     fn read_at(&self, file: FileName, offset: u64, out: &mut [u8]) -> io::Result<usize> {
         let end = offset.saturating_add(out.len() as u64);
+        let path = self.bucket.path(ObjectName::whole(file));
         let chunks =
-            self.bucket.run(async move |bucket| read::range(&bucket, file, offset..end).await)?;
+            self.bucket.run(async move |bucket| read::range(&bucket, &path, offset..end).await)?;
         let mut filled = 0;
         for chunk in chunks {
             let taken = chunk.len().min(out.len() - filled);
@@ -153,10 +165,8 @@ impl NodeIo for BucketNode {
     }
 
     fn read_journal(&self, file: FileName, offset: u64, limit_bytes: u64) -> io::Result<Vec<u8>> {
-        let heartbeat = Heartbeat::current();
-        self.bucket.run(async move |bucket| {
-            journal::read(&bucket, file, offset, None, limit_bytes, heartbeat).await
-        })
+        self.bucket
+            .run(async move |bucket| journal::read(&bucket, file, offset, None, limit_bytes).await)
     }
 
     fn read_listed_journal(
@@ -166,9 +176,8 @@ impl NodeIo for BucketNode {
         listed_bytes: u64,
         limit_bytes: u64,
     ) -> io::Result<Vec<u8>> {
-        let heartbeat = Heartbeat::current();
         self.bucket.run(async move |bucket| {
-            journal::read(&bucket, file, offset, Some(listed_bytes), limit_bytes, heartbeat).await
+            journal::read(&bucket, file, offset, Some(listed_bytes), limit_bytes).await
         })
     }
 
@@ -211,9 +220,7 @@ impl Bucket {
         T: Send + 'static,
         F: Future<Output = io::Result<T>> + Send + 'static,
     {
-        let outcome = runtime::start(work(self.clone()))?.wait();
-        note_progress();
-        outcome
+        runtime::start(work(self.clone()))?.wait()
     }
 
     fn folder(&self, area: Area) -> Path {
@@ -253,17 +260,13 @@ impl Bucket {
     }
 
     /// Like [`Self::objects_in`], for the one folder that may take many requests to list.
-    async fn shard_objects(
-        &self,
-        heartbeat: Option<Heartbeat>,
-    ) -> io::Result<Vec<(ObjectName, u64)>> {
+    async fn shard_objects(&self) -> io::Result<Vec<(ObjectName, u64)>> {
         let folder = self.folder(Area::Shards);
+        let progress = Progress::current();
         let (mut found, mut named) = (self.objects.list(Some(&folder)), Vec::new());
         while let Some(meta) = found.next().await {
             let meta = meta.map_err(explain)?;
-            if let Some(heartbeat) = &heartbeat {
-                heartbeat.beat();
-            }
+            progress.note();
             let name = meta.location.filename().and_then(|it| ObjectName::parse(Area::Shards, it));
             // This listing also goes into folders below, which are not duplet's.
             if let Some(name) = name.filter(|&name| self.path(name) == meta.location) {
@@ -276,13 +279,34 @@ impl Bucket {
 
     /// Deletes in bulk where the service can. A missing object is no error.
     async fn delete(&self, paths: Vec<Path>) -> io::Result<()> {
-        let mut results = self.objects.delete_stream(stream::iter(paths).map(Ok).boxed());
-        while let Some(result) = results.next().await {
-            match result {
-                Err(error) if !is_missing(&error) => return Err(explain(error)),
-                _ => {}
+        let is_worth_trying = paths.len() > 1 && !self.lacks_bulk_delete.load(Relaxed);
+        let Some(bulk_deleter) = self.extras.bulk_deleter.as_ref().filter(|_| is_worth_trying)
+        else {
+            return delete_with(&*self.objects, paths, is_missing).await;
+        };
+        // Services that lack it refuse in many ways, of which 404 is one.
+        match delete_with(&**bulk_deleter, paths.clone(), |_| false).await {
+            Err(error) if !is_unreachable(&error) => {
+                delete_with(&*self.objects, paths, is_missing).await?;
+                self.lacks_bulk_delete.store(true, Relaxed);
+                Ok(())
             }
+            outcome => outcome,
         }
-        Ok(())
     }
+}
+
+async fn delete_with(
+    objects: &dyn ObjectStore,
+    paths: Vec<Path>,
+    is_harmless: fn(&object_store::Error) -> bool,
+) -> io::Result<()> {
+    let mut results = objects.delete_stream(stream::iter(paths).map(Ok).boxed());
+    while let Some(result) = results.next().await {
+        match result {
+            Err(error) if !is_harmless(&error) => return Err(explain(error)),
+            _ => Progress::current().note(),
+        }
+    }
+    Ok(())
 }

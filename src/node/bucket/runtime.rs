@@ -5,13 +5,14 @@
 
 use std::io;
 use std::sync::OnceLock;
-use std::sync::mpsc::{Receiver, sync_channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::runtime::{Builder, Handle, Runtime};
 
-use crate::runtime::{Mutex, PerProcess, no_thread};
+use super::progress::Progress;
+use crate::runtime::{Mutex, PerProcess, TICK, no_thread, note_progress};
 
 /// The runtime, started at the first call.
 pub(crate) fn handle() -> io::Result<&'static Handle> {
@@ -58,24 +59,43 @@ fn check_room_for_threads(count: usize) -> io::Result<()> {
 }
 
 /// Work under way. It goes on to its end if this is dropped.
-pub(super) struct Pending<T>(Receiver<io::Result<T>>);
+pub(super) struct Pending<T> {
+    outcome: Receiver<io::Result<T>>,
+    progress: Progress,
+}
 
 pub(super) fn start<T: Send + 'static>(
     work: impl Future<Output = io::Result<T>> + Send + 'static,
 ) -> io::Result<Pending<T>> {
-    let (sender, receiver) = sync_channel(1);
-    handle()?.spawn(async move { drop(sender.send(work.await)) });
-    Ok(Pending(receiver))
+    let ((sender, outcome), progress) = (sync_channel(1), Progress::new());
+    handle()?.spawn(progress.track(async move { drop(sender.send(work.await)) }));
+    Ok(Pending { outcome, progress })
 }
 
 impl<T> Pending<T> {
+    /// Meanwhile the work's progress counts as that of this thread's job.
     pub fn wait(self) -> io::Result<T> {
-        self.0.recv().unwrap_or_else(|_| Err(io::Error::other("the object store client panicked")))
+        let mut last_look = Instant::now();
+        loop {
+            match self.outcome.recv_timeout(TICK) {
+                Ok(outcome) => {
+                    note_progress();
+                    return outcome;
+                }
+                Err(RecvTimeoutError::Timeout) if self.progress.has_advanced(&mut last_look) => {
+                    note_progress();
+                }
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => {
+                    return Err(io::Error::other("the object store client panicked"));
+                }
+            }
+        }
     }
 
     /// Waits for tidying up: long enough that it is done if the process exits next, and not so
     /// long that a hung server holds up a `drop`.
     pub fn wait_briefly(&self) {
-        drop(self.0.recv_timeout(Duration::from_secs(2)));
+        drop(self.outcome.recv_timeout(Duration::from_secs(2)));
     }
 }

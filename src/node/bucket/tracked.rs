@@ -25,7 +25,7 @@ pub(super) async fn begin(
     owner: Session,
 ) -> Result<Box<dyn MultipartUpload>> {
     let target = bucket.path(name);
-    let Some(uploads) = bucket.uploads.clone() else {
+    let Some(uploads) = bucket.extras.uploads.clone() else {
         return bucket.objects.put_multipart(&target).await;
     };
     let id = uploads.create_multipart(&target).await?;
@@ -52,7 +52,7 @@ pub(super) async fn abort_abandoned(
     let upload = str::from_utf8(&text).ok().and_then(|text| {
         let (name, id) = text.split_once(' ')?;
         let target = bucket.path(ObjectName::parse(file.area(), name)?);
-        let (uploads, tracker) = (bucket.uploads.clone()?, tracker.clone());
+        let (uploads, tracker) = (bucket.extras.uploads.clone()?, tracker.clone());
         let parts = Mutex::default();
         Some(Ongoing { bucket: bucket.clone(), uploads, target, tracker, id: id.into(), parts })
     });
@@ -74,10 +74,9 @@ struct Ongoing {
 
 impl Ongoing {
     async fn abort(&self) -> Result<()> {
-        match self.uploads.abort_multipart(&self.target, &self.id).await {
-            Err(error) if !is_missing(&error) => Err(error),
-            _ => self.bucket.objects.delete(&self.tracker).await,
-        }
+        let unless_missing = |error| if is_missing(&error) { Ok(()) } else { Err(error) };
+        self.uploads.abort_multipart(&self.target, &self.id).await.or_else(unless_missing)?;
+        self.bucket.objects.delete(&self.tracker).await.or_else(unless_missing)
     }
 }
 

@@ -5,11 +5,13 @@
 
 use std::io::{self, ErrorKind};
 use std::mem;
+#[cfg(feature = "s3")]
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use object_store::{MultipartUpload, ObjectStoreExt, PutPayload, PutPayloadMut};
 
-use super::failure::explain;
+use super::failure::{explain, is_unreachable};
 use super::names::ObjectName;
 use super::runtime::{self, Pending};
 use super::{Bucket, tracked};
@@ -18,17 +20,32 @@ use crate::node::Sink;
 
 const MIB: u64 = 1 << 20;
 const BLOCK_BYTES: usize = 256 << 10;
+/// What S3 allows.
+#[cfg(feature = "s3")]
+pub(super) const PART_BYTES_RANGE: RangeInclusive<u64> = 5 * MIB..=5_120 * MIB;
+const MAX_PARTS: usize = 10_000;
+const EQUAL_PARTS: usize = 5_000;
 
 /// The size of part `index`, or `None` past the last that S3 allows.
 ///
-/// A shard's length is not known when it starts. Parts are equal for the first 39 GiB, which some
-/// services require and which keeps memory flat; only then do they grow, to reach past 5 TiB.
-pub(super) fn part_bytes(index: usize) -> Option<u64> {
+/// A shard's length is not known when it starts. Unless the user has `chosen` a size, parts are equal
+/// for the first 39 GiB, which keeps memory flat; only then do they grow, to reach past 5 TiB.
+pub(super) fn part_bytes(chosen: Option<u64>, index: usize) -> Option<u64> {
     match index {
-        0..5_000 => Some(8 * MIB),
-        5_000..10_000 => Some(((16 * MIB) << ((index - 5_000) / 500)).min(5_120 * MIB)),
-        _ => None,
+        MAX_PARTS.. => None,
+        _ if chosen.is_some() => chosen,
+        0..EQUAL_PARTS => Some(8 * MIB),
+        _ => Some(((16 * MIB) << ((index - EQUAL_PARTS) / 500)).min(5_120 * MIB)),
     }
+}
+
+/// Adds the likely cause to the failure of an upload of so many `parts`.
+pub(super) fn blame_part_sizes(error: io::Error, chosen: Option<u64>, parts: usize) -> io::Error {
+    if chosen.is_some() || parts <= EQUAL_PARTS || is_unreachable(&error) {
+        return error;
+    }
+    let advice = "parts grow after 39 GiB, so if the service needs equal ones, set `part_size`";
+    io::Error::new(error.kind(), format!("{error}; {advice}"))
 }
 
 /// Fills one part while the one before is sent.
@@ -67,7 +84,9 @@ impl Upload {
         if self.broken {
             return Err(io::Error::other("an earlier part of the upload failed"));
         }
-        self.sending.take().map_or(Ok(()), Pending::wait).inspect_err(|_| self.broken = true)
+        let sent = self.sending.take().map_or(Ok(()), Pending::wait);
+        self.broken = sent.is_err();
+        sent.map_err(|error| blame_part_sizes(error, self.bucket.extras.part_bytes, self.parts))
     }
 
     fn send_part(&mut self) -> io::Result<()> {
@@ -97,6 +116,7 @@ impl Upload {
         }
         self.await_part()?;
         let (name, payload, multipart) = (self.name, self.take_filled(), self.multipart.take());
+        let parts = self.parts;
         self.bucket.run(async move |bucket| {
             let Some(mut multipart) = multipart else {
                 return bucket
@@ -110,7 +130,8 @@ impl Upload {
             if completed.is_err() {
                 drop(multipart.abort().await);
             }
-            completed.map(drop).map_err(explain)
+            let blame = |error| blame_part_sizes(explain(error), bucket.extras.part_bytes, parts);
+            completed.map(drop).map_err(blame)
         })
     }
 }
@@ -119,8 +140,11 @@ impl Sink for Upload {
     fn write(&mut self, slices: &[&[u8]]) -> io::Result<()> {
         for mut rest in slices.iter().copied() {
             while !rest.is_empty() {
-                let Some(part_bytes) = part_bytes(self.parts) else {
-                    let message = "a shard in a bucket is limited to 10,000 parts (6 TiB)";
+                let chosen = self.bucket.extras.part_bytes;
+                let Some(part_bytes) = part_bytes(chosen, self.parts) else {
+                    let limit = chosen.map_or("6 TiB", |_| "raise the remote's `part_size`");
+                    let message =
+                        format!("a shard in a bucket is limited to 10,000 parts ({limit})");
                     return Err(io::Error::new(ErrorKind::FileTooLarge, message));
                 };
                 match part_bytes - self.filling.content_length() as u64 {

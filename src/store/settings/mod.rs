@@ -138,16 +138,20 @@ fn remote(alias: &str, value: &Value) -> Result<Remote> {
         match &*name {
             "endpoint" => remote.endpoint = Some(string(&path, value)?),
             "region" => remote.region = Some(string(&path, value)?),
-            "allow_http" => {
-                remote.allow_http = value.as_bool().ok_or_else(|| wrong(&path, "true or false"))?
-            }
+            "allow_http" => remote.allow_http = flag(&path, value)?,
+            "virtual_host" => remote.virtual_host = flag(&path, value)?,
+            "ca_file" => remote.ca_file = Some(string(&path, value)?.into()),
+            "part_size" => remote.part_size = Some(size(&path, value)?),
             "capacity" => remote.capacity = Some(size(&path, value)?),
             "access_key_env" => remote.access_key_env = Some(string(&path, value)?),
             "secret_key_env" => remote.secret_key_env = Some(string(&path, value)?),
+            "session_token_env" => remote.session_token_env = Some(string(&path, value)?),
+            "key_file" => remote.key_file = Some(string(&path, value)?.into()),
             _ => {
                 return Err(unknown(
                     &path,
-                    "endpoint, region, allow_http, capacity, access_key_env and secret_key_env",
+                    "endpoint, region, allow_http, virtual_host, ca_file, part_size, capacity, \
+                     access_key_env, secret_key_env, session_token_env and key_file",
                 ));
             }
         }
@@ -173,6 +177,10 @@ fn table_of<'a>(name: &str, value: &'a Value) -> Result<&'a Table> {
 fn string(name: &str, value: &Value) -> Result<String> {
     let text = value.as_str().filter(|text| !text.is_empty());
     text.map(str::to_owned).ok_or_else(|| wrong(name, "text in quotes, and not empty"))
+}
+
+fn flag(name: &str, value: &Value) -> Result<bool> {
+    value.as_bool().ok_or_else(|| wrong(name, "true or false"))
 }
 
 fn store_id(value: &Value) -> Result<StoreId> {

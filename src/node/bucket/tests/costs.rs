@@ -77,13 +77,13 @@ fn each_operation_costs_what_is_documented() {
     let [store, other] = [(); 2].map(|()| options.clone().open_on_nodes().unwrap());
     assert_eq!(meter.cost(|| options.clone().open_on_nodes()), [15, 14, 0, 0]);
     assert_eq!(meter.cost(|| store.refresh()), [0, 7, 0, 0]);
-    assert_eq!(meter.cost(|| store.put("small", b"first")), [21, 70, 29, 22]);
+    assert_eq!(meter.cost(|| store.put("small", b"first")), [29, 70, 29, 22]);
     other.refresh().unwrap();
     store.refresh().unwrap();
-    assert_eq!(meter.cost(|| store.put("small", b"after a pause")), [7, 21, 15, 8]);
+    assert_eq!(meter.cost(|| store.put("small", b"after a pause")), [15, 21, 15, 8]);
     assert_eq!(meter.cost(|| other.refresh()), [8, 7, 0, 0]);
     store.refresh().unwrap();
-    assert_eq!(meter.cost(|| store.put("large", &pattern(3 * MIB))), [7, 21, 25, 11]);
+    assert_eq!(meter.cost(|| store.put("large", &pattern(3 * MIB))), [18, 21, 25, 11]);
 
     assert_eq!(meter.cost(|| store.get("small")), [0; 4]);
     assert_eq!(meter.cost(|| store.get("large")), [3, 0, 0, 0]);
@@ -92,13 +92,13 @@ fn each_operation_costs_what_is_documented() {
     let records = 3;
     assert_eq!(meter.cost(|| store.status()), [14 + 7 * records, 35, 0, 0]);
     store.refresh().unwrap();
-    assert_eq!(meter.cost(|| store.delete("large")), [7, 21, 15, 15]);
+    assert_eq!(meter.cost(|| store.delete("large")), [15, 21, 15, 15]);
 
     let records = 4;
     assert_eq!(meter.cost(|| store.status()), [14 + 7 * records, 28, 0, 0], "no shard is sought");
     assert_eq!(meter.cost(|| options.clone().open_on_nodes()), [15 + 8 * records, 14, 0, 0]);
     other.refresh().unwrap();
-    assert_eq!(meter.cost(|| other.put("small", b"theirs")), [21 + 7 * records, 70, 29, 29]);
+    assert_eq!(meter.cost(|| other.put("small", b"theirs")), [29 + 7 * records, 70, 29, 29]);
 }
 
 #[test]

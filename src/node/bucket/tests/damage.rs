@@ -17,17 +17,17 @@ fn scrub_with(code: &'static str, failures: usize) -> (bool, usize) {
 
 #[test]
 fn one_failed_reply_is_no_damage() {
-    assert_eq!(scrub_with("InternalError", 1), (true, 0));
+    assert_eq!(scrub_with("ObjectCorrupted", 1), (true, 0));
 }
 
 #[test]
-fn a_shard_that_always_fails_is_damaged() {
-    assert_eq!(scrub_with("InternalError", usize::MAX), (false, 1));
+fn a_shard_that_is_always_called_corrupt_is_damaged() {
+    assert_eq!(scrub_with("ObjectCorrupted", usize::MAX), (false, 1));
 }
 
 #[test]
 fn a_shard_that_is_kept_back_is_neither_damaged_nor_verified() {
-    for code in ["SlowDown", "AccessDenied"] {
+    for code in ["SlowDown", "InternalError", "Unheard", "AccessDenied"] {
         assert_eq!(scrub_with(code, usize::MAX), (false, 0));
     }
 }
@@ -39,7 +39,7 @@ fn a_run_that_always_fails_is_found_and_copied_afresh() {
     let store = Options::new().nodes(nodes).create_on_nodes(&"simplex:2".parse().unwrap()).unwrap();
     store.put("key", b"bytes").unwrap();
     assert!(store.compact(&Maintenance::new()).unwrap().healthy);
-    buckets[0].fail_gets("catalog/run-", "InternalError", usize::MAX);
+    buckets[0].fail_gets("catalog/run-", "ObjectCorrupted", usize::MAX);
     buckets[0].take_log();
     let report = store.repair(&Maintenance::new()).unwrap();
     assert!(

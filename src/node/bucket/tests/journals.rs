@@ -1,15 +1,9 @@
 //! Journals, when their objects are lost or left behind.
 
-use std::io::{self, ErrorKind};
+use std::io::ErrorKind;
 
 use super::watched::Request::{Delete, Get, List, Put};
 use super::*;
-
-pub fn append(node: &dyn NodeIo, offset: u64, bytes: &[u8]) -> io::Result<()> {
-    let mut sink = node.append(JOURNAL, offset)?;
-    sink.write(&[bytes])?;
-    sink.publish()
-}
 
 fn three_pieces() -> (Arc<Watched>, BucketNode) {
     let (watched, node) = watched_node();

@@ -3,29 +3,9 @@
 use std::thread::sleep;
 use std::time::Duration;
 
-use super::watched::Request::{Delete, Put, PutIfAbsent};
+use super::watched::Request::{Delete, Get, Put, PutIfAbsent};
 use super::*;
-use crate::node::bucket::lease::try_take;
-use crate::node::{Lock, LockGuard};
-
-const SHORT: Duration = Duration::from_millis(40);
-
-fn take(node: &BucketNode, term: Duration) -> Option<LockGuard> {
-    try_take(&node.bucket, Lock::Write, term).unwrap()
-}
-
-/// The lease of a holder that has died keeps others out until its term is over, and no longer.
-pub fn a_dead_holders_lease_runs_out(node: &BucketNode) {
-    let (objects, path) = (node.bucket.objects.clone(), node.bucket.root.clone().join("locks"));
-    wait(async move { objects.put(&path.join("write"), "0123456789abcdef".into()).await }).unwrap();
-    assert!(take(node, Duration::from_secs(600)).is_none());
-    // A server's stamps may count whole seconds.
-    let replacement = (0..100).find_map(|_| {
-        sleep(SHORT);
-        take(node, SHORT)
-    });
-    assert!(replacement.is_some());
-}
+use crate::node::Lock;
 
 #[test]
 fn a_lease_runs_out() {
@@ -33,10 +13,10 @@ fn a_lease_runs_out() {
 }
 
 #[test]
-fn a_lease_is_one_request_to_take_and_one_to_give_up() {
+fn a_lease_is_two_requests_to_take_and_one_to_give_up() {
     let (watched, node) = watched_node();
     drop(take(&node, Duration::from_secs(600)).unwrap());
-    assert_eq!(watched.take_requests(), [PutIfAbsent, Delete]);
+    assert_eq!(watched.take_requests(), [Get, PutIfAbsent, Delete]);
 }
 
 #[test]

@@ -22,41 +22,18 @@ use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt};
 
 use self::watched::Watched;
-use super::BucketNode;
-use crate::format::{Area, Epoch, FileName, PackId, Session};
+use super::contract::*;
+use super::{BucketNode, Extras};
+use crate::format::Area;
 use crate::node::{NodeIo, Site, contract};
 
-const OWNER: Session = Session { begun: 1, nonce: 2 };
-const SHARD: FileName = FileName::Shard(PackId { session: OWNER, serial: 3 }, 4);
-const JOURNAL: FileName = FileName::Journal(Epoch { round: 5, tie: 6 }, 7);
-const MIB: usize = 1 << 20;
-
 fn node_on(objects: Arc<dyn ObjectStore>) -> BucketNode {
-    BucketNode::new(objects, None, Path::ROOT, Site::default())
+    BucketNode::new(objects, Extras::default(), Path::ROOT, Site::default())
 }
 
 fn watched_node() -> (Arc<Watched>, BucketNode) {
     let watched = Arc::new(Watched::default());
     (watched.clone(), node_on(watched))
-}
-
-fn wait<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> T {
-    super::runtime::start(async { Ok(work.await) }).unwrap().wait().unwrap()
-}
-
-fn put(node: &dyn NodeIo, file: FileName, bytes: &[u8]) -> std::io::Result<()> {
-    let mut sink = node.create(file, OWNER)?;
-    bytes.chunks(3 * MIB + 1).try_for_each(|chunk| sink.write(&[chunk]))?;
-    sink.sync()?;
-    sink.publish()
-}
-
-/// Bytes that differ from one MiB to the next.
-fn pattern(length: usize) -> Vec<u8> {
-    let period: Vec<u8> = (0..251).collect();
-    let mut bytes = period.repeat(length / period.len() + 1);
-    bytes.truncate(length);
-    bytes
 }
 
 #[test]

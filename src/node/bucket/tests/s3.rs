@@ -1,11 +1,13 @@
 //! Settings that must be refused, and the node on a real server.
 
 use std::io::ErrorKind;
+use std::net::TcpListener;
+use std::time::Duration;
 
 use super::minio::{ACCESS_KEY, BUCKET, Minio, SECRET_KEY};
 use super::*;
-use crate::node::Remote;
-use crate::node::bucket::s3::open;
+use crate::node::bucket::s3;
+use crate::node::{Opening, Remote};
 
 fn remote(endpoint: &str) -> Remote {
     Remote {
@@ -30,13 +32,40 @@ fn variable(name: &str) -> Option<String> {
     Some(value.into())
 }
 
+fn open(remote: &Remote, bucket: &str, prefix: &str) -> crate::Result<BucketNode> {
+    open_with(remote, bucket, prefix, Duration::from_secs(60))
+}
+
+fn open_with(
+    remote: &Remote,
+    bucket: &str,
+    prefix: &str,
+    io_timeout: Duration,
+) -> crate::Result<BucketNode> {
+    let opening =
+        Opening { directory: env!("CARGO_MANIFEST_DIR").as_ref(), io_timeout, may_be_away: false };
+    s3::open(remote, bucket, prefix, opening, &variable)
+}
+
 /// Opening makes no request, so nothing need listen here.
 const NOWHERE: &str = "http://127.0.0.1:9000";
 
 #[test]
 fn a_wrong_setting_is_named_and_no_secret_is_repeated() {
     let secret_in = |name: &str| Remote { secret_key_env: Some(name.into()), ..remote(NOWHERE) };
+    let trusting =
+        |path: &str| Remote { ca_file: Some(path.into()), ..remote("https://127.0.0.1:9000") };
     let cases = [
+        (trusting("absent.pem"), "cannot read the CA file"),
+        (trusting("Cargo.toml"), "holds no PEM certificate"),
+        (Remote { ca_file: Some("ca.pem".into()), ..remote(NOWHERE) }, "is not encrypted"),
+        (Remote { key_file: Some("keys".into()), ..remote(NOWHERE) }, "keep one"),
+        (
+            Remote { session_token_env: Some("FAR_UNSET".into()), ..remote(NOWHERE) },
+            "FAR_UNSET is not set",
+        ),
+        (Remote { virtual_host: true, ..remote(NOWHERE) }, "needs a host's name"),
+        (Remote { part_size: Some(5_000_000), ..remote(NOWHERE) }, "from \"5 MiB\" to"),
         (Remote { endpoint: None, ..remote(NOWHERE) }, "`endpoint` is missing"),
         (Remote { allow_http: false, ..remote(NOWHERE) }, "allow_http = true"),
         (Remote { access_key_env: None, ..remote(NOWHERE) }, "`access_key_env` is missing"),
@@ -53,7 +82,7 @@ fn a_wrong_setting_is_named_and_no_secret_is_repeated() {
         (remote("http://127.0.0.1/a|b"), "is not a URL"),
     ];
     for (remote, wanted) in cases {
-        let error = open(&remote, BUCKET, "", &variable).err().expect(wanted);
+        let error = open(&remote, BUCKET, "").err().expect(wanted);
         let message = error.to_string();
         assert_eq!(error.kind(), crate::ErrorKind::InvalidInput);
         assert!(message.starts_with("[remote.far]") && message.contains(wanted), "{message}");
@@ -74,16 +103,17 @@ fn a_name_that_no_bucket_or_prefix_can_have_is_refused() {
         ("b", &long),
     ];
     for (bucket, prefix) in cases {
-        assert!(
-            open(&remote(NOWHERE), bucket, prefix, &variable).is_err(),
-            "{bucket:?} {prefix:?}"
-        );
+        assert!(open(&remote(NOWHERE), bucket, prefix).is_err(), "{bucket:?} {prefix:?}");
+    }
+    let virtual_host = Remote { virtual_host: true, ..remote("http://localhost:9000") };
+    for (bucket, is_host) in [("a-1.b", true), ("A", false), ("a_b", false), ("a..b", false)] {
+        assert_eq!(open(&virtual_host, bucket, "").is_ok(), is_host, "{bucket}");
     }
 }
 
 #[test]
 fn buckets_on_one_host_fail_together_and_nested_prefixes_show() {
-    let site = |endpoint, prefix| open(&remote(endpoint), BUCKET, prefix, &variable).unwrap().site;
+    let site = |endpoint, prefix| open(&remote(endpoint), BUCKET, prefix).unwrap().site;
     let (outer, inner) = (site(NOWHERE, "a"), site("http://127.0.0.1:9000/", "a/b/"));
     assert!(inner.real_path.starts_with(&outer.real_path));
     assert!(!site(NOWHERE, "ab").real_path.starts_with(&outer.real_path));
@@ -92,29 +122,25 @@ fn buckets_on_one_host_fail_together_and_nested_prefixes_show() {
 }
 
 #[test]
-#[ignore = "needs DUPLET_MINIO, the path of MinIO's binary"]
-fn a_real_server_meets_the_contract() {
-    let server = Minio::start(1).remove(0);
-    let mut nodes = 0;
-    let mut fresh = || {
-        nodes += 1;
-        open(&remote(&server.endpoint()), BUCKET, &format!("ä b+c/%{nodes}"), &variable).unwrap()
-    };
-    contract::check(|| Arc::new(fresh()));
-    leases::a_dead_holders_lease_runs_out(&fresh());
+fn a_request_to_a_silent_server_ends_after_the_io_timeout() {
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let remote = remote(&format!("http://{}", silent.local_addr().unwrap()));
+    let node = open_with(&remote, BUCKET, "", Duration::from_millis(200)).unwrap();
+    let error = put(&node, SHARD, b"bytes").unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::TimedOut);
+    assert_eq!(error.to_string(), "the server was silent for 200ms");
+}
 
+#[test]
+#[ignore = "needs DUPLET_MINIO, the path of MinIO's binary"]
+fn a_real_server_is_left_with_no_unfinished_upload() {
+    let server = Minio::start(1).remove(0);
+    let fresh = |prefix| open(&remote(&server.endpoint()), BUCKET, prefix).unwrap();
     let is_under_way = || assert_eq!(server.unfinished_uploads(), 1);
-    uploads::a_dead_writers_upload_is_listed_and_aborted(&fresh(), is_under_way);
-    let node = fresh();
+    a_dead_writers_upload_is_listed_and_aborted(&fresh("dead"), is_under_way);
+    let node = fresh("dropped");
     node.create(SHARD, OWNER).unwrap().write(&[&pattern(9 * MIB)]).unwrap();
     assert_eq!((server.unfinished_uploads(), node.list(Area::Shards).unwrap()), (0, vec![]));
-
-    // More records than fit in one page of a listing, or in one bulk delete.
-    put(&node, JOURNAL, b"-").unwrap();
-    (1..1_050).for_each(|offset| journals::append(&node, offset, &[offset as u8]).unwrap());
-    assert_eq!(node.read_journal(JOURNAL, 1_047, 100).unwrap(), [23, 24, 25]);
-    node.remove(JOURNAL, None).unwrap();
-    assert_eq!(node.list(Area::Catalog).unwrap(), []);
 }
 
 #[test]
@@ -123,7 +149,7 @@ fn a_real_servers_refusals_are_explained() {
     let mut server = Minio::start(1).remove(0);
     let good = remote(&server.endpoint());
     let refusal = |remote: &Remote, bucket| {
-        let error = open(remote, bucket, "", &variable).unwrap().list(Area::Root).unwrap_err();
+        let error = open(remote, bucket, "").unwrap().list(Area::Root).unwrap_err();
         (error.kind(), error.to_string())
     };
     let (kind, message) = refusal(&good, "absent");

@@ -2,17 +2,25 @@
 
 use super::watched::Request::{Abort, Begin, Complete, Part, Put};
 use super::*;
-use crate::node::Listed;
-use crate::node::bucket::upload::part_bytes;
-
-const PART: usize = 8 * MIB;
+use crate::node::bucket::upload::{blame_part_sizes, part_bytes};
 
 #[test]
 fn the_parts_that_s3_allows_reach_its_largest_object() {
-    let sizes: Vec<u64> = (0..).map_while(part_bytes).collect();
+    let sizes: Vec<u64> = (0..).map_while(|index| part_bytes(None, index)).collect();
     assert_eq!(sizes.len(), 10_000);
     assert!(sizes.iter().all(|bytes| (5 << 20..=5 << 30).contains(bytes)));
     assert!(sizes.iter().sum::<u64>() >= 5 << 40);
+}
+
+#[test]
+fn a_chosen_part_size_never_grows_and_is_advised_once_parts_have_grown() {
+    let chosen = Some(64 << 20);
+    assert!((0..).map_while(|index| part_bytes(chosen, index)).eq([64 << 20; 10_000]));
+    let is_advised = |chosen, parts| {
+        let error = blame_part_sizes(std::io::Error::other("InvalidPart"), chosen, parts);
+        error.to_string().contains("set `part_size`")
+    };
+    assert!(is_advised(None, 5_001) && !is_advised(None, 5_000) && !is_advised(chosen, 5_001));
 }
 
 #[test]
@@ -65,30 +73,10 @@ fn an_upload_that_lost_a_part_cannot_be_published_by_trying_again() {
     }
 }
 
-/// `node` must track its uploads. `while_unfinished` runs when one is under way.
-pub fn a_dead_writers_upload_is_listed_and_aborted(node: &dyn NodeIo, while_unfinished: impl Fn()) {
-    let bytes = pattern(PART + 1);
-    put(node, SHARD, &bytes).unwrap();
-    let published = Listed { file: SHARD, bytes: bytes.len() as u64, unfinished: None };
-    assert_eq!(node.list(Area::Shards).unwrap(), [published]);
-
-    let mut sink = node.create(SHARD, OWNER).unwrap();
-    sink.write(&[&vec![0; PART + 2]]).and_then(|()| sink.sync()).unwrap();
-    while_unfinished();
-    let unfinished = Listed { file: SHARD, bytes: 0, unfinished: Some(OWNER) };
-    assert_eq!(node.list(Area::Shards).unwrap(), [published, unfinished]);
-
-    node.remove(SHARD, Some(OWNER)).unwrap();
-    assert_eq!(node.list(Area::Shards).unwrap(), [published]);
-    assert!(sink.publish().is_err(), "the upload was still there");
-    let mut read = vec![0; bytes.len()];
-    assert_eq!(node.read_at(SHARD, 0, &mut read).unwrap(), bytes.len());
-    assert!(read == bytes);
-}
-
 #[test]
 fn another_process_can_abort_an_upload() {
     let memory = Arc::new(InMemory::new());
-    let node = BucketNode::new(memory.clone(), Some(memory), "some/prefix".into(), Site::default());
+    let extras = Extras { uploads: Some(memory.clone()), ..Extras::default() };
+    let node = BucketNode::new(memory, extras, "some/prefix".into(), Site::default());
     a_dead_writers_upload_is_listed_and_aborted(&node, || ());
 }
