@@ -13,6 +13,7 @@ mod features;
 mod minio;
 mod mock;
 mod outages;
+mod services;
 mod setup;
 mod slow;
 
