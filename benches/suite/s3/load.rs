@@ -10,7 +10,7 @@ use super::server::BUCKET;
 /// An object is this, again and again.
 static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
     let mut noise = vec![0; 1 << 20];
-    fastrand::fill(&mut noise);
+    fastrand::Rng::with_seed(1).fill(&mut noise);
     noise
 });
 

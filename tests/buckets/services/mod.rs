@@ -40,6 +40,25 @@ fn seaweedfs(setup: &Setup) -> Command {
     command
 }
 
+#[cfg(feature = "serve")]
+fn duplet(setup: &Setup) -> Command {
+    let new = || setup.command(env!("CARGO_BIN_EXE_duplet"));
+    assert!(
+        new()
+            .args(["init", "s", "a", "b", "c", "--layout", "simplex:2"])
+            .status()
+            .unwrap()
+            .success()
+    );
+    let mut command = new();
+    command.args(["serve", "s", "--listen", &format!("127.0.0.1:{}", setup.port)]);
+    if let Some(tls) = &setup.tls {
+        command.arg("--tls-cert").arg(&tls.certificate).arg("--tls-key").arg(&tls.key);
+    }
+    command.envs([("DUPLET_ACCESS_KEY", ACCESS_KEY), ("DUPLET_SECRET_KEY", SECRET_KEY)]);
+    command
+}
+
 /// It has no TLS of its own.
 fn garage(setup: &Setup) -> Command {
     let (port, rpc_port) = (setup.port, free_port());
@@ -127,4 +146,10 @@ fn on_garage() {
     let server = Server::start(Scheme::Http, garage);
     configure_garage(&server.setup);
     check(server);
+}
+
+#[test]
+#[cfg(feature = "serve")]
+fn on_duplet_over_tls() {
+    check(Server::start(Scheme::Https, duplet));
 }

@@ -11,6 +11,7 @@ use std::time::Duration;
 use duplet::{Object, Reader};
 use futures::{StreamExt, stream};
 use hyper::body::Bytes;
+use parking_lot::Mutex;
 use s3s::Body;
 use s3s::dto::StreamingBlob;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
@@ -29,7 +30,7 @@ const MIN_READER_BYTES: u64 = 16 << 20;
 
 /// The memory that downloads share.
 pub struct Downloads {
-    large_pieces: Arc<Semaphore>,
+    spares: Spares,
     readers: Arc<Semaphore>,
 }
 
@@ -38,25 +39,53 @@ pub struct Download {
     /// What is yet to be read.
     range: Range<u64>,
     reader: Option<(Reader, OwnedSemaphorePermit)>,
-    large_pieces: Arc<Semaphore>,
+    spares: Spares,
 }
 
-/// It keeps its permit until the connection has sent it.
+/// The buffers for large pieces that are not in use. Each is allocated when it is first needed, and
+/// then reused, which spares zeroing it.
+type Spares = Arc<Mutex<Vec<Vec<u8>>>>;
+
+/// The start of a buffer. A large one goes back to its spares once the connection has sent it.
 struct Piece {
-    bytes: Vec<u8>,
-    _permit: Option<OwnedSemaphorePermit>,
+    buffer: Vec<u8>,
+    bytes: usize,
+    home: Option<Spares>,
+}
+
+impl Piece {
+    /// Room for as many of `wanted_bytes` as can be had without waiting.
+    fn new(spares: &Spares, wanted_bytes: u64) -> Self {
+        let spare = if wanted_bytes > SMALL_PIECE_BYTES { spares.lock().pop() } else { None };
+        let most = if spare.is_some() { LARGE_PIECE_BYTES } else { SMALL_PIECE_BYTES };
+        let (bytes, home) =
+            (wanted_bytes.min(most) as usize, spare.is_some().then(|| spares.clone()));
+        let mut buffer = spare.unwrap_or_default();
+        if buffer.len() < bytes {
+            buffer = vec![0; bytes];
+        }
+        Self { buffer, bytes, home }
+    }
 }
 
 impl AsRef<[u8]> for Piece {
     fn as_ref(&self) -> &[u8] {
-        &self.bytes
+        &self.buffer[..self.bytes]
+    }
+}
+
+impl Drop for Piece {
+    fn drop(&mut self) {
+        if let Some(spares) = &self.home {
+            spares.lock().push(std::mem::take(&mut self.buffer));
+        }
     }
 }
 
 impl Downloads {
     pub fn new() -> Self {
-        let permits = |count| Arc::new(Semaphore::new(count));
-        Self { large_pieces: permits(LARGE_PIECES), readers: permits(READERS) }
+        let spares = Arc::new(Mutex::new(vec![Vec::new(); LARGE_PIECES]));
+        Self { spares, readers: Arc::new(Semaphore::new(READERS)) }
     }
 
     pub fn start(&self, object: Object, range: Range<u64>) -> Result<Download> {
@@ -66,7 +95,7 @@ impl Downloads {
         {
             reader = Some((object.range(range.clone())?, permit));
         }
-        Ok(Download { object, range, reader, large_pieces: self.large_pieces.clone() })
+        Ok(Download { object, range, reader, spares: self.spares.clone() })
     }
 }
 
@@ -106,17 +135,14 @@ impl Download {
     }
 
     fn read_piece(&mut self) -> duplet::Result<Bytes> {
-        let wants_large = self.size() > SMALL_PIECE_BYTES;
-        let permit =
-            wants_large.then(|| self.large_pieces.clone().try_acquire_owned().ok()).flatten();
-        let most = if permit.is_some() { LARGE_PIECE_BYTES } else { SMALL_PIECE_BYTES };
-        let mut bytes = vec![0; self.size().min(most) as usize];
+        let mut piece = Piece::new(&self.spares, self.size());
+        let bytes = &mut piece.buffer[..piece.bytes];
         match &mut self.reader {
-            Some((reader, _)) => reader.read_exact(&mut bytes)?,
-            None => self.object.read_exact_at(&mut bytes, self.range.start)?,
+            Some((reader, _)) => reader.read_exact(bytes)?,
+            None => self.object.read_exact_at(bytes, self.range.start)?,
         }
         self.range.start += bytes.len() as u64;
-        Ok(Bytes::from_owner(Piece { bytes, _permit: permit }))
+        Ok(Bytes::from_owner(piece))
     }
 }
 

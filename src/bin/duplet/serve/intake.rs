@@ -9,9 +9,10 @@
 
 use std::io::Write;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
-use duplet::{PutOptions, Staged, Store};
+use duplet::{PutOptions, Staged, Store, Writer};
 use hyper::body::Bytes;
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, SemaphorePermit};
@@ -28,6 +29,10 @@ const BUDGET_BYTES: u64 = 16 * STREAM_BYTES;
 const SMALL_BYTES: u64 = 64 << 10;
 /// A shorter segment would stay in memory when it is ended.
 const MIN_SEGMENT_BYTES: u64 = 1 << 20;
+/// MD5 takes longer than all else that is done to a byte, so from this size on it gets a thread.
+const HASHER_THREAD_BYTES: u64 = 16 << 20;
+/// How far that thread may be behind, so that it has work while the writer waits for the disks.
+const UNHASHED_PIECES: usize = 64;
 const TURN: Duration = Duration::from_secs(1);
 
 pub trait Source {
@@ -73,9 +78,34 @@ impl Intake {
     pub fn receive(
         &self,
         store: &Store,
-        mut source: impl Source,
+        source: impl Source,
         mut digests: Digests,
     ) -> Result<Received<'_>> {
+        let size = source.size();
+        let (mut segments, last, turn) = if size < HASHER_THREAD_BYTES {
+            self.write(store, source, |bytes| digests.update(&bytes))?
+        } else {
+            std::thread::scope(|scope| {
+                let (sender, unhashed) = mpsc::sync_channel::<Bytes>(UNHASHED_PIECES);
+                let hash = || unhashed.into_iter().for_each(|bytes| digests.update(&bytes));
+                std::thread::Builder::new().spawn_scoped(scope, hash)?;
+                // A send fails only if the thread has panicked, and then so does the scope.
+                self.write(store, source, move |bytes| drop(sender.send(bytes)))
+            })?
+        };
+        let (md5, checksum) = digests.verify()?;
+        segments.extend(last.map(Writer::finish).transpose()?);
+        Ok(Received { segments, size, md5, checksum, turn })
+    }
+
+    /// Writes all that `source` gives, and shows it to `hash`. Returns the segments that were ended,
+    /// and the writer of one more unless that would be an empty one at the end.
+    fn write(
+        &self,
+        store: &Store,
+        mut source: impl Source,
+        mut hash: impl FnMut(Bytes),
+    ) -> Result<(Vec<Staged>, Option<Writer>, Option<Turn<'_>>)> {
         let (size, mut segments, mut turn) = (source.size(), Vec::new(), None);
         let mut writer = store.writer(PutOptions::new())?;
         let (mut received, mut segment_start) = (0, 0);
@@ -92,7 +122,7 @@ impl Intake {
                     if turn.is_none() && size > SMALL_BYTES {
                         turn = self.wait_for_turn(size - segment_start);
                     }
-                    digests.update(&bytes);
+                    hash(bytes.clone());
                     writer.write_all(&bytes)?;
                 }
                 Next::NothingYet => {}
@@ -109,11 +139,8 @@ impl Intake {
         if received < size {
             refuse!(IncompleteBody, "the body has {received} of its {size} declared bytes");
         }
-        let (md5, checksum) = digests.verify()?;
-        if segments.is_empty() || received > segment_start {
-            segments.push(writer.finish()?);
-        }
-        Ok(Received { segments, size, md5, checksum, turn })
+        let last = (segments.is_empty() || received > segment_start).then_some(writer);
+        Ok((segments, last, turn))
     }
 
     fn wait_for_turn(&self, bytes: u64) -> Option<Turn<'_>> {

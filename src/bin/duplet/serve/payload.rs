@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
+use fast_md5::Md5;
 use futures::StreamExt;
 use http_body_util::BodyExt;
 use hyper::body::{Body as _, Bytes};
 use hyper::http::request::Parts;
 use parking_lot::Mutex;
 use s3s::checksum::ChecksumHasher;
-use s3s::crypto::{Checksum as _, Md5};
 use s3s::dto::StreamingBlob;
 use s3s::stream::ByteStream;
 use s3s::{Body, S3Error, S3Request, StdError, TrailingHeaders, s3_error};
@@ -78,7 +78,6 @@ fn refusal_of(cause: &StdError) -> S3Error {
 }
 
 /// Hashes a body, and compares that with what its request claims.
-#[derive(Default)]
 pub struct Digests {
     md5: Md5,
     hasher: ChecksumHasher,
@@ -91,7 +90,8 @@ pub struct Digests {
 impl Digests {
     /// For bytes of which nothing is claimed.
     pub fn new(algorithm: Option<Algorithm>) -> Self {
-        Self { hasher: algorithm.map(Algorithm::hasher).unwrap_or_default(), ..Self::default() }
+        let hasher = algorithm.map(Algorithm::hasher).unwrap_or_default();
+        Self { md5: Md5::new(), hasher, content_md5: None, claimed: None, trailers: None }
     }
 
     /// `required` is the algorithm of the multipart upload that the body is a part of.

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use duplet::Condition;
+use fast_md5::Md5;
 use hyper::header::HeaderMap;
-use s3s::crypto::{Checksum as _, Md5};
 use s3s::{S3Request, dto};
 
 use super::write::Target;
