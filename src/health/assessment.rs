@@ -1,5 +1,6 @@
 //! Works out a store's [`Status`]: first what can be read, then how each node stands.
 
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -19,13 +20,13 @@ use super::totals::Totals;
 use super::verification::settle_doubts;
 use super::windows::Windows;
 use super::writability::{site_of, writability};
-use crate::Result;
 use crate::cluster::{ClusterView, NodeState, ProbedNode};
 use crate::format::{PackId, PackRecord, Role, Seat};
 use crate::log::Freshness;
 use crate::node::{NodeId, Queue, find_hung};
 use crate::objects::{Objects, Room};
 use crate::runtime::Wait;
+use crate::{Layout, Result};
 
 /// The most that a status reads of packs that are in doubt.
 pub(crate) const DOUBT_BUDGET_BYTES: u64 = 1 << 30;
@@ -172,13 +173,16 @@ fn status(objects: &Objects, packs: PackHealth, holes: &Holes, losses: &Losses) 
         } else {
             (0, 0)
         };
-    let Totals { unscrubbed_packs, oldest_scrub_nanos, .. } = totals;
+    let Totals { mut layouts, unscrubbed_packs, oldest_scrub_nanos, .. } = totals;
+    layouts.sort_by_key(|&(_, bytes)| Reverse(bytes));
     let oldest_scrub =
         oldest_scrub_nanos.filter(|_| unscrubbed_packs == 0).map(Duration::from_nanos);
     let state = objects.catalog.state();
     Status {
         format: state.format as u32,
+        free_bytes: free_bytes(&layout, &well),
         layout,
+        layouts,
         objects: state.summary.objects,
         bytes: state.summary.bytes,
         garbage_bytes: state.usage.garbage_bytes,
@@ -197,6 +201,14 @@ fn status(objects: &Objects, packs: PackHealth, holes: &Holes, losses: &Losses) 
         oldest_scrub: oldest_scrub.map(|since_1970| SystemTime::UNIX_EPOCH + since_1970),
         unscrubbed_packs,
     }
+}
+
+/// The data that fits in `layout` on those of `rooms` that take new shards, unless it has no limit.
+fn free_bytes(layout: &Layout, rooms: &[Room]) -> Option<u64> {
+    let open = || rooms.iter().filter(|room| room.is_writable() && !room.is_draining);
+    let node_bytes: Vec<u64> = open().map(|room| room.free() - room.headroom_bytes).collect();
+    let unlimited = open().filter(|room| room.free_bytes.is_none()).count();
+    (unlimited < layout.nodes()).then(|| layout.usable_bytes(&node_bytes))
 }
 
 /// How one seat stands, and what is wrong with its node and its shards.

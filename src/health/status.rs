@@ -18,6 +18,12 @@ pub struct Status {
     pub objects: u64,
     /// Their sizes together.
     pub bytes: u64,
+    /// Each layout that packs are in, and the bytes of data that those hold, the most first. Data that
+    /// several objects or snapshots share counts once, and objects that are still in the catalog not at all.
+    pub layouts: Vec<(Layout, u64)>,
+    /// About how much more data fits in the default layout, with every shard on a node that is there.
+    /// `None` if the nodes have no limit.
+    pub free_bytes: Option<u64>,
     /// What deleted and overwritten objects still take on all nodes, which compaction frees.
     pub garbage_bytes: u64,
     /// How many named [snapshots](crate::Snapshots) there are.

@@ -4,11 +4,14 @@ use std::collections::BTreeMap;
 
 use super::inventory::{ListedPack, Presence};
 use super::problems::ShardFaults;
+use crate::Layout;
 use crate::format::SeatId;
 
 #[derive(Default)]
 pub(super) struct Totals {
     pub faults: BTreeMap<SeatId, ShardFaults>,
+    /// The live bytes of the packs in each layout.
+    pub layouts: Vec<(Layout, u64)>,
     pub unscrubbed_packs: u64,
     /// The earliest time at which any of the other packs was last verified.
     pub oldest_scrub_nanos: Option<u64>,
@@ -17,6 +20,11 @@ pub(super) struct Totals {
 impl Totals {
     /// A pack `is_stuck` if no repair could mend its shards as things stand.
     pub fn add(&mut self, pack: &ListedPack, is_stuck: bool) {
+        let live_bytes = pack.record.geometry.user_bytes - pack.record.dead_bytes();
+        match self.layouts.iter_mut().find(|(layout, _)| *layout == pack.record.layout) {
+            Some((_, bytes)) => *bytes = bytes.saturating_add(live_bytes),
+            None => self.layouts.push((pack.record.layout.clone(), live_bytes)),
+        }
         match pack.record.verified_nanos {
             Some(nanos) => {
                 self.oldest_scrub_nanos =

@@ -110,3 +110,32 @@ fn du_counts_shared_data_once() {
     vault.run("du v a").exits(0).says("a/deep/").says("(total)");
     vault.run("du v typo").exits(4);
 }
+
+#[test]
+fn status_gives_the_bytes_of_each_layout_and_the_room_that_is_left() {
+    let vault = Vault::new("copies:2", 3);
+    let capacities = "[capacity]\nd0 = '100 MB'\nd1 = '10 MB'\nd2 = '10 MB'\n";
+    let settings = String::from_utf8(vault.read("v/duplet.toml")).unwrap();
+    let nodes = vault.path("").display().to_string();
+    let capacities = capacities.replace("\nd", &format!("\n'{nodes}d")).replace(" = ", "' = ");
+    vault.write("v/duplet.toml", settings + &capacities);
+    let free_bytes = || vault.run("status v --json").json()["free_bytes"].as_u64().unwrap();
+    // Each copy on the large node needs one on a small node.
+    assert!((18_000_000..=20_000_000).contains(&free_bytes()), "{}", free_bytes());
+
+    let before = free_bytes();
+    vault.put("plain", crate::vault::noise(1, 2_000_000));
+    assert!((1_900_000..2_200_000).contains(&(before - free_bytes())));
+    vault.run("put v safe input --layout copies:3").exits(0);
+    vault.run("cp v safe copy").exits(0);
+    vault.run("put v safer input --layout copies:3").exits(0);
+    let expected = serde_json::json!([
+        { "layout": "copies:3", "bytes": 4_000_000 },
+        { "layout": "copies:2", "bytes": 2_000_000 },
+    ]);
+    assert_eq!(vault.run("status v --json").json()["layouts"], expected);
+    vault
+        .run("status v")
+        .says("stored as 3.81 MiB in copies:3, 1.91 MiB in copies:2")
+        .says("room for");
+}

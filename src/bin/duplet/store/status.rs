@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 
 use super::open::{ReadFlags, StoreFlags};
 use super::uploads::Unfinished;
+use super::usage::layouts_json;
 use crate::console::Console;
 use crate::failure::{Exit, Outcome};
 use crate::text::{count, listing, table};
@@ -66,6 +67,8 @@ fn to_json(status: &duplet::Status, flags: &StoreFlags) -> Value {
         "layout": status.layout.to_string(),
         "objects": status.objects,
         "bytes": status.bytes,
+        "layouts": layouts_json(&status.layouts),
+        "free_bytes": status.free_bytes,
         "garbage_bytes": status.garbage_bytes,
         "snapshots": status.snapshots,
         "snapshot_bytes": status.snapshot_bytes,
@@ -119,8 +122,16 @@ fn to_text(status: &duplet::Status, uploads: Unfinished, flags: &StoreFlags) -> 
         let snapshots = count(status.snapshots, "snapshot");
         data += &format!("; {} held only by {snapshots}", format_size(status.snapshot_bytes));
     }
+    if let Some(bytes) = status.free_bytes {
+        data += &format!("; room for {} more", format_size(bytes));
+    }
     if let Some(time) = status.oldest_scrub {
         data += &format!("; all scrubbed since {}", format_time(time));
+    }
+    if status.layouts.iter().any(|(layout, _)| *layout != status.layout) {
+        let shares =
+            status.layouts.iter().map(|(it, bytes)| format!("{} in {it}", format_size(*bytes)));
+        data += &format!("\nstored as {}", shares.collect::<Vec<_>>().join(", "));
     }
     let mut text = format!("{}\n{data}\n\n{}\n", verdict(status), node_table(&status.nodes));
     text += &listing("cannot be read", &status.unreadable, MOST_KEYS_SHOWN);

@@ -1,7 +1,7 @@
 //! `du`: the bytes, disk space and layouts of folders.
 
-use duplet::Usage;
 use duplet::tree::Prefix;
+use duplet::{Layout, Usage};
 use serde_json::{Value, json};
 
 use super::open::SourceFlags;
@@ -50,15 +50,18 @@ fn row(usage: &Usage, name: &str) -> Vec<String> {
     sizes.into_iter().chain([usage.objects.to_string(), layouts, name.to_owned()]).collect()
 }
 
+pub fn layouts_json(layouts: &[(Layout, u64)]) -> Value {
+    let entry =
+        |(layout, bytes): &(Layout, u64)| json!({ "layout": layout.to_string(), "bytes": bytes });
+    layouts.iter().map(entry).collect()
+}
+
 fn usage_json(usage: &Usage) -> Value {
-    let layouts = usage.layouts.iter();
-    let layouts =
-        layouts.map(|(layout, bytes)| json!({ "layout": layout.to_string(), "bytes": bytes }));
     json!({
         "prefix": usage.folder,
         "objects": usage.objects,
         "bytes": usage.bytes,
         "disk_bytes": usage.disk_bytes,
-        "layouts": layouts.collect::<Vec<_>>(),
+        "layouts": layouts_json(&usage.layouts),
     })
 }
