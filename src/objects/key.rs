@@ -29,6 +29,11 @@ pub(crate) fn check_key(key: &str) -> Result<()> {
     Err(Error::invalid(message).with_key(key))
 }
 
+/// Whether what goes through the keys with `prefix` passes over this one.
+pub(crate) fn is_hidden_from(key: &str, prefix: &str) -> bool {
+    key.starts_with(HIDDEN_PREFIX) && !prefix.starts_with(HIDDEN_PREFIX)
+}
+
 /// The entry of a key that must exist.
 pub(crate) fn find_entry(catalog: &Catalog, key: &str) -> Result<Entry> {
     check_key(key)?;

@@ -27,7 +27,7 @@ mod write;
 
 pub(crate) use self::holds::held_shards;
 pub use self::info::Info;
-pub(crate) use self::key::{HIDDEN_PREFIX, check_key, find_entry, is_under};
+pub(crate) use self::key::{HIDDEN_PREFIX, check_key, find_entry, is_hidden_from, is_under};
 pub(crate) use self::listing::{Listing, find_shards, list_unnamed};
 pub(crate) use self::open_packs::node_of;
 pub(crate) use self::pack_contents::{PackSpans, entries_in};

@@ -6,7 +6,7 @@ use super::table::find;
 use crate::catalog::{Draft, HasIndex, Scan};
 use crate::format::{Entry, rows};
 use crate::index::{SnapshotRef, lifetime};
-use crate::objects::{CommitSize, Objects, commit_packs, is_under};
+use crate::objects::{CommitSize, Objects, commit_packs, is_hidden_from, is_under};
 use crate::{Error, ErrorKind, Result};
 
 /// One commit changes at most this many keys, and takes no more once they come to this many bytes.
@@ -93,10 +93,10 @@ impl Restorer<'_> {
     fn run(&mut self, RestoreSnapshot { prefix, deletes }: &RestoreSnapshot) -> Result<()> {
         let (catalog, generation) = (&self.objects.catalog, self.snapshot.generation);
         let stem = prefix.strip_suffix('/').unwrap_or(prefix);
+        let is_covered = |key: &str| is_under(key, prefix) && !is_hidden_from(key, prefix);
         let mut retained = Scan::of_retained(stem);
         while let Some((row, entry)) = retained.next(catalog)? {
-            if lifetime(&row, &entry)?.contains(&generation)
-                && is_under(rows::object_key(&row)?, prefix)
+            if lifetime(&row, &entry)?.contains(&generation) && is_covered(rows::object_key(&row)?)
             {
                 let bytes = row.len() + entry.encode().len();
                 self.add(Change::PutBack(row), bytes)?;
@@ -105,7 +105,7 @@ impl Restorer<'_> {
         let mut current = Scan::new(stem, "");
         while *deletes && let Some((key, entry)) = current.next(catalog)? {
             if entry.generation > generation
-                && is_under(&key, prefix)
+                && is_covered(&key)
                 && catalog.lookup().read(|index| self.snapshot.entry(index, &key))?.is_none()
             {
                 self.add(Change::Delete(key), 0)?;

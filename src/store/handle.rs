@@ -45,9 +45,10 @@ pub struct Store {
 
 /// Reading and writing.
 impl Store {
-    /// Keys that start with this are left out of every listing whose prefix does not start with it
-    /// too. In all else they are keys like any other. They suit a program's own records, which should
-    /// not show among its users' files. The folder `s3/` in it belongs to `duplet serve`.
+    /// Keys that start with this are left out of every listing, and of every restore of a snapshot,
+    /// whose prefix does not start with it too. In all else they are keys like any other. They suit a
+    /// program's own records, which should not show among its users' files.
+    /// The folder `s3/` in it belongs to `duplet serve`.
     ///
     /// ```
     /// # use duplet::Store;

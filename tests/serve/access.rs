@@ -76,6 +76,12 @@ fn a_url_for_one_upload_cannot_be_given_more_to_do() {
     let server = Server::start(&vault, "");
     server.put("/box/private", "private");
     let url = server.presign(Request::new("PUT", "/box/inbox?x-amz-meta-from=guest"), 60);
+    let with_crc = |crc| {
+        server.presign(Request::new("PUT", &format!("/box/inbox?x-amz-checksum-crc32={crc}")), 60)
+    };
+    for (crc, status) in [("y/Q5Jg==", 400), ("AAAAAA==", 200)] {
+        server.send_as_it_is(&with_crc(crc).header("content-length", 4), b"mail").is(status);
+    }
     let header = server.sign(Request::new("PUT", "/box/inbox"), 0);
     for request in [&url, &header] {
         let copy = request.clone().header("x-amz-copy-source", "box/private");

@@ -88,6 +88,7 @@ fn rclone_syncs_and_checks() {
     vault.run("replace v node-0 node-2 node-5").exits(0);
     vault.run("put -r v local tree").exits(0);
     run(&vault, &server, "rclone check tree vault:local").says("0 differences");
+    run(&vault, &server, "rclone sync -v tree vault:local").says("nothing to transfer");
     run(&vault, &server, "rclone copy vault:local fetched");
     run(&vault, &server, "rclone check --download tree fetched").says("0 differences");
     run(&vault, &server, "rclone purge vault:copies");

@@ -109,7 +109,7 @@ fn uploads_that_stall_give_their_turn_to_others_and_still_end_whole() {
     let (vault, bytes) = (Vault::new("simplex:2", 3), noise(1, 4 << 20));
     let server = Server::start(&vault, "--idle-timeout 10m");
     // More than may be coded at once, and some too early to have filled a segment.
-    let stall_after = |number: usize| if number % 4 == 0 { 100 } else { 1_500_000 };
+    let stall_after = |number: usize| if number.is_multiple_of(4) { 100_000 } else { 1_500_000 };
     let put = |number| Request::new("PUT", &format!("/box/{number}")).header("x-amz-meta-a", "b");
     let mut uploads =
         Vec::from_iter((0..24).map(|number| server.begin_upload(put(number), bytes.len())));

@@ -115,6 +115,12 @@ fn an_upload_ends_with_an_abort_with_its_bucket_or_with_time() {
     server.send("DELETE", "/box", b"").is(204);
     wait_until(is_clean);
 
+    start(&Server::start(&vault, ""));
+    vault.run("rm -r v box").exits(0);
+    let sweeper = Server::on_port(&vault, 0, "");
+    wait_until(is_clean);
+    drop(sweeper);
+
     // A round that deletes a part without a record has also passed over the young upload before it.
     let upload = start(&Server::start(&vault, ""));
     let orphan = format!("{}s3/uploads/box/{}/00001", duplet::Store::HIDDEN_PREFIX, "f".repeat(32));
@@ -125,4 +131,17 @@ fn an_upload_ends_with_an_abort_with_its_bucket_or_with_time() {
     let hasty = Server::start(&vault, "--upload-lifetime 1s");
     wait_until(is_clean);
     hasty.get(&upload).fails(404, "NoSuchUpload");
+}
+
+#[test]
+fn restoring_a_snapshot_neither_revives_an_upload_nor_ends_one() {
+    let vault = Vault::fvy();
+    let server = Server::start(&vault, "");
+    let aborted = server.start_upload("/box/k");
+    vault.run("snapshot create v before").exits(0);
+    server.send("DELETE", &aborted, b"").is(204);
+    let later = server.start_upload("/box/k");
+    vault.run("snapshot restore v before --delete").exits(0);
+    server.get(&aborted).fails(404, "NoSuchUpload");
+    server.get(&later).is(200);
 }

@@ -7,14 +7,14 @@ use crate::catalog::{HasIndex, Scan};
 use crate::format::{Entry, PackId};
 use crate::index::SnapshotRef;
 use crate::objects::info::Info;
-use crate::objects::key::{HIDDEN_PREFIX, PAST_HIDDEN};
+use crate::objects::key::{PAST_HIDDEN, is_hidden_from};
 use crate::{Layout, Result};
 
 /// The objects of a [listing](crate::Store::list). It ends after its first error.
 pub struct List {
     catalog: Arc<dyn HasIndex + Send + Sync>,
     scan: Scan,
-    shows_hidden: bool,
+    prefix: String,
 }
 
 impl List {
@@ -24,11 +24,7 @@ impl List {
         after: Option<&str>,
     ) -> Self {
         let start = after.map_or_else(String::new, |after| format!("{after}\0"));
-        Self {
-            catalog,
-            scan: Scan::new(prefix, &start),
-            shows_hidden: prefix.starts_with(HIDDEN_PREFIX),
-        }
+        Self { catalog, scan: Scan::new(prefix, &start), prefix: prefix.to_owned() }
     }
 
     pub(super) fn in_snapshot(self, snapshot: SnapshotRef) -> Self {
@@ -42,7 +38,7 @@ impl List {
 
     pub(super) fn next_entry(&mut self) -> Result<Option<(String, Entry)>> {
         let next = self.scan.next(&self.catalog)?;
-        if !self.shows_hidden && next.as_ref().is_some_and(|it| it.0.starts_with(HIDDEN_PREFIX)) {
+        if next.as_ref().is_some_and(|(key, _)| is_hidden_from(key, &self.prefix)) {
             self.scan.skip_to(PAST_HIDDEN);
             return self.scan.next(&self.catalog);
         }

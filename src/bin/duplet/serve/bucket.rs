@@ -43,8 +43,8 @@ impl Bucket {
     }
 
     /// Its marker, or failing that its first object.
-    pub fn first_key(&self, store: &Store) -> Result<Option<Info>> {
-        Ok(store.list(&self.folder, None).next().transpose()?)
+    pub fn first_key(&self, store: &Store) -> duplet::Result<Option<Info>> {
+        store.list(&self.folder, None).next().transpose()
     }
 
     /// For a request that only reads.

@@ -29,7 +29,7 @@ const RETRY_PAUSE: Duration = Duration::from_secs(30);
 #[derive(clap::Args, Clone, Copy)]
 pub struct CareFlags {
     /// Read and verify all data this often, and new data within the hour
-    #[arg(long, value_name = "TIME", default_value = "30d", value_parser = parse_duration)]
+    #[arg(long, value_name = "TIME", default_value = "30d", value_parser = parse_period)]
     #[arg(help_heading = HEADING)]
     scrub_every: Duration,
     /// Scrub and mend at most this many bytes a second; 0 is no limit
@@ -37,9 +37,19 @@ pub struct CareFlags {
     #[arg(help_heading = HEADING)]
     bwlimit: u64,
     /// Delete a multipart upload that has had no new part for this long
-    #[arg(long, value_name = "TIME", default_value = "7d", value_parser = parse_duration)]
+    #[arg(long, value_name = "TIME", default_value = "7d", value_parser = parse_period)]
     #[arg(help_heading = HEADING)]
     upload_lifetime: Duration,
+}
+
+/// Zero could be taken for "never", and would mean "at once".
+fn parse_period(text: &str) -> Result<Duration, String> {
+    match parse_duration(text)? {
+        Duration::ZERO => {
+            Err("give a time above zero; a long one such as 3650d puts it off".into())
+        }
+        period => Ok(period),
+    }
 }
 
 pub struct Caretaker(JoinHandle<()>);

@@ -25,7 +25,7 @@ use super::payload::Digests;
 const STREAM_BYTES: u64 = 4 << 20;
 /// What the uploads that have a turn may count for together.
 const BUDGET_BYTES: u64 = 16 * STREAM_BYTES;
-/// An upload of up to this size takes no more memory than its connection does, and needs no turn.
+/// So much of a segment takes no more memory than its connection does, and needs no turn.
 const SMALL_BYTES: u64 = 64 << 10;
 /// A shorter segment would stay in memory when it is ended.
 const MIN_SEGMENT_BYTES: u64 = 1 << 20;
@@ -33,7 +33,11 @@ const MIN_SEGMENT_BYTES: u64 = 1 << 20;
 const HASHER_THREAD_BYTES: u64 = 16 << 20;
 /// How far that thread may be behind, so that it has work while the writer waits for the disks.
 const UNHASHED_PIECES: usize = 64;
+const UNHASHED_PIECE_BYTES: usize = 128 << 10;
 const TURN: Duration = Duration::from_secs(1);
+/// How much of its turn an upload may spend waiting for its client, while giving the turn up would not
+/// end a segment. Slow clients then delay others little, and still do not make many small packs.
+const IDLE_TURN: Duration = Duration::from_millis(100);
 
 pub trait Source {
     fn size(&self) -> u64;
@@ -57,6 +61,7 @@ pub struct Intake {
 pub struct Turn<'i> {
     _share: SemaphorePermit<'i>,
     began: Instant,
+    idle_time: Duration,
 }
 
 /// An upload whose bytes have all come, and match their digests.
@@ -90,7 +95,11 @@ impl Intake {
                 let hash = || unhashed.into_iter().for_each(|bytes| digests.update(&bytes));
                 std::thread::Builder::new().spawn_scoped(scope, hash)?;
                 // A send fails only if the thread has panicked, and then so does the scope.
-                self.write(store, source, move |bytes| drop(sender.send(bytes)))
+                self.write(store, source, move |bytes| {
+                    for piece in bytes.chunks(UNHASHED_PIECE_BYTES) {
+                        let _ = sender.send(bytes.slice_ref(piece));
+                    }
+                })
             })?
         };
         let (md5, checksum) = digests.verify()?;
@@ -110,7 +119,12 @@ impl Intake {
         let mut writer = store.writer(PutOptions::new())?;
         let (mut received, mut segment_start) = (0, 0);
         loop {
-            match source.next(TURN)? {
+            let asked = Instant::now();
+            let next = source.next(if turn.is_some() { IDLE_TURN } else { TURN })?;
+            if let Some(Turn { idle_time, .. }) = &mut turn {
+                *idle_time += asked.elapsed();
+            }
+            match next {
                 Next::Bytes(bytes) => {
                     received += bytes.len() as u64;
                     if received > size {
@@ -119,7 +133,7 @@ impl Intake {
                             "the body is longer than its {size} declared bytes"
                         );
                     }
-                    if turn.is_none() && size > SMALL_BYTES {
+                    if turn.is_none() && received - segment_start > SMALL_BYTES {
                         turn = self.wait_for_turn(size - segment_start);
                     }
                     hash(bytes.clone());
@@ -128,8 +142,9 @@ impl Intake {
                 Next::NothingYet => {}
                 Next::End => break,
             }
-            if turn.as_ref().is_some_and(|turn| self.is_over(turn)) {
-                if received - segment_start >= MIN_SEGMENT_BYTES {
+            let can_end_segment = received - segment_start >= MIN_SEGMENT_BYTES;
+            if turn.as_ref().is_some_and(|turn| self.is_over(turn, can_end_segment)) {
+                if can_end_segment {
                     segments.push(writer.finish()?);
                     (writer, segment_start) = (store.writer(PutOptions::new())?, received);
                 }
@@ -152,10 +167,11 @@ impl Intake {
             share
         });
         // The semaphore is never closed.
-        Some(Turn { _share: share.ok()?, began: Instant::now() })
+        Some(Turn { _share: share.ok()?, began: Instant::now(), idle_time: Duration::ZERO })
     }
 
-    fn is_over(&self, turn: &Turn<'_>) -> bool {
-        self.waiting.load(Relaxed) > 0 && turn.began.elapsed() >= TURN
+    fn is_over(&self, turn: &Turn<'_>, can_end_segment: bool) -> bool {
+        let is_wasted = !can_end_segment && turn.idle_time >= IDLE_TURN;
+        self.waiting.load(Relaxed) > 0 && (is_wasted || turn.began.elapsed() >= TURN)
     }
 }

@@ -9,7 +9,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use duplet::Info;
+use duplet::{Info, tree};
 use hyper::header::{HeaderMap, HeaderName};
 use s3s::dto::{self, ETag};
 
@@ -68,6 +68,13 @@ impl Metadata {
         let committed = info.committed().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
         let mut metadata = Self::from_attributes(info.attributes().clone(), info.size());
         metadata.modified_seconds.get_or_insert(committed.try_into().unwrap_or(u32::MAX));
+        if let Some(file) = tree::Metadata::of(info)
+            && let Ok(time) = file.modified().duration_since(UNIX_EPOCH)
+        {
+            // rclone and s3fs keep a file's time under this name, and sync by it.
+            let time = format!("{}.{:09}", time.as_secs(), time.subsec_nanos());
+            metadata.others.entry("mtime".to_owned()).or_insert(time);
+        }
         if metadata.etag.is_empty() {
             // Clients take an ETag for an MD5 only if it has 32 digits and no dash.
             metadata.etag = format!("{}-1", info.version());

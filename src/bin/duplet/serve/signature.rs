@@ -99,9 +99,9 @@ fn check_coverage(headers: &HeaderMap, signed_headers: &str) -> Result<()> {
 /// them again. It must follow [`check`], which would take them for unsigned ones.
 pub fn hoist_headers(request: &mut Parts) -> Result<()> {
     for (name, value) in parameters(&request.uri) {
-        // The JavaScript SDK adds the checksum of an empty body, whatever is uploaded later.
-        let is_checksum = name.contains("checksum") && name != "x-amz-checksum-mode";
-        if name.starts_with("x-amz-") && (name.starts_with("x-amz-meta-") || !is_checksum) {
+        // The JavaScript SDK adds the CRC-32 of an empty body, whatever is uploaded later.
+        let is_placeholder = name == "x-amz-checksum-crc32" && value == "AAAAAA==";
+        if name.starts_with("x-amz-") && !is_placeholder {
             let (Ok(header), Ok(value)) =
                 (HeaderName::try_from(&*name), HeaderValue::try_from(&*value))
             else {

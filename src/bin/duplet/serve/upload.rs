@@ -170,19 +170,16 @@ fn record_key(bucket: &Bucket, id: &str) -> Result<String> {
     Ok(folder_of(bucket) + id)
 }
 
-/// Deletes each upload that has had no new part for `lifetime`, and all parts that have no record.
-/// Returns how many uploads that were.
+/// Deletes each upload that has had no new part for `lifetime` or whose bucket has gone, and all parts
+/// that have no record. Returns how many uploads that were.
 pub fn expire(store: &Store, lifetime: Duration) -> duplet::Result<u64> {
     let (folder, mut expired) = (folder(), 0);
     // A view, so that a part is never seen without a record that was there at the time.
     let mut keys = store.view().list(&folder, None).peekable();
     while let Some(first) = keys.next().transpose()? {
         let mut names = first.key()[folder.len()..].split('/');
-        let record = format!(
-            "{folder}{}/{}",
-            names.next().unwrap_or_default(),
-            names.next().unwrap_or_default()
-        );
+        let bucket = Bucket::new(names.next().unwrap_or_default());
+        let record = folder_of(&bucket) + names.next().unwrap_or_default();
         let has_record = first.key() == record;
         let mut objects = vec![first];
         while let Some(part) =
@@ -191,7 +188,7 @@ pub fn expire(store: &Store, lifetime: Duration) -> duplet::Result<u64> {
             objects.push(part?);
         }
         let is_recent = |it: &Info| it.committed().elapsed().unwrap_or_default() < lifetime;
-        if has_record && objects.iter().any(is_recent) {
+        if has_record && objects.iter().any(is_recent) && bucket.first_key(store)?.is_some() {
             continue;
         }
         let mut batch = Batch::new();
