@@ -102,7 +102,9 @@ impl Load {
         let rig = trial.rig()?;
         let store = rig.open()?;
         let before = written(&store);
-        let each = (trial.settings.shrunk(128 << 20) as usize).div_ceil(self.bytes * self.threads);
+        // Enough objects that upkeep would merge them if each left a small pack.
+        let total_bytes = trial.settings.shrunk((128 * MIB).max(1024 * self.bytes) as u64);
+        let each = (total_bytes as usize).div_ceil(self.bytes * self.threads);
         put_up_to(&store, self.bytes, self.threads, each, Duration::MAX, &Watch::default())?;
         run_upkeep(&store)?;
         let coded = (each * self.threads * self.bytes) as f64 * trial.layout.overhead();

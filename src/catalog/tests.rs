@@ -209,14 +209,14 @@ fn a_moved_shard_is_named_under_its_new_id_only() {
     }
 }
 
-/// A catalog with two runs that are due to be merged, and long enough for that to look up midway.
-fn with_two_large_runs(disks: &[SimNode]) -> Catalog {
+/// A catalog with four runs that are due to be merged, and long enough for that to look up midway.
+fn with_four_large_runs(disks: &[SimNode]) -> Catalog {
     let catalog = open(disks, 0, 600, Some(Format::Two));
-    for key in ["a", "b"] {
+    for key in ["a", "b", "a", "b"] {
         commit(&catalog, None, vec![(key.to_owned(), Some(Body::Inline(vec![7; 1 << 20])))]);
         catalog.checkpoint_if_due().unwrap();
     }
-    assert_eq!(catalog.state().runs.len(), 2);
+    assert_eq!(catalog.state().runs.len(), 4);
     catalog
 }
 
@@ -226,7 +226,7 @@ fn commits_and_flushes_go_on_while_runs_are_merged() {
     for (is_other_process, chunks_written, runs_left) in [(false, 1, 2), (true, 0, 2), (true, 1, 1)]
     {
         let disks = SimNode::many(3);
-        let (catalog, other) = (with_two_large_runs(&disks), open(&disks, 1, 600, None));
+        let (catalog, other) = (with_four_large_runs(&disks), open(&disks, 1, 600, None));
         let (writer, calls) = (if is_other_process { &other } else { &catalog }, Cell::new(0));
         let meanwhile = || {
             if calls.replace(calls.get() + 1) == chunks_written {
@@ -253,7 +253,7 @@ fn commits_and_flushes_go_on_while_runs_are_merged() {
 #[test]
 fn a_checkpoint_leaves_the_run_of_its_own_handles_merge_alone() {
     let disks = SimNode::many(3);
-    let (catalog, chunks) = (with_two_large_runs(&disks), Cell::new(0));
+    let (catalog, chunks) = (with_four_large_runs(&disks), Cell::new(0));
     let unfinished = || Vec::from_iter(disks.iter().flat_map(|it| it.unfinished_in(Area::Catalog)));
     let begun = RefCell::new(Vec::new());
     let meanwhile = || {
@@ -271,9 +271,9 @@ fn a_checkpoint_leaves_the_run_of_its_own_handles_merge_alone() {
 #[test]
 fn a_merge_that_is_stopped_or_overtaken_changes_nothing() {
     let disks = SimNode::many(3);
-    let (catalog, other) = (with_two_large_runs(&disks), open(&disks, 1, 600, None));
+    let (catalog, other) = (with_four_large_runs(&disks), open(&disks, 1, 600, None));
     catalog.merge_runs(&|| false).unwrap();
-    assert_eq!(catalog.state().runs.len(), 2);
+    assert_eq!(catalog.state().runs.len(), 4);
     catalog.merge_runs(&|| other.merge_runs(&|| true).is_ok()).unwrap();
     assert_eq!(catalog.state().runs[0].at, other.state().runs[0].at);
     assert_eq!(keys(&open(&disks, 2, 600, None)), ["a", "b"]);

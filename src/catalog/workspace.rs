@@ -106,24 +106,27 @@ fn resize(node: &Node, due: u8, how: Resize, owner: Session) -> io::Result<()> {
     Ok(())
 }
 
+impl Kept {
+    fn is_fresh(&self, pieces: u64, now: Duration) -> bool {
+        pieces == self.pieces && self.checked.is_some_and(|then| now < then + RECHECK)
+    }
+}
+
 impl Workspace<'_> {
+    /// Whether [`Self::keep`] has anything to do. It does no I/O.
+    pub fn is_due(&self) -> bool {
+        let now = self.cluster.config.environment.elapsed();
+        self.kept.try_lock().is_some_and(|it| it.borrowers == 0 && !it.is_fresh(self.pieces(), now))
+    }
+
     /// Brings each node's working space to about the size that is due. It does no I/O if this
     /// handle has done that lately, and the store has not grown or shrunk much since.
     pub fn keep(&self) {
         let Some(mut kept) = self.kept.try_lock().filter(|it| it.borrowers == 0) else {
             return;
         };
-        let pieces = {
-            let (has_leases, state) = (self.has_leased_directories(), self.index.state());
-            state
-                .roster
-                .seats
-                .iter()
-                .map(|it| u64::from(pieces_due(&state, it.id, has_leases)))
-                .sum()
-        };
-        let now = self.cluster.config.environment.elapsed();
-        if pieces == kept.pieces && kept.checked.is_some_and(|then| now < then + RECHECK) {
+        let (pieces, now) = (self.pieces(), self.cluster.config.environment.elapsed());
+        if kept.is_fresh(pieces, now) {
             return;
         }
         let fixed_bytes = self.cluster.config.reserve_bytes as u64;
@@ -151,6 +154,12 @@ impl Workspace<'_> {
         if kept.borrowers == 0 {
             self.resize_all(Resize::Exactly);
         }
+    }
+
+    /// Those that are due on all nodes together.
+    fn pieces(&self) -> u64 {
+        let (has_leases, state) = (self.has_leased_directories(), self.index.state());
+        state.roster.seats.iter().map(|it| u64::from(pieces_due(&state, it.id, has_leases))).sum()
     }
 
     fn has_leased_directories(&self) -> bool {

@@ -11,8 +11,9 @@ use super::wire;
 use crate::codec::BLOCK_BYTES;
 use crate::layout::Layout;
 
-/// A pack with fewer user bytes than this is worth merging with others.
-pub(crate) const SMALL_PACK_BYTES: u64 = 2 << 20;
+/// A pack with fewer user bytes than this is worth merging with others. From this size on an object
+/// has a pack of its own, which is never merged: it is written once, and a delete frees it at once.
+pub(crate) const SMALL_PACK_BYTES: u64 = 1 << 20;
 
 /// Every commit that changes a pack stores all its segments again, so there are not many.
 pub(crate) const MAX_SEGMENTS: usize = 512;

@@ -1,7 +1,7 @@
 //! When to flush the memtable, and which runs to merge. These are pure functions.
 //!
-//! Merging is size-tiered: each run is kept over twice the size of all newer ones together. So there
-//! are few runs, and a row is rewritten few times.
+//! Merging is size-tiered: each run is kept over twice the size of all newer ones together. Only the
+//! newest three are exempt. So there are few runs, and a row is rewritten few times.
 
 use std::collections::BTreeMap;
 
@@ -19,6 +19,9 @@ const MOST_RECORD_OBJECTS: u64 = 32;
 
 /// An inline object is worth keeping out of a run if this many would fill the room for them.
 const BULKY_SHARE: u64 = 4096;
+
+/// A merge waits for this many runs. Merging two at a time would write a bulk load's rows twice as often.
+const LEAST_MERGED_RUNS: usize = 4;
 
 /// With this many runs, nobody is merging them, so a flush does it whatever that takes.
 const MOST_RUNS: usize = 24;
@@ -78,9 +81,13 @@ pub(crate) fn runs_to_flush_with(state: &State, flushed_bytes: u64, most_bytes: 
 /// How many of the newest runs are due to be merged with each other. It is never 1.
 pub(crate) fn runs_to_merge(state: &State) -> usize {
     let sizes = run_sizes(state);
-    let due =
-        if state.run_rows() / 2 > state.live_rows() { sizes.len() } else { deepest_tier(&sizes) };
-    if due < 2 { 0 } else { due }
+    let is_mostly_dead = state.run_rows() / 2 > state.live_rows();
+    if is_mostly_dead && sizes.len() >= 2 { sizes.len() } else { tiers_to_merge(&sizes) }
+}
+
+fn tiers_to_merge(sizes: &[u64]) -> usize {
+    let due = deepest_tier(sizes);
+    if due < LEAST_MERGED_RUNS { 0 } else { due }
 }
 
 /// Whether merging all runs would give back enough space to be worth reading them.
@@ -142,12 +149,12 @@ mod tests {
             let flushed = 1000 + sizes.drain(..count).sum::<u64>();
             assert!(flushed <= 9000);
             sizes.insert(0, flushed);
-            if let count @ 2.. = deepest_tier(&sizes) {
+            if let count @ 2.. = tiers_to_merge(&sizes) {
                 let merged = sizes.drain(..count).sum();
                 sizes.insert(0, merged);
                 rewritten += merged;
             }
-            assert!(sizes.len() <= 12 && deepest_tier(&sizes) < 2, "{sizes:?}");
+            assert!(sizes.len() <= 12 && tiers_to_merge(&sizes) == 0, "{sizes:?}");
         }
         assert!(rewritten / (1000 * FLUSHES) <= 20, "{rewritten}");
     }

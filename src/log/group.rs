@@ -103,6 +103,15 @@ impl<Request, Outcome> GroupQueue<Request, Outcome> {
 }
 
 impl<Request, Outcome> Group<'_, Request, Outcome> {
+    /// Waits for company once more, for a leader that knows of requests which are on their way.
+    pub fn gather(&self) {
+        self.queue.gather();
+    }
+
+    pub fn waiting_bytes(&self) -> u64 {
+        self.queue.state.lock().waiting.iter().map(|waiting| waiting.bytes).sum()
+    }
+
     /// The waiting requests that fit one group, and always the first. Call it as late as possible, so
     /// that the group takes in all who came meanwhile.
     pub fn take(&mut self) -> Vec<Request> {

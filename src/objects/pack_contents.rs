@@ -7,10 +7,6 @@ use crate::catalog::Catalog;
 use crate::format::{Entry, PackId, Span};
 use crate::runtime::Mutex;
 
-/// The packs that are looked up together where the catalog has a pack index. Without one, every
-/// lookup is a scan of all keys, and so takes in as many packs as [`MAX_WINDOW_SPANS`] allows.
-const INDEXED_WINDOW_PACKS: usize = 8;
-
 /// A window holds no more spans than this, unless its first pack alone does.
 const MAX_WINDOW_SPANS: usize = 1 << 20;
 
@@ -84,7 +80,8 @@ pub(super) fn spans_of_first(
     packs: &[PackId],
     most_spans: usize,
 ) -> Result<Vec<Vec<Span>>> {
-    let most_packs = if catalog.has_pack_index() { INDEXED_WINDOW_PACKS } else { usize::MAX };
+    // Without a pack index every lookup is a scan of all keys, so it takes in as many packs as it can.
+    let most_packs = if catalog.has_pack_index() { 1 } else { usize::MAX };
     let positions: BTreeMap<PackId, usize> = packs.iter().copied().zip(0..most_packs).collect();
     let (mut spans, mut count) = (vec![Vec::<Span>::new(); positions.len()], 0);
     for item in entries_in(catalog, &positions.keys().copied().collect()) {

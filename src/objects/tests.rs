@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::pack_contents::spans_of_first;
 use super::*;
 use crate::catalog::Needs;
-use crate::format::{Area, PackId};
+use crate::format::{Area, Format, PackId};
 use crate::testing::SimNode;
 use crate::{Options, Store};
 
@@ -30,7 +30,8 @@ fn put_pack(store: &Store, name: &str, sizes: &[usize]) -> PackId {
 
 #[test]
 fn a_window_of_spans_holds_whole_packs_up_to_its_limit_and_counts_a_copy_once() {
-    let (_nodes, store) = create();
+    let options = Options::new().nodes(&SimNode::many(2)).format(Format::One);
+    let store = options.create_on_nodes(&"copies:2".parse().unwrap()).unwrap();
     let packs =
         [("c", &[1, 2, 3][..]), ("b", &[4, 5]), ("a", &[6])].map(|it| put_pack(&store, it.0, it.1));
     let sizes = |most_spans| -> Vec<Vec<u64>> {
@@ -46,6 +47,12 @@ fn a_window_of_spans_holds_whole_packs_up_to_its_limit_and_counts_a_copy_once() 
     let spans = PackSpans::new(packs);
     let counts = [2, 0, 1, 1].map(|at| spans.take(store.catalog(), packs[at]).unwrap().len());
     assert_eq!(counts, [1, 3, 2, 2]);
+
+    // With a pack index, one pack at a time is no slower.
+    store.upgrade().unwrap();
+    assert_eq!(sizes(5), [[1, 2, 3]]);
+    let spans = PackSpans::new(packs);
+    assert_eq!(packs.map(|id| spans.take(store.catalog(), id).unwrap().len()), [3, 2, 1]);
 }
 
 #[test]

@@ -165,9 +165,10 @@ mod tests {
         let chosen = compaction(vec![
             Candidate::sample(0, "copies:2", 100 * MIB, 97 * MIB),
             Candidate::sample(1, "copies:2", 100 * MIB, 99 * MIB),
-            Candidate::sample(2, "copies:2", MIB, MIB),
-            Candidate::sample(3, "copies:3", MIB, MIB),
+            Candidate::sample(2, "copies:2", MIB - 1, MIB - 1),
+            Candidate::sample(3, "copies:3", MIB - 1, MIB - 1),
             Candidate::sample(4, "copies:2", 500, 500),
+            Candidate::sample(5, "copies:2", MIB, MIB),
         ]);
         assert_eq!(chosen.iter().map(|it| it.id.serial).collect::<Vec<_>>(), [4, 2, 0]);
     }

@@ -2,11 +2,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Rig, TUNING, noise, put_together};
-use crate::format::Area;
+use crate::format::{Area, FileName};
 use crate::runtime::{Instant, sleep};
 use crate::store::Tuning;
 use crate::testing::threads::run_together;
-use crate::{Batch, Condition, Maintenance, Store, Upkeep};
+use crate::{Batch, Condition, Maintenance, Options, Store, Upkeep};
 
 /// The garbage as a share of its bound.
 fn garbage_share(store: &Store) -> f64 {
@@ -310,4 +310,64 @@ fn a_short_outage_does_not_move_small_objects_into_a_pack_without_redundancy() {
     (40..160).for_each(put);
     rig.threads.run_until_quiet();
     assert!(store.catalog().state().summary.inline_bytes <= 4 * TUNING.journal_bytes);
+}
+
+#[test]
+fn a_put_does_not_wait_for_the_working_space_that_it_makes_due() {
+    let rig = Rig::new("copies:1");
+    let store = rig.open();
+    store.put("first", b"").unwrap();
+    rig.threads.run_until_quiet();
+    let reserve_pieces = || {
+        let files = rig.nodes[0].files_in(Area::Catalog);
+        files.iter().filter(|file| matches!(file, FileName::Reserve(_))).count()
+    };
+    let before = reserve_pieces();
+    rig.nodes[0].limit_speed(Duration::from_millis(1), 100_000_000);
+    store.put("large", &noise(1, 16 << 20)).unwrap();
+    assert_eq!(reserve_pieces(), before);
+    rig.threads.run_until_quiet();
+    assert!(reserve_pieces() > before);
+}
+
+#[test]
+fn objects_of_a_mebibyte_are_written_once_and_a_delete_frees_their_room_at_once() {
+    let rig = Rig::new("copies:1");
+    let (store, count) = (rig.open(), 3 * TUNING.small_packs);
+    for key in 0..count {
+        store.put(&key.to_string(), &noise(key, 1 << 20)).unwrap();
+    }
+    rig.threads.run_until_quiet();
+    let written_bytes = rig.nodes[0].take_counts().bytes_written;
+    assert!(written_bytes < (count << 20) * 11 / 10, "{written_bytes}");
+    store.delete("0").unwrap();
+    rig.threads.run_until_quiet();
+    assert_eq!(rig.nodes[0].files_in(Area::Shards).len() as u64, count - 1);
+}
+
+#[test]
+fn a_crowd_of_small_puts_shares_each_round_of_syncs() {
+    const THREADS: usize = 64;
+    const ROUNDS: u64 = 20;
+    let rig = Rig::new("copies:1");
+    let store = &Options::new().nodes(&rig.nodes).open_on_nodes().unwrap();
+    store.put("room for a shared pack", &vec![0; 64 << 20]).unwrap();
+    rig.nodes[0].limit_speed(Duration::from_millis(2), 1_000_000_000);
+    let put_in_a_crowd = |name: &str| {
+        let writer = |number: usize| {
+            move || {
+                // They arrive one by one, and so start out in different groups.
+                sleep(Duration::from_micros(200) * number as u32);
+                for round in 0..ROUNDS {
+                    store.put(&format!("{name}/{number}/{round}"), &[7; 4096]).unwrap();
+                }
+            }
+        };
+        run_together((0..THREADS).map(writer).collect());
+        rig.nodes[0].take_counts().syncs
+    };
+    put_in_a_crowd("warming up");
+    // One sync for the pack and one for the journal, and a few for the first and last rounds.
+    let syncs = put_in_a_crowd("counted");
+    assert!(syncs <= 3 * ROUNDS, "{syncs}");
 }

@@ -94,8 +94,12 @@ mod tests {
             .collect()
     }
 
+    fn half_mebibyte_packs(count: usize) -> Vec<Candidate> {
+        (0..).take(count).map(|at| Candidate::sample(at, "copies:1", MIB / 2, MIB / 2)).collect()
+    }
+
     fn choices(emptiest: &[(u64, u64)], small: usize) -> Choices {
-        let (emptiest, small) = (packs(emptiest), packs(&vec![(1, 1); small]));
+        let (emptiest, small) = (packs(emptiest), half_mebibyte_packs(small));
         Choices { emptiest, small, free_bytes: vec![u64::MAX], has_pack_index: true }
     }
 
@@ -114,7 +118,7 @@ mod tests {
         let step = next_step(&debt(9000, 0), choices(&[(256, 100); 50], 0));
         assert_eq!(step, Some(Step::CollectGarbage(packs(&[(256, 100)]))));
         let step = next_step(&debt(0, 9000), choices(&[], 500));
-        assert_eq!(step, Some(Step::MergeSmallPacks(packs(&[(1, 1); 32]))));
+        assert_eq!(step, Some(Step::MergeSmallPacks(half_mebibyte_packs(64))));
     }
 
     #[test]
@@ -135,7 +139,7 @@ mod tests {
     fn a_step_that_must_scan_all_keys_grows_with_their_number() {
         let debt = Debt { objects: 1 << 19, ..debt(0, 9000) };
         let step = next_step(&debt, Choices { has_pack_index: false, ..choices(&[], 500) });
-        assert_eq!(step, Some(Step::MergeSmallPacks(packs(&[(1, 1); 128]))));
+        assert_eq!(step, Some(Step::MergeSmallPacks(half_mebibyte_packs(256))));
     }
 
     #[test]

@@ -137,6 +137,9 @@ impl Upkeeper {
             for lane in [Lane::Journal, Lane::Packs] {
                 lanes.slow_down(lane, || steps.pressure(lane, catalog), longest_wait);
             }
+            if self.shared.keep_workspace_in_background(objects).is_ok() {
+                return;
+            }
         }
         catalog.workspace().keep();
     }
@@ -242,6 +245,9 @@ impl Upkeeper {
                 Ok(()) => {}
             }
         }
+        if self.has_committed.load(Relaxed) {
+            objects.catalog.workspace().keep();
+        }
         *self.baseline.lock() = shared.steps.debt(&objects.catalog);
         Ok(report(operation))
     }
@@ -279,10 +285,29 @@ impl Shared {
         Ok(())
     }
 
+    /// Growing the working space writes megabytes to every node, which no put should wait for. If the
+    /// lane is taken, its step does this as it ends.
+    fn keep_workspace_in_background(self: &Arc<Self>, objects: &Objects) -> std::io::Result<()> {
+        if objects.catalog.workspace().is_due()
+            && let Some(claim) = self.lanes.try_claim(Lane::Long)
+        {
+            let shared = self.clone();
+            self.threads.submit(move || {
+                let Some(objects) = shared.objects_if_open() else { return };
+                objects.catalog.workspace().keep();
+                drop(claim);
+                let _ = shared.wake(&objects, &Lane::ALL);
+            })?;
+        }
+        Ok(())
+    }
+
+    fn objects_if_open(&self) -> Option<Arc<Objects>> {
+        self.objects.upgrade().filter(|_| !self.is_closed.load(Relaxed))
+    }
+
     fn step_in_background(self: &Arc<Self>, claim: Claim) {
-        let Some(objects) = self.objects.upgrade().filter(|_| !self.is_closed.load(Relaxed)) else {
-            return;
-        };
+        let Some(objects) = self.objects_if_open() else { return };
         let options = Maintenance::new().cancel_when(self.is_closed.clone());
         // The process may exit in this step, so the sweep for earlier such exits starts beside it.
         let start_sweep = || drop(self.wake(&objects, &[Lane::Long]));

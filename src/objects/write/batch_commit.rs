@@ -185,7 +185,7 @@ impl<'a> BatchCommit<'a> {
         let mut entrant = Entrant::new(self.objects, shareable_bytes, fit_inline);
         if entrant.would_share() {
             let committed = match entrant.take_turn(&latest_layout(self.objects)?) {
-                Turn::Append => self.append(&entrant)?,
+                Turn::Append => self.append(&mut entrant)?,
                 Turn::Found { seals } => self.found(&mut entrant, seals)?,
                 Turn::Alone => None,
             };
@@ -199,7 +199,7 @@ impl<'a> BatchCommit<'a> {
 
     /// Commits with the small objects in the handle's shared pack. Gives `None`, and changes nothing,
     /// if that pack does not take them.
-    fn append(&mut self, entrant: &Entrant<'_>) -> Result<Option<Committed>> {
+    fn append(&mut self, entrant: &mut Entrant<'_>) -> Result<Option<Committed>> {
         let contents = small_objects(&self.changes).map(|it| it.bytes.clone()).collect();
         let Some((grown, extents)) = entrant.append(contents) else { return Ok(None) };
         let mut places = vec![None; self.changes.len()];

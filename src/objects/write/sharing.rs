@@ -13,10 +13,15 @@ use crate::Layout;
 use crate::format::{Extent, Format, PackId};
 use crate::log::{Group, GroupQueue};
 use crate::objects::parts::Objects;
-use crate::runtime::Mutex;
+use crate::runtime::{Condvar, Mutex};
 
 /// An append takes no more batches once they add up to this much.
 const GROUP_BYTES: u64 = 8 << 20;
+
+/// A smaller append costs mostly its syncs, so it waits for the batches of the last one to commit and
+/// come back with more. Otherwise a crowd splits into several groups, each with syncs of its own.
+const SHORT_GROUP_BYTES: u64 = 2 << 20;
+const LONGEST_WAIT_FOR_COMMITS: Duration = Duration::from_millis(50);
 
 /// A handle stays crowded for this long, so that the gap between two commits does not end that.
 const CROWDED_FOR: Duration = Duration::from_millis(50);
@@ -33,6 +38,7 @@ type Appended = Option<(Grown, Vec<Extent>)>;
 pub(crate) struct Sharing {
     state: Mutex<State>,
     queue: GroupQueue<Contents, Appended>,
+    all_committed: Condvar,
 }
 
 #[derive(Default)]
@@ -48,6 +54,8 @@ struct State {
     /// Of all the batches that are being committed.
     small_bytes: usize,
     crowded_until: Duration,
+    /// The batches that have been appended, and whose commits have not ended.
+    committing: usize,
 }
 
 /// Counts a batch as being committed, until it is dropped.
@@ -58,6 +66,7 @@ pub(super) struct Entrant<'a> {
     pub fits_inline: bool,
     is_crowded: bool,
     is_founder: bool,
+    has_appended: bool,
 }
 
 /// What a batch does with its small objects.
@@ -73,12 +82,26 @@ pub(super) enum Turn {
 
 impl Sharing {
     pub fn new() -> Self {
-        Self { state: Mutex::default(), queue: GroupQueue::new(GROUP_BYTES) }
+        Self {
+            state: Mutex::default(),
+            queue: GroupQueue::new(GROUP_BYTES),
+            all_committed: Condvar::new(),
+        }
     }
 
     /// Lets no more be appended to a pack.
     pub(super) fn close(&self, id: PackId) {
         self.state.lock().open.take_if(|open| open.id == id);
+    }
+
+    /// Says whether there were any to wait for.
+    fn wait_for_commits(&self) -> bool {
+        let mut state = self.state.lock();
+        let has_any = state.committing > 0;
+        if has_any {
+            self.all_committed.wait_for(&mut state, LONGEST_WAIT_FOR_COMMITS);
+        }
+        has_any
     }
 
     fn append_group(&self, objects: &Objects, batches: &[Contents]) -> Option<Vec<Appended>> {
@@ -93,6 +116,7 @@ impl Sharing {
         if state.open.as_ref().is_some_and(|open| open.id == pack.id) {
             state.is_open_full = is_full;
         }
+        state.committing += batches.len();
         drop(state);
         let mut extents = extents.into_iter();
         let own =
@@ -114,6 +138,7 @@ impl<'a> Entrant<'a> {
             fits_inline,
             is_crowded: now < state.crowded_until,
             is_founder: false,
+            has_appended: false,
         }
     }
 
@@ -152,15 +177,20 @@ impl<'a> Entrant<'a> {
     }
 
     /// Appends `contents` to the open pack, together with those of the batches that are waiting.
-    pub fn append(&self, contents: Contents) -> Appended {
+    pub fn append(&mut self, contents: Contents) -> Appended {
         let sharing = &self.objects.sharing;
         let lead = |group: &mut Group<'_, Contents, Appended>| {
+            if group.waiting_bytes() < SHORT_GROUP_BYTES && sharing.wait_for_commits() {
+                group.gather();
+            }
             let batches = group.take();
             sharing
                 .append_group(self.objects, &batches)
                 .unwrap_or_else(|| vec![None; batches.len()])
         };
-        sharing.queue.submit(contents, self.small_bytes as u64, lead).flatten()
+        let appended = sharing.queue.submit(contents, self.small_bytes as u64, lead).flatten();
+        self.has_appended = appended.is_some();
+        appended
     }
 
     /// Opens the founder's pack, which has been committed, to later batches.
@@ -182,6 +212,12 @@ impl Drop for Entrant<'_> {
         let (now, mut state) =
             (self.objects.environment().elapsed(), self.objects.sharing.state.lock());
         state.small_bytes -= self.small_bytes;
+        if self.has_appended {
+            state.committing -= 1;
+            if state.committing == 0 {
+                self.objects.sharing.all_committed.notify_all();
+            }
+        }
         if self.is_founder {
             (state.is_founding, state.found_not_before) = (false, now + FOUNDING_PAUSE);
         }

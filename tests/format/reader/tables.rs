@@ -8,7 +8,7 @@ use super::encoding::{Body, whole};
 use super::shards::padding_bytes;
 use super::snapshots::retained;
 
-const SMALL_PACK_BYTES: usize = 2 << 20;
+const SMALL_PACK_BYTES: usize = 1 << 20;
 
 fn number(number: u64) -> String {
     let digits: Vec<_> = std::iter::successors(Some(number), |rest| Some(rest / 128))
