@@ -6,7 +6,7 @@ use crate::format::{Area, FileName};
 use crate::runtime::{Instant, sleep};
 use crate::store::Tuning;
 use crate::testing::threads::run_together;
-use crate::{Batch, Condition, Maintenance, Options, Store, Upkeep};
+use crate::{Batch, Condition, Maintenance, Store, Upkeep};
 
 /// The garbage as a share of its bound.
 fn garbage_share(store: &Store) -> f64 {
@@ -343,31 +343,4 @@ fn objects_of_a_mebibyte_are_written_once_and_a_delete_frees_their_room_at_once(
     store.delete("0").unwrap();
     rig.threads.run_until_quiet();
     assert_eq!(rig.nodes[0].files_in(Area::Shards).len() as u64, count - 1);
-}
-
-#[test]
-fn a_crowd_of_small_puts_shares_each_round_of_syncs() {
-    const THREADS: usize = 64;
-    const ROUNDS: u64 = 20;
-    let rig = Rig::new("copies:1");
-    let store = &Options::new().nodes(&rig.nodes).open_on_nodes().unwrap();
-    store.put("room for a shared pack", &vec![0; 64 << 20]).unwrap();
-    rig.nodes[0].limit_speed(Duration::from_millis(2), 1_000_000_000);
-    let put_in_a_crowd = |name: &str| {
-        let writer = |number: usize| {
-            move || {
-                // They arrive one by one, and so start out in different groups.
-                sleep(Duration::from_micros(200) * number as u32);
-                for round in 0..ROUNDS {
-                    store.put(&format!("{name}/{number}/{round}"), &[7; 4096]).unwrap();
-                }
-            }
-        };
-        run_together((0..THREADS).map(writer).collect());
-        rig.nodes[0].take_counts().syncs
-    };
-    put_in_a_crowd("warming up");
-    // One sync for the pack and one for the journal, and a few for the first and last rounds.
-    let syncs = put_in_a_crowd("counted");
-    assert!(syncs <= 3 * ROUNDS, "{syncs}");
 }

@@ -21,7 +21,9 @@ const GROUP_BYTES: u64 = 8 << 20;
 /// A smaller append costs mostly its syncs, so it waits for the batches of the last one to commit and
 /// come back with more. Otherwise a crowd splits into several groups, each with syncs of its own.
 const SHORT_GROUP_BYTES: u64 = 2 << 20;
-const LONGEST_WAIT_FOR_COMMITS: Duration = Duration::from_millis(50);
+
+/// This is for a commit that hangs. A wait that ends midway through a slow one splits the crowd.
+const LONGEST_WAIT_FOR_COMMITS: Duration = Duration::from_millis(500);
 
 /// A handle stays crowded for this long, so that the gap between two commits does not end that.
 const CROWDED_FOR: Duration = Duration::from_millis(50);

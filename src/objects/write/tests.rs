@@ -1,12 +1,15 @@
 //! Shared packs, on simulated nodes.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::sharing::{Entrant, Turn};
 use crate::catalog::Needs;
 use crate::format::{Area, Format, PackId, PackRecord};
 use crate::objects::find_entry;
+use crate::runtime::sleep;
 use crate::testing::SimNode;
+use crate::testing::threads::{Threads, run_together};
 use crate::{Maintenance, Options, Replacement, Store, Upkeep};
 
 const BYTES: usize = 70_000;
@@ -162,4 +165,33 @@ fn upkeep_rewrites_a_shared_pack_that_is_mostly_padding() {
     assert!(shard_bytes * 64 < 200 * BYTES as u64 / 10 * 11, "{shard_bytes}");
     assert!(nodes[0].files_in(Area::Shards).len() <= 2);
     assert_holds(&store, 0..200);
+}
+
+#[test]
+fn a_crowd_of_small_puts_shares_each_round_of_syncs_on_a_fast_disk_and_on_a_slow_one() {
+    const ROUNDS: u64 = 20;
+    // A round takes one sync for the pack and one for the journal. On the fast disk the first writers
+    // are done before the last arrive, so there are more rounds.
+    for (delay_micros, most_syncs) in [(100, 5 * ROUNDS), (8000, 3 * ROUNDS)] {
+        let (_threads, nodes) = (Threads::new(), SimNode::many(1));
+        let options = Options::new().nodes(&nodes);
+        let store = &options.create_on_nodes(&"copies:1".parse().unwrap()).unwrap();
+        store.put("room for a shared pack", &vec![0; 64 << 20]).unwrap();
+        nodes[0].delay_requests(Duration::from_micros(delay_micros));
+        let syncs_of_a_crowd = |name: &str| {
+            let writer = |number: u32| {
+                move || {
+                    sleep(Duration::from_micros(500) * number);
+                    for round in 0..ROUNDS {
+                        store.put(&format!("{name}/{number}/{round}"), &[7; 4096]).unwrap();
+                    }
+                }
+            };
+            run_together((0..64).map(writer).collect());
+            nodes[0].take_counts().syncs
+        };
+        syncs_of_a_crowd("warming up");
+        let syncs = syncs_of_a_crowd("counted");
+        assert!(syncs <= most_syncs, "{syncs} at {delay_micros} µs");
+    }
 }
