@@ -8,6 +8,9 @@ use crate::failure::{Exit, Outcome};
 use crate::store;
 
 const OVERVIEW: &str = "\
+A store is like a ZFS pool. Each of its nodes is a directory, best on a disk of its own. Its layout
+is like a RAID level. An object is a stored file, and its key is its name.
+
 Example:
   duplet init vault /mnt/a/vault /mnt/b/vault /mnt/c/vault /mnt/d/vault
   duplet put -r vault photos ~/Pictures
@@ -61,7 +64,7 @@ pub enum Command {
     /// Keep the store as it is now, and go back to that later
     #[command(subcommand)]
     Snapshot(store::Snapshot),
-    /// After a write whose outcome is unknown, make it final whether it took effect
+    /// Decide for good whether a write with an unknown outcome took effect
     Settle(store::Settle),
     /// Show health, space and what to do next
     Status(store::Status),
@@ -69,7 +72,7 @@ pub enum Command {
     Scrub(store::Scrub),
     /// Find damage, and mend it on the nodes that are present
     Repair(store::Repair),
-    /// Give a lost or failing node's seat to an empty directory, and rebuild it
+    /// Rebuild a lost or failing node in an empty directory
     Replace(store::Replace),
     /// Add nodes to a store
     Add(store::Add),
@@ -81,13 +84,13 @@ pub enum Command {
     Convert(store::Convert),
     /// Give back the space of deleted and overwritten objects
     Compact(store::Compact),
-    /// Take a store from format 1 to format 2
+    /// Let a store from release 1 use the newer format, and its features
     Upgrade(store::Upgrade),
     /// Rank the layouts for a number of disks, or for given directories
     Plan(codes::Plan),
-    /// Draw a layout, with its recovery sets and its costs
+    /// Draw a layout, with the ways to read it and its costs
     Layout(codes::ShowLayout),
-    /// Compute the bounds on the rate k/m of any code
+    /// Compute how good a PIR array code can be, for those who design codes
     Bounds(codes::ShowBounds),
     /// Read a record so that no single node learns which
     #[cfg(feature = "pir-http")]

@@ -38,12 +38,12 @@ pub struct Wishes {
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
 enum Prefer {
-    /// The most ways to read: one of the paper's codes
+    /// The most ways around a slow or dead disk: a PIR array code
     #[default]
     Reads,
-    /// More space, and still two reads to rebuild a cell: a layered code
+    /// More room for data, and still two reads to rebuild a block: a layered code
     Balanced,
-    /// The most space: Reed-Solomon
+    /// The most room for data: Reed-Solomon, as in RAID-Z
     Space,
 }
 

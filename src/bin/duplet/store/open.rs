@@ -26,7 +26,7 @@ pub struct StoreFlags {
     /// How long a node that is needed may make no progress before it counts as hung
     #[arg(long, value_name = "TIME", value_parser = parse_timeout, help_heading = HEADING)]
     io_timeout: Option<Duration>,
-    /// How long a silent disk may take to wake before the store is left short of it
+    /// How long to wait for a sleeping disk before going on without it
     #[arg(long, value_name = "TIME", default_value = "15s", value_parser = parse_duration)]
     #[arg(help_heading = HEADING)]
     wake_time: Duration,

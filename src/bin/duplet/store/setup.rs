@@ -29,7 +29,8 @@ pub struct Init {
     /// A directory on each disk, or s3://ALIAS/BUCKET/PREFIX [default: STORE/node-0 and on]
     #[arg(value_name = "NODE", value_hint = ValueHint::DirPath)]
     nodes: Vec<OsString>,
-    /// The code [default: what `duplet plan` advises for the nodes; with none, simplex:3]
+    /// How data and parity are spread, such as rs:4+2 or copies:3
+    /// [default: what `duplet plan` advises for the nodes; with none, simplex:3]
     #[arg(long, value_name = "SPEC", conflicts_with_all = ["prefer", "survive"])]
     layout: Option<String>,
     #[command(flatten)]

@@ -102,8 +102,8 @@ impl List {
   duplet snapshot restore vault nightly-2026-05-01 photos/2019
   duplet snapshot restore vault before-sorting --delete
 
-What it overwrites or deletes is gone, unless another snapshot has it. It is safe to interrupt, and a
-rerun does the rest.")]
+What it overwrites or deletes is gone, unless another snapshot has it. It is safe to interrupt, and
+a rerun does the rest.")]
 pub struct Restore {
     #[command(flatten)]
     store: StoreFlags,

@@ -14,7 +14,7 @@ use crate::units::parse_duration;
 
 #[derive(clap::Args)]
 struct Age {
-    /// Read only the packs not verified for this long, such as 30d
+    /// Read only the data not verified for this long, such as 30d
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     older_than: Option<Duration>,
 }
@@ -86,7 +86,7 @@ Exits with 0 if healthy, 3 if redundancy is still short, and 1 if some data cann
 pub struct Replace {
     #[command(flatten)]
     store: StoreFlags,
-    /// The lost or failing nodes, by seat name or location
+    /// The lost or failing nodes, by name (such as node-2) or location
     #[arg(value_name = "NODE", required = true)]
     nodes: Vec<String>,
     /// An empty directory for each NODE, in the same order [default: its old location]

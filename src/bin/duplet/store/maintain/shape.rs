@@ -59,7 +59,7 @@ impl Add {
 pub struct Drain {
     #[command(flatten)]
     mover: Mover,
-    /// The node to take out of the store, by seat name or location
+    /// The node to take out of the store, by name (such as node-2) or location
     node: String,
 }
 
