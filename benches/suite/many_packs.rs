@@ -254,9 +254,9 @@ fn peaks(trial: &Trial, packs: u64) -> io::Result<[u64; 3]> {
     const READING_SECONDS: u64 = 8;
     let rig =
         copied_to_files(trial, &disks_with_packs(trial, trial.settings.shrunk(packs) as usize)?)?;
-    // Pinned packs are never rewritten, so the compaction gets two others to merge.
+    // Pinned packs are never rewritten, so the compaction gets two small ones to merge.
     for key in ["one", "two"] {
-        rig.open()?.put(key, &vec![1; 1 << 20])?;
+        rig.open()?.put(key, &vec![1; 512 << 10])?;
     }
     Ok([
         probe::peak_bytes(Probe::Scrub, READING_SECONDS, &rig)?,
