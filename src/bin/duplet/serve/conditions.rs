@@ -6,6 +6,7 @@ use s3s::dto::{Timestamp, TimestampFormat};
 use super::error::{Result, refuse};
 use super::headers::text;
 use super::metadata::Metadata;
+use super::transaction::Transaction;
 
 #[derive(Default, PartialEq)]
 pub struct Conditions {
@@ -60,10 +61,6 @@ impl Conditions {
         })
     }
 
-    pub fn is_empty(&self) -> bool {
-        *self == Self::default()
-    }
-
     pub fn judge(&self, object: &Metadata) -> Result<Verdict> {
         let modified = Timestamp::from(object.modified());
         let is_expected = match (&self.if_match, &self.if_unmodified_since) {
@@ -92,6 +89,15 @@ impl Conditions {
             }
             _ => Ok(()),
         }
+    }
+
+    /// Likewise for the object under `key`, up to the commit. A write without conditions reads nothing
+    /// of its key, and so meets no conflict there.
+    pub fn require_in(&self, transaction: &mut Transaction<'_>, key: &str) -> Result<()> {
+        if *self == Self::default() {
+            return Ok(());
+        }
+        self.require(transaction.read(key)?.as_ref().map(Metadata::of).as_ref())
     }
 }
 

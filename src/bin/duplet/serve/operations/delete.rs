@@ -8,7 +8,6 @@ use super::{Context, Reply, reply};
 use crate::serve::bucket::Bucket;
 use crate::serve::conditions::Conditions;
 use crate::serve::error::{Error, Result, refuse};
-use crate::serve::metadata::Metadata;
 use crate::serve::payload::XmlCopy;
 use crate::serve::transaction::{Transaction, transact};
 
@@ -87,8 +86,6 @@ fn check(
         modified: object.last_modified_time.clone(),
         ..Conditions::default()
     };
-    if !conditions.is_empty() {
-        conditions.require(transaction.read(&key)?.as_ref().map(Metadata::of).as_ref())?;
-    }
+    conditions.require_in(transaction, &key)?;
     Ok(key)
 }

@@ -29,13 +29,9 @@ impl Target {
         Ok(Self { key: bucket.key(key)?, bucket, conditions: Conditions::of(headers)? })
     }
 
-    /// A write without conditions reads nothing of its key, and so meets no conflict there.
     pub fn check(&self, transaction: &mut Transaction<'_>) -> Result<()> {
         self.bucket.require_in(transaction)?;
-        if self.conditions.is_empty() {
-            return Ok(());
-        }
-        self.conditions.require(transaction.read(&self.key)?.as_ref().map(Metadata::of).as_ref())
+        self.conditions.require_in(transaction, &self.key)
     }
 }
 
