@@ -10,6 +10,14 @@ pub fn parse_rate(text: &str) -> Result<u64, String> {
     parse_size(text.strip_suffix("/s").unwrap_or(text))
 }
 
+/// For a flag to which zero makes no sense. `if_zero` is the message for that.
+pub fn parse_nonzero_duration(text: &str, if_zero: &str) -> Result<Duration, String> {
+    match parse_duration(text)? {
+        Duration::ZERO => Err(if_zero.into()),
+        duration => Ok(duration),
+    }
+}
+
 /// Reads `90` (seconds), `500ms`, `10m`, `1h30m`, `30d` or `2 weeks`.
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
     const SECOND: u128 = 1_000_000_000;

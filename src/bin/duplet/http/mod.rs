@@ -14,7 +14,7 @@ pub use listener::{Capacity, Handler, Listener, MAX_HEAD_BYTES};
 pub use tls::read_certificates;
 
 use crate::failure::Outcome;
-use crate::units::parse_duration;
+use crate::units::parse_nonzero_duration;
 
 /// The default of `--idle-timeout`.
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -52,8 +52,5 @@ impl ListenFlags {
 }
 
 fn parse_idle_timeout(text: &str) -> Result<Duration, String> {
-    match parse_duration(text)? {
-        Duration::ZERO => Err("no client would get a word in; give a time above zero".into()),
-        timeout => Ok(timeout),
-    }
+    parse_nonzero_duration(text, "no client would get a word in; give a time above zero")
 }

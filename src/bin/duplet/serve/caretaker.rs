@@ -13,7 +13,7 @@ use tracing::{info, warn};
 use super::upload;
 use crate::failure::{Failure, Outcome};
 use crate::text::count;
-use crate::units::{parse_duration, parse_rate};
+use crate::units::{parse_nonzero_duration, parse_rate};
 
 const HEADING: &str = "Looking after the store";
 
@@ -44,12 +44,7 @@ pub struct CareFlags {
 
 /// Zero could be taken for "never", and would mean "at once".
 fn parse_period(text: &str) -> Result<Duration, String> {
-    match parse_duration(text)? {
-        Duration::ZERO => {
-            Err("give a time above zero; a long one such as 3650d puts it off".into())
-        }
-        period => Ok(period),
-    }
+    parse_nonzero_duration(text, "give a time above zero; a long one such as 3650d puts it off")
 }
 
 pub struct Caretaker(JoinHandle<()>);

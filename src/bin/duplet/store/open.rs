@@ -10,7 +10,7 @@ use duplet::{Options, Store, View};
 use crate::console::Console;
 use crate::failure::Outcome;
 use crate::text::shell_word;
-use crate::units::parse_duration;
+use crate::units::{parse_duration, parse_nonzero_duration};
 
 const HEADING: &str = "Opening the store";
 
@@ -137,8 +137,5 @@ impl SourceFlags {
 }
 
 pub fn parse_timeout(text: &str) -> Result<Duration, String> {
-    match parse_duration(text)? {
-        Duration::ZERO => Err("every node would count as hung; give a time above zero".into()),
-        timeout => Ok(timeout),
-    }
+    parse_nonzero_duration(text, "every node would count as hung; give a time above zero")
 }
