@@ -21,6 +21,11 @@ pub const STORES: [Sample; 3] = [
     Sample { name: "rs-2-1", layout: "rs:2+1", other_layout: "simplex:2", large_bytes: 1_050_000 },
 ];
 
+/// Each of those, in each format.
+pub fn samples() -> impl Iterator<Item = (u8, &'static Sample)> {
+    crate::FORMATS.into_iter().flat_map(|format| STORES.iter().map(move |sample| (format, sample)))
+}
+
 pub struct Object {
     pub key: &'static str,
     pub seed: usize,
@@ -116,4 +121,6 @@ fn write_the_stores_of_a_new_format() {
     STORES.iter().for_each(|sample| sample.write(&Path::new(&directory).join(sample.name)));
     #[cfg(feature = "pir")]
     super::published::write(Path::new(&directory));
+    #[cfg(feature = "serve")]
+    super::history::write(Path::new(&directory));
 }

@@ -1,27 +1,47 @@
-//! Stores written in format 1, which every later release must open, whole.
+//! Stores written in each released format, which every later release must open, whole.
 //!
-//! The stores under `1/` are never written again. A test that misses one fails.
+//! The stores under `1/` and `2/` are never written again. A test that misses one fails.
 
+#[cfg(feature = "serve")]
+#[allow(dead_code, reason = "the server's own tests use the rest")]
+#[path = "../../benches/suite/s3/client.rs"]
+mod client;
 mod contents;
+#[cfg(feature = "serve")]
+mod history;
 #[cfg(feature = "pir")]
 mod published;
 mod reader;
+#[cfg(feature = "serve")]
+#[allow(dead_code, reason = "the server's own tests use the rest")]
+#[path = "../serve/server.rs"]
+mod server;
 mod snapshots;
 mod upgrade;
+#[cfg(feature = "serve")]
+#[allow(dead_code, reason = "the command's tests use the rest")]
+#[path = "../cli/vault.rs"]
+mod vault;
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use duplet::{Maintenance, Options, Replacement, Store};
 use tempfile::TempDir;
 
-use self::contents::{STORES, Sample, bytes_of};
+use self::contents::{Sample, bytes_of, samples};
+
+const FORMATS: [u8; 2] = [1, 2];
+
+fn directory_of(format: u8, name: &str) -> PathBuf {
+    let store = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/format/{format}/{name}"));
+    assert!(store.join("duplet.toml").is_file(), "{store:?} is missing; restore it from git");
+    store
+}
 
 /// Opening writes nothing, but the rest does, so each test takes a copy.
-fn copy_of(name: &str) -> TempDir {
-    let original = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format/1").join(name);
-    assert!(original.join("duplet.toml").is_file(), "{original:?} is missing; restore it from git");
-    let copy = tempfile::tempdir().unwrap();
+fn copy_of(format: u8, name: &str) -> TempDir {
+    let (original, copy) = (directory_of(format, name), tempfile::tempdir().unwrap());
     for entry in walkdir::WalkDir::new(&original).min_depth(1) {
         let entry = entry.unwrap();
         let target = copy.path().join(entry.path().strip_prefix(&original).unwrap());
@@ -50,8 +70,8 @@ fn assert_holds_its_objects(store: &Store, sample: &Sample) {
 
 #[test]
 fn each_store_lists_reads_and_scrubs_clean() {
-    for sample in &STORES {
-        let copy = copy_of(sample.name);
+    for (format, sample) in samples() {
+        let copy = copy_of(format, sample.name);
         let store = Store::open(copy.path()).unwrap();
         let line =
             |info: duplet::Info| format!("{} {} {}\n", info.version(), info.size(), info.key());
@@ -59,6 +79,7 @@ fn each_store_lists_reads_and_scrubs_clean() {
         assert_eq!(listing, fs::read_to_string(copy.path().join("listing.txt")).unwrap());
         assert_eq!(listing.lines().count(), sample.objects().len());
         assert_eq!(store.layout(), sample.layout.parse().unwrap());
+        assert_eq!(store.status().unwrap().format, u32::from(format));
         assert_holds_its_objects(&store, sample);
         let report = store.scrub(&Maintenance::new()).unwrap();
         assert!(report.healthy && report.packs_verified >= 4, "{report:?}");
@@ -67,8 +88,8 @@ fn each_store_lists_reads_and_scrubs_clean() {
 
 #[test]
 fn a_repair_writes_each_shard_again_byte_for_byte() {
-    for sample in &STORES {
-        let copy = copy_of(sample.name);
+    for (format, sample) in samples() {
+        let copy = copy_of(format, sample.name);
         let store = Store::open(copy.path()).unwrap();
         for node in store.status().unwrap().nodes {
             let shards = fs::read_dir(Path::new(&node.location).join("shards")).unwrap();
@@ -87,8 +108,8 @@ fn a_repair_writes_each_shard_again_byte_for_byte() {
 
 #[test]
 fn each_store_survives_its_losses_and_goes_on_growing() {
-    for sample in &STORES {
-        let copy = copy_of(sample.name);
+    for (format, sample) in samples() {
+        let copy = copy_of(format, sample.name);
         let status = Store::open(copy.path()).unwrap().status().unwrap();
         assert_eq!(status.survives, status.layout.survives());
         let lost = &status.nodes[status.nodes.len() - status.survives..];

@@ -6,9 +6,9 @@ use std::path::Path;
 use std::{fs, iter};
 
 use duplet::pir::{Client, Request, Server, Table, Transport};
-use duplet::{Batch, Condition, Maintenance, Options, PutOptions, Store};
+use duplet::{Batch, Condition, Maintenance, Options, PutOptions, Store, Upkeep};
 
-use super::copy_of;
+use super::{FORMATS, copy_of};
 
 const NAME: &str = "published";
 const CARRIED: [u8; 3000] = [7; 3000];
@@ -37,7 +37,7 @@ impl Transport for Recorder {
 
 pub fn write(parent: &Path) {
     let directory = parent.join(NAME);
-    let options = Options::new().cell_bytes(4096);
+    let options = Options::new().cell_bytes(4096).upkeep(Upkeep::Manual);
     let store = options.create(&directory, &"simplex:2".parse().unwrap()).unwrap();
     let entries = (0..100).map(|number| (format!("key {number}"), format!("value {number}")));
     Table::new(entries).unwrap().publish(&store, "table", PutOptions::new()).unwrap();
@@ -50,6 +50,7 @@ pub fn write(parent: &Path) {
         batch.delete(key, Condition::Always);
     }
     store.commit(batch).unwrap();
+    assert!(store.run_upkeep(&Maintenance::new()).unwrap().failures.is_empty());
     drop(store);
     let log = fs::File::create(directory.join("lookup.jsonl")).unwrap();
     Client::connect(Recorder(servers(&directory), log), "table").unwrap().lookup(b"key 7").unwrap();
@@ -58,39 +59,42 @@ pub fn write(parent: &Path) {
 
 #[test]
 fn an_object_in_a_checkpoint_is_read() {
-    let copy = copy_of(NAME);
-    let files = fs::read_dir(copy.path().join("node-0/catalog")).unwrap();
-    let mut files = files.map(|file| fs::read(file.unwrap().path()).unwrap());
-    let journal = files.find(|bytes| bytes.starts_with(b"DupC")).unwrap();
-    assert!(journal.windows(CARRIED.len()).any(|bytes| bytes == CARRIED));
-    let checkpoint_bytes = 20 + u32::from_le_bytes(journal[8..12].try_into().unwrap());
-    assert_eq!(journal.len(), checkpoint_bytes as usize, "it has records too");
+    for copy in FORMATS.map(|format| copy_of(format, NAME)) {
+        let files = fs::read_dir(copy.path().join("node-0/catalog")).unwrap();
+        let mut files = files.map(|file| fs::read(file.unwrap().path()).unwrap());
+        let journal = files.find(|bytes| bytes.starts_with(b"DupC")).unwrap();
+        assert!(journal.windows(CARRIED.len()).any(|bytes| bytes == CARRIED));
+        let checkpoint_bytes = 20 + u32::from_le_bytes(journal[8..12].try_into().unwrap());
+        assert_eq!(journal.len(), checkpoint_bytes as usize, "it has records too");
 
-    let store = Store::open(copy.path()).unwrap();
-    assert_eq!(store.get("carried").unwrap(), CARRIED);
-    assert!(store.scrub(&Maintenance::new()).unwrap().healthy);
+        let store = Store::open(copy.path()).unwrap();
+        assert_eq!(store.get("carried").unwrap(), CARRIED);
+        assert!(store.scrub(&Maintenance::new()).unwrap().healthy);
+    }
 }
 
 #[test]
 fn every_key_of_the_table_is_found() {
-    let copy = copy_of(NAME);
-    let servers = servers(copy.path());
-    let mut client = Client::connect(servers.as_slice(), "table").unwrap();
-    for number in 0..=100 {
-        let found = client.lookup(format!("key {number}").as_bytes()).unwrap();
-        assert_eq!(found, (number < 100).then(|| format!("value {number}").into_bytes()));
+    for copy in FORMATS.map(|format| copy_of(format, NAME)) {
+        let servers = servers(copy.path());
+        let mut client = Client::connect(servers.as_slice(), "table").unwrap();
+        for number in 0..=100 {
+            let found = client.lookup(format!("key {number}").as_bytes()).unwrap();
+            assert_eq!(found, (number < 100).then(|| format!("value {number}").into_bytes()));
+        }
     }
 }
 
 #[test]
 fn the_requests_of_an_old_client_get_the_same_replies() {
-    let copy = copy_of(NAME);
-    let (servers, log) = (servers(copy.path()), copy.path().join("lookup.jsonl"));
-    let log = fs::read_to_string(log).unwrap();
-    assert!(log.lines().count() >= 6);
-    for line in log.lines() {
-        let (server, request, reply): (usize, Vec<u8>, Vec<u8>) =
-            serde_json::from_str(line).unwrap();
-        assert_eq!(servers[server].answer(&request).unwrap(), reply);
+    for copy in FORMATS.map(|format| copy_of(format, NAME)) {
+        let (servers, log) = (servers(copy.path()), copy.path().join("lookup.jsonl"));
+        let log = fs::read_to_string(log).unwrap();
+        assert!(log.lines().count() >= 6);
+        for line in log.lines() {
+            let (server, request, reply): (usize, Vec<u8>, Vec<u8>) =
+                serde_json::from_str(line).unwrap();
+            assert_eq!(servers[server].answer(&request).unwrap(), reply);
+        }
     }
 }

@@ -13,16 +13,13 @@ use std::path::{Path, PathBuf};
 
 use self::catalog::{Content, Entry, Journal, Layout, Marker, PackId};
 use self::encoding::crc;
-use super::contents::{STORES, Sample, bytes_of};
+use super::contents::{bytes_of, samples};
+use super::directory_of;
 
 struct Node {
     directory: PathBuf,
     marker: Marker,
     journal: Journal,
-}
-
-fn directory_of(sample: &Sample) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format/1").join(sample.name)
 }
 
 fn nodes_in(store: &Path) -> Vec<Node> {
@@ -35,10 +32,6 @@ fn nodes_in(store: &Path) -> Vec<Node> {
         Node { marker: Marker::read(&directory), journal, directory }
     };
     children.filter(|child| child.is_dir()).map(node).collect()
-}
-
-fn nodes_of(sample: &Sample) -> Vec<Node> {
-    nodes_in(&directory_of(sample))
 }
 
 /// The format and the objects of a store whose nodes lie in its own directory.
@@ -98,15 +91,18 @@ fn object_of(entry: &Entry, packs: &BTreeMap<PackId, Vec<u8>>) -> Vec<u8> {
 
 #[test]
 fn the_page_is_enough_to_list_and_read_each_store() {
-    for sample in &STORES {
-        let nodes = nodes_of(sample);
+    for (format, sample) in samples() {
+        let nodes = nodes_in(&directory_of(format, sample.name));
         let (state, packs) = (state_of(&nodes), packs_of(&nodes));
         let mut listing = String::new();
         for (key, entry) in &state.entries {
             let (nanos, tie) = (entry.commit_nanos, entry.tie);
             listing += &format!("{nanos:016x}{tie:08x} {} {key}\n", object_of(entry, &packs).len());
         }
-        assert_eq!(listing, fs::read_to_string(directory_of(sample).join("listing.txt")).unwrap());
+        assert_eq!(
+            listing,
+            fs::read_to_string(directory_of(format, sample.name).join("listing.txt")).unwrap()
+        );
         for object in sample.objects() {
             let entry = &state.entries[object.key];
             assert!(object_of(entry, &packs) == bytes_of(&object), "{}", object.key);
@@ -118,8 +114,8 @@ fn the_page_is_enough_to_list_and_read_each_store() {
 
 #[test]
 fn every_node_is_in_its_seat_and_holds_the_whole_catalog() {
-    for sample in &STORES {
-        let nodes = nodes_of(sample);
+    for (format, sample) in samples() {
+        let nodes = nodes_in(&directory_of(format, sample.name));
         let state = state_of(&nodes);
         assert_eq!(nodes.len(), state.disks.len());
         for Node { marker, journal, .. } in &nodes {
@@ -131,8 +127,8 @@ fn every_node_is_in_its_seat_and_holds_the_whole_catalog() {
 
 #[test]
 fn the_stores_hold_each_thing_that_the_page_describes() {
-    for sample in &STORES {
-        let nodes = nodes_of(sample);
+    for (format, sample) in samples() {
+        let nodes = nodes_in(&directory_of(format, sample.name));
         let state = state_of(&nodes);
         assert!(nodes.iter().any(|node| node.marker.replaces.is_some()), "no replacement");
         assert!(nodes.iter().any(|node| node.journal.records > 0), "no record");
@@ -157,4 +153,24 @@ fn the_stores_hold_each_thing_that_the_page_describes() {
             .any(|pack| matches!(state.layouts[&pack.layout], Layout::ReedSolomon { .. }));
         assert_eq!(has_reed_solomon, sample.name != "fvy");
     }
+}
+
+#[test]
+fn the_store_with_a_history_holds_each_thing_that_format_2_adds() {
+    let nodes = nodes_in(&directory_of(2, "history"));
+    let state = state_of(&nodes);
+    let extents = |key: &str| match &state.entries[key].content {
+        Content::Inline(_) => panic!("{key} is in the catalog"),
+        Content::Extents(extents) => extents,
+    };
+    assert_eq!(*extents("joined"), [&extents("a")[..], extents("b")].concat());
+    assert!(extents("sparse").windows(2).any(|pair| pair[0] == pair[1]), "no repeated extent");
+    assert!(state.packs.values().any(|pack| pack.segments().len() > 2), "no shared pack");
+    assert!(state.retention.inline_bytes > 0 && state.retention.coded_bytes > 0);
+    for letter in ["\0p", "\0e", "\0g", "\0s", "\0r"] {
+        assert!(state.rows.keys().any(|row| row.starts_with(letter)), "no row {letter:?}");
+    }
+    let files = fs::read_dir(nodes[0].directory.join("catalog")).unwrap();
+    let mut files = files.map(|file| fs::read(file.unwrap().path()).unwrap());
+    assert!(files.any(|bytes| bytes.windows(5).any(|head| head == b"DupI\x02")), "no sections");
 }

@@ -13,7 +13,7 @@ use crate::reader::{read_snapshots, read_store};
 
 #[test]
 fn the_page_describes_snapshots_after_any_changes() {
-    let (copy, mut rng) = (copy_of(STORES[0].name), fastrand::Rng::with_seed(1));
+    let (copy, mut rng) = (copy_of(1, STORES[0].name), fastrand::Rng::with_seed(1));
     let store = Options::new().upkeep(Upkeep::Manual).open(copy.path()).unwrap();
     let error = store.snapshots().create("early", SnapshotOptions::new()).unwrap_err();
     assert_eq!((error.kind(), error.remedy()), (ErrorKind::Unsupported, Some(&Remedy::Upgrade)));

@@ -24,7 +24,7 @@ fn shards_in(home: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
 #[test]
 fn an_upgrade_keeps_every_object_version_and_shard() {
     for sample in &STORES {
-        let copy = copy_of(sample.name);
+        let copy = copy_of(1, sample.name);
         let (home, store) = (copy.path(), open(copy.path()));
         let listing = |store: &Store| store.list("", None).map(Result::unwrap).collect::<Vec<_>>();
         let (infos, shards, (format, objects)) =
@@ -61,7 +61,7 @@ fn the_page_describes_either_format_after_each_kind_of_change() {
         |store, _| store.delete("renamed").unwrap(),
     ];
     for format in [1, 2] {
-        let copy = copy_of(STORES[0].name);
+        let copy = copy_of(1, STORES[0].name);
         let store = open(copy.path());
         assert!(format == 1 || store.upgrade().unwrap());
         for change in changes {
@@ -76,7 +76,7 @@ fn the_page_describes_either_format_after_each_kind_of_change() {
 #[test]
 fn the_page_describes_a_long_run_of_either_format_and_a_copy_of_it() {
     for format in [1, 2] {
-        let copy = copy_of(STORES[0].name);
+        let copy = copy_of(1, STORES[0].name);
         let (home, mut objects) = (copy.path(), read_store(copy.path()).1);
         let (store, mut batch) = (open(home), Batch::new());
         assert!(format == 1 || store.upgrade().unwrap());
