@@ -123,6 +123,8 @@ pub mod _internals {
     pub use crate::node::bucket::contract::check_bucket_contract;
     pub use crate::testing::fuzz::*;
     pub use crate::testing::staging::*;
+    #[cfg(feature = "tree")]
+    pub use crate::tree::fuzz::tree;
 }
 
 #[cfg(doctest)]

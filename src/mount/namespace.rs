@@ -5,7 +5,9 @@ use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use crate::tree::{Source, file_name, key_segment, replaces};
+use crate::tree::Source;
+use crate::tree::names::{file_name, key_segment};
+use crate::tree::namesakes::replaces;
 use crate::{ErrorKind, Info, Object, Result, Snapshot, Store, View};
 
 /// The folder of snapshots. It hides any key of the store's own by that name.

@@ -71,7 +71,7 @@ impl Mounter {
         let attributes = FileAttr {
             ino: number,
             size,
-            blocks: metadata.map_or(size, Metadata::data_bytes).div_ceil(SECTOR_BYTES),
+            blocks: (size - metadata.map_or(0, Metadata::hole_bytes)).div_ceil(SECTOR_BYTES),
             atime: modified,
             mtime: modified,
             ctime: stored,

@@ -27,9 +27,11 @@ mod check;
 mod contents;
 mod errors;
 mod exclude;
+#[cfg(feature = "_internals")]
+pub(crate) mod fuzz;
 mod metadata;
-mod names;
-mod namesakes;
+pub(crate) mod names;
+pub(crate) mod namesakes;
 mod prefix;
 mod report;
 mod restore;
@@ -43,9 +45,7 @@ mod watch;
 
 pub use check::{Check, Comparison, Difference, DifferenceKind};
 pub use exclude::Exclude;
-pub use metadata::{HardLink, Metadata, Owner};
-pub use names::{file_name, key_segment};
-pub use namesakes::replaces;
+pub use metadata::{Metadata, Owner};
 pub use prefix::Prefix;
 pub use report::Report;
 pub use restore::Restore;

@@ -37,6 +37,7 @@ pub fn key_segment(name: &OsStr) -> Cow<'_, str> {
 
 /// The name of the file that a segment of a key stands for. It is `None` for "", "." and "..", and
 /// a restore leaves out a key with such a segment.
+#[cfg(all(feature = "mount", target_os = "linux"))]
 pub fn file_name(segment: &str) -> Option<OsString> {
     is_plain(segment).then(|| unescape(segment))
 }

@@ -100,7 +100,7 @@ fn upkeep_that_is_owed_shows_until_it_is_done() {
             store.put(&key.to_string(), &[1; 30_000]).unwrap();
         }
         let owed = store.health().upkeep;
-        assert!(owed.due && owed.inline_bytes == 6_000_000 && owed.journal_bytes > 6_000_000);
+        assert!(owed.due && owed.inline_bytes == 6_000_000);
         assert!(store.run_upkeep(&Maintenance::new()).unwrap().healthy);
         assert!(!store.health().upkeep.due);
     });

@@ -59,12 +59,8 @@ pub struct UpkeepDebt {
     pub failure: Option<Error>,
     /// What deleted and overwritten objects still take on all nodes.
     pub garbage_bytes: u64,
-    /// The packs that are small enough to be merged.
-    pub small_packs: u64,
     /// The bytes of the objects that ride in the catalog, and wait to be packed.
     pub inline_bytes: u64,
-    /// The bytes of the commits since the last checkpoint.
-    pub journal_bytes: u64,
 }
 
 pub(crate) struct Upkeeper {
@@ -196,9 +192,7 @@ impl Upkeeper {
             stalled: self.warning(objects).is_some(),
             failure: self.shared.lanes.failure(),
             garbage_bytes: debt.garbage.level,
-            small_packs: debt.small_packs.level,
             inline_bytes: debt.inline.level,
-            journal_bytes: debt.journal.level,
         }
     }
 

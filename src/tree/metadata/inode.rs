@@ -104,7 +104,6 @@ pub fn spell_into(owner: Option<Owner>, inode: Option<Inode>, attributes: &mut A
 
 /// What the names of one hard-linked file have in common.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
 pub struct HardLink {
     /// Objects of one size with the same id are one file, as it was at one time.
     pub id: u64,

@@ -12,12 +12,12 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io;
-use std::ops::Range;
 use std::time::SystemTime;
 
 pub(super) use self::holes::{Holes, find_holes};
+pub(crate) use self::inode::HardLink;
 pub(super) use self::inode::Inode;
-pub use self::inode::{HardLink, Owner};
+pub use self::inode::Owner;
 pub(super) use self::stamp::Stamp;
 pub(super) use self::xattrs::Xattrs;
 use crate::Info;
@@ -36,7 +36,6 @@ pub struct Metadata {
     pub(super) hard_link: Option<HardLink>,
     pub(super) holes: Holes,
     pub(super) xattrs: Xattrs,
-    size: u64,
 }
 
 impl Metadata {
@@ -51,7 +50,6 @@ impl Metadata {
             hard_link: HardLink::of(attributes),
             holes: Holes::parse(attributes, info.size()).unwrap_or_default(),
             xattrs: Xattrs::parse(attributes),
-            size: info.size(),
         })
     }
 
@@ -67,7 +65,7 @@ impl Metadata {
 
     /// The permissions that a restore gives a file of this owner. A file's set-user-ID and
     /// set-group-ID bits are only for the owner that it had.
-    pub fn permissions_for(&self, owner: Owner) -> u32 {
+    pub(crate) fn permissions_for(&self, owner: Owner) -> u32 {
         self.stamp.permissions_for(owner)
     }
 
@@ -82,18 +80,21 @@ impl Metadata {
     }
 
     /// What it shares with the file's other names, if it had any.
-    pub fn hard_link(&self) -> Option<HardLink> {
+    #[cfg(all(feature = "mount", target_os = "linux"))]
+    pub(crate) fn hard_link(&self) -> Option<HardLink> {
         self.hard_link
     }
 
     /// The 64 largest holes of a sparse file, in order. They read as zeros.
-    pub fn holes(&self) -> &[Range<u64>] {
+    #[cfg(all(feature = "mount", target_os = "linux"))]
+    pub(crate) fn holes(&self) -> &[std::ops::Range<u64>] {
         &self.holes.largest
     }
 
-    /// The size, less all holes.
-    pub fn data_bytes(&self) -> u64 {
-        self.size - self.holes.total_bytes
+    /// The length of all holes together.
+    #[cfg(all(feature = "mount", target_os = "linux"))]
+    pub(crate) fn hole_bytes(&self) -> u64 {
+        self.holes.total_bytes
     }
 
     /// The extended attributes by name. Linux keeps access control lists among them.
@@ -111,7 +112,6 @@ impl Metadata {
             hard_link: None,
             holes: file.map(|file| Holes::of(file, stat)).unwrap_or_default(),
             xattrs: Xattrs::default(),
-            size: stat.len(),
         }
     }
 

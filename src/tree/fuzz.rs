@@ -1,0 +1,49 @@
+//! The body of the fuzz target `tree`. Not part of the API.
+//!
+//! Invariant: any program may write any attributes, so none may make a restore panic or leave its folder.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
+use super::metadata::{Attributes, Metadata};
+use super::names::{key_segment, unescape};
+use crate::format::{Body, Entry};
+use crate::{Info, Version};
+
+/// Reads the input as a file's name, and as an object's attributes: a `NAME=VALUE` a line, with
+/// `duplet.` left off each name. Returns whether those are a tree's metadata.
+pub fn tree(input: &[u8]) -> bool {
+    let name = OsStr::from_bytes(input);
+    assert_eq!(unescape(&key_segment(name)), name);
+
+    let text = String::from_utf8_lossy(input);
+    let count = |bytes: &[u8]| bytes.iter().filter(|byte| b"/.\0".contains(byte)).count();
+    assert_eq!(count(unescape(&text).as_bytes()), count(text.as_bytes()));
+
+    let pairs = text.lines().filter_map(|line| line.split_once('='));
+    let attributes = pairs.map(|(name, value)| (format!("duplet.{name}"), value.to_owned()));
+    let Some(metadata) = metadata_of(attributes.collect()) else { return false };
+    let _ = metadata.modified();
+    let data_bytes: u64 = metadata.holes.data(SIZE).map(|range| range.end - range.start).sum();
+    assert!(data_bytes + metadata.holes.total_bytes >= SIZE && data_bytes <= SIZE);
+
+    // Holes that have no length at all are not written again.
+    let has_only_empty_holes =
+        metadata.holes.total_bytes == 0 && !metadata.holes.largest.is_empty();
+    let mut respelt = Attributes::new();
+    if metadata.spell(&mut respelt).is_ok() && !has_only_empty_holes {
+        assert_eq!(metadata_of(respelt), Some(metadata));
+    }
+    true
+}
+
+/// The size of the object that the attributes describe.
+const SIZE: u64 = 1000;
+
+fn metadata_of(attributes: Attributes) -> Option<Metadata> {
+    let version: Version = "0".repeat(24).parse().expect("a version has 24 digits");
+    let body = Body::Inline(vec![0; SIZE as usize]);
+    let entry =
+        Entry { version, generation: Default::default(), is_pinned: false, attributes, body };
+    Metadata::of(&Info::of("file".into(), entry).0)
+}
