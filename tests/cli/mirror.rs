@@ -11,10 +11,10 @@ use crate::vault::{Vault, noise, wait_until};
 fn small_store(megabytes: usize) -> Vault {
     let vault = Vault::new("simplex:2", 3);
     let mut settings = String::from_utf8(vault.read("v/duplet.toml")).unwrap();
-    let parsed: toml::Table = settings.parse().unwrap();
+    let parsed: toml_edit::DocumentMut = settings.parse().unwrap();
     settings += "\n[capacity]\n";
     for node in parsed["nodes"].as_array().unwrap() {
-        settings += &format!("{node} = \"{} kB\"\n", megabytes * 500);
+        settings += &format!("{:?} = \"{} kB\"\n", node.as_str().unwrap(), megabytes * 500);
     }
     vault.write("v/duplet.toml", settings);
     vault

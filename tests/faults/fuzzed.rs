@@ -6,8 +6,8 @@ const OBJECTS: usize = 6;
 
 #[test]
 fn the_unedited_catalog_bears_every_action() {
-    for action in 0..11 {
-        for format in [0, 1 << 5] {
+    for (format, actions) in [(0, 11), (1 << 5, 14)] {
+        for action in 0..actions {
             assert_eq!(catalog(&[format, action]).unwrap(), OBJECTS, "action {action}");
         }
     }
@@ -46,4 +46,11 @@ fn a_forged_block_is_not_vouched_for_by_the_checksums_of_other_cells() {
 #[test]
 fn a_scrub_ends_when_a_sum_is_bad_and_every_part_is_cached() {
     shard(&[57, 82, 112, 126, 225, 173]);
+}
+
+#[cfg(feature = "tree")]
+#[test]
+fn the_attributes_of_a_tree_read_back_the_same() {
+    assert!(duplet::_internals::tree(b"stat=100644 1 2\nholes=5 10:5\nxattr.user.a=YQ==\n"));
+    assert!(!duplet::_internals::tree(b"stat=\xff"));
 }

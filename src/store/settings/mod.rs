@@ -8,7 +8,7 @@ mod list;
 
 use std::collections::BTreeMap;
 
-use toml::{Table, Value};
+use toml_edit::{DocumentMut, Item, TableLike};
 
 use crate::format::StoreId;
 use crate::node::{Location, Remote};
@@ -30,15 +30,17 @@ impl Settings {
     pub fn parse(text: &str) -> Result<Self> {
         let table = parse_table(text).or_else(|_| parse_table(&unpasted(text)))?;
         let mut settings = Self::default();
-        for (name, value) in named(&table)? {
+        for (name, value) in named(table.as_table())? {
             match &*name {
                 "id" => settings.id = Some(store_id(value)?),
                 "nodes" => {
                     let nodes = value.as_array().ok_or_else(|| {
                         wrong("nodes", "a list, such as [\"/mnt/a\", \"/mnt/b\"]")
                     })?;
-                    settings.nodes =
-                        nodes.iter().map(|node| string("nodes", node)).collect::<Result<_>>()?;
+                    settings.nodes = nodes
+                        .iter()
+                        .map(|node| string("nodes", &node.clone().into()))
+                        .collect::<Result<_>>()?;
                 }
                 "domains" => settings.domains = by_node("domains", value, string)?,
                 "capacity" => settings.capacities = by_node("capacity", value, size)?,
@@ -47,6 +49,7 @@ impl Settings {
                     settings.remotes = remotes
                         .map(|(alias, value)| remote(alias, value))
                         .collect::<Result<_>>()?;
+                    settings.remotes.sort_by(|one, other| one.alias.cmp(&other.alias));
                 }
                 _ => {
                     return Err(unknown(
@@ -90,8 +93,8 @@ impl Settings {
 }
 
 /// An error gives the line's number and not its text, where a user may have typed a secret.
-fn parse_table(text: &str) -> Result<Table> {
-    text.parse().map_err(|error: toml::de::Error| {
+fn parse_table(text: &str) -> Result<DocumentMut> {
+    text.parse().map_err(|error: toml_edit::TomlError| {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
         let line = before.matches('\n').count();
         let is_typeset = |c| matches!(c, '\u{a0}' | '\u{2018}'..='\u{201f}');
@@ -121,9 +124,9 @@ fn proper_name(name: &str) -> String {
 }
 
 /// The settings of a table under their proper names.
-fn named(table: &Table) -> Result<BTreeMap<String, &Value>> {
+fn named(table: &dyn TableLike) -> Result<BTreeMap<String, &Item>> {
     let mut settings = BTreeMap::new();
-    for (name, value) in table {
+    for (name, value) in table.iter() {
         if settings.insert(proper_name(name), value).is_some() {
             return Err(Error::invalid(format!("the setting {name:?} is given twice; keep one")));
         }
@@ -131,7 +134,7 @@ fn named(table: &Table) -> Result<BTreeMap<String, &Value>> {
     Ok(settings)
 }
 
-fn remote(alias: &str, value: &Value) -> Result<Remote> {
+fn remote(alias: &str, value: &Item) -> Result<Remote> {
     let mut remote = Remote { alias: alias.to_owned(), ..Remote::default() };
     for (name, value) in named(table_of(&format!("remote.{alias}"), value)?)? {
         let path = format!("remote.{alias}.{name}");
@@ -161,36 +164,36 @@ fn remote(alias: &str, value: &Value) -> Result<Remote> {
 
 fn by_node<T>(
     name: &str,
-    value: &Value,
-    read: fn(&str, &Value) -> Result<T>,
+    value: &Item,
+    read: fn(&str, &Item) -> Result<T>,
 ) -> Result<BTreeMap<String, T>> {
-    let entry = |(node, value): (&String, &Value)| {
-        Ok((node.clone(), read(&format!("{name}.{node}"), value)?))
+    let entry = |(node, value): (&str, &Item)| {
+        Ok((node.to_owned(), read(&format!("{name}.{node}"), value)?))
     };
     table_of(name, value)?.iter().map(entry).collect()
 }
 
-fn table_of<'a>(name: &str, value: &'a Value) -> Result<&'a Table> {
-    value.as_table().ok_or_else(|| wrong(name, "a table"))
+fn table_of<'a>(name: &str, value: &'a Item) -> Result<&'a dyn TableLike> {
+    value.as_table_like().ok_or_else(|| wrong(name, "a table"))
 }
 
-fn string(name: &str, value: &Value) -> Result<String> {
+fn string(name: &str, value: &Item) -> Result<String> {
     let text = value.as_str().filter(|text| !text.is_empty());
     text.map(str::to_owned).ok_or_else(|| wrong(name, "text in quotes, and not empty"))
 }
 
-fn flag(name: &str, value: &Value) -> Result<bool> {
+fn flag(name: &str, value: &Item) -> Result<bool> {
     value.as_bool().ok_or_else(|| wrong(name, "true or false"))
 }
 
-fn store_id(value: &Value) -> Result<StoreId> {
+fn store_id(value: &Item) -> Result<StoreId> {
     let bits = value.as_str().and_then(|text| u128::from_str_radix(text.trim(), 16).ok());
     bits.map(|bits| StoreId(bits.to_be_bytes()))
         .ok_or_else(|| wrong("id", "32 hex digits, or left out"))
 }
 
 /// A number of bytes, or text such as "4 TB" or "512MiB".
-fn size(name: &str, value: &Value) -> Result<u64> {
+fn size(name: &str, value: &Item) -> Result<u64> {
     let from_text = || parse_size(value.as_str()?).ok().filter(|&it| i64::try_from(it).is_ok());
     let bytes = value.as_integer().map_or_else(from_text, |bytes| bytes.try_into().ok());
     bytes.ok_or_else(|| wrong(name, "a number of bytes, or a size such as \"4 TB\""))

@@ -12,7 +12,10 @@ use super::sample::{LONG_JOURNAL, contents, options, put, restored};
 use crate::format::frame::{self, Kind};
 use crate::format::{Area, FileName, Format};
 use crate::testing::{SimNode, Snapshot};
-use crate::{Batch, Condition, Maintenance, PutOptions, Replacement, Result, Store};
+use crate::{
+    Batch, Condition, Maintenance, PutOptions, Replacement, RestoreSnapshot, Result,
+    SnapshotOptions, Store,
+};
 
 /// Past this, a frame of the sample holds only an object's bytes.
 const REACH_BYTES: usize = 1500;
@@ -23,7 +26,8 @@ static SAMPLES: LazyLock<[Vec<Snapshot>; 2]> = LazyLock::new(|| {
     [Format::One, Format::Two].map(|format| sample(format).expect("nothing is wrong yet"))
 });
 
-/// Has two runs, records of every kind, and packs of three layouts.
+/// Has two runs, records of every kind, and packs of three layouts. In format 2 it also has a shared pack,
+/// and two snapshots that hold overwritten objects.
 fn sample(format: Format) -> Result<Vec<Snapshot>> {
     let nodes = SimNode::many(5);
     let packed = |spec: &str| Ok::<_, crate::Error>(PutOptions::new().layout(spec.parse()?));
@@ -47,6 +51,12 @@ fn sample(format: Format) -> Result<Vec<Snapshot>> {
     put(&store, "h", &contents(100), packed("fvy")?.pinned(true))?;
     store.add([&nodes[4]])?;
     store.delete("e")?;
+    if format == Format::Two {
+        for (name, key) in [("first", "a"), ("second", "f")] {
+            store.snapshots().create(name, SnapshotOptions::new())?;
+            store.put(key, &contents(40_000))?;
+        }
+    }
     _ = store.scrub(&Maintenance::new())?;
     Ok(nodes.iter().map(SimNode::snapshot).collect())
 }
@@ -84,7 +94,7 @@ fn act(store: &Store, nodes: &[SimNode], action: u8) -> Result<()> {
     let bounded = Maintenance::new()
         .cancel_when(stop.clone())
         .on_progress(move |_| stop.store(stripes.fetch_add(1, Relaxed) >= MAX_STRIPES, Relaxed));
-    match action % 11 {
+    match action % 14 {
         0 => store.status().map(drop),
         1 => put(store, "b", &contents(50), PutOptions::new().layout(store.layout())),
         2 => ["a", "d", "h"].into_iter().try_for_each(|key| store.delete(key)),
@@ -95,6 +105,9 @@ fn act(store: &Store, nodes: &[SimNode], action: u8) -> Result<()> {
         7 => store.rebalance(&bounded).map(drop),
         8 => store.add([&SimNode::new("added")]).map(drop),
         9 => store.upgrade().map(drop),
+        11 => store.snapshots().restore("first", &RestoreSnapshot::new().delete(true)).map(drop),
+        12 => store.snapshots().delete(&["first"]),
+        13 => store.snapshots().view("second")?.usage("", 1).map(drop),
         _ => {
             nodes[0].wipe();
             store.replace(&[Replacement::new("node-0")], &bounded).map(drop)

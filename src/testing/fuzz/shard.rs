@@ -28,6 +28,9 @@ static SAMPLES: LazyLock<[Sample; 4]> = LazyLock::new(|| {
     ["simplex:2", "fvy", "rs:2+2", "best:6,3"].map(|it| sample(it).expect("nothing is wrong yet"))
 });
 
+static LAYERED: LazyLock<Sample> =
+    LazyLock::new(|| sample("layered:5,2").expect("nothing is wrong yet"));
+
 /// One object of a full stripe and a short one.
 fn sample(spec: &str) -> Result<Sample> {
     let layout: Layout = spec.parse()?;
@@ -41,7 +44,10 @@ fn sample(spec: &str) -> Result<Sample> {
 /// The first byte chooses the layout, and the rest are edits.
 pub fn shard(input: &[u8]) {
     let [choice, edits @ ..] = input else { return };
-    let Sample { layout, object, snapshots } = &SAMPLES[usize::from(*choice) % SAMPLES.len()];
+    let Sample { layout, object, snapshots } = match choice {
+        ..0xC0 => &SAMPLES[usize::from(*choice) % SAMPLES.len()],
+        _ => &*LAYERED,
+    };
     let nodes = restored(snapshots);
     let file_of = |node: &SimNode| node.files_in(Area::Shards)[0];
     let shards = || nodes.iter().map(|node| node.file_bytes(file_of(node))).collect::<Vec<_>>();

@@ -14,6 +14,7 @@ mod error;
 mod gate;
 mod headers;
 mod intake;
+mod key;
 mod keys;
 mod metadata;
 mod monitor;

@@ -13,7 +13,8 @@ use s3s::{S3Request, S3Result};
 
 use super::error::refuse;
 use super::headers::parameters;
-use super::keys::{Key, Keys};
+use super::key::Key;
+use super::keys::Keys;
 use super::trace::Trace;
 
 /// Enough to complete 10,000 parts with their checksums, or to delete 1,000 keys of the greatest length.

@@ -14,13 +14,13 @@ use object_store::CredentialProvider;
 use object_store::aws::AwsCredential;
 use parking_lot::Mutex;
 
+use super::key_file::{self, Profile};
 use super::{is_plain, read_named_file, run_blocking};
 use crate::node::Remote;
 use crate::node::bucket::failure::Explained;
 
 /// Temporary keys expire, so a process that runs for long must notice new ones.
 const REREAD_AFTER: Duration = Duration::from_secs(1);
-const FILE_FIELDS: [&str; 3] = ["aws_access_key_id", "aws_secret_access_key", "aws_session_token"];
 
 /// Looks a name up in the environment.
 pub(in crate::node::bucket) type Variables<'a> = &'a dyn Fn(&str) -> Option<String>;
@@ -96,7 +96,7 @@ impl KeyFile {
 
     fn read(&self) -> io::Result<Arc<AwsCredential>> {
         read_named_file(&self.path, "key file").and_then(|text| {
-            parse(&text).map(Arc::new).map_err(|problem| {
+            key_file::parse(&text).map(|it| Arc::new(it.into())).map_err(|problem| {
                 let message = format!("the key file {:?} {problem}", self.path);
                 io::Error::new(ErrorKind::NotConnected, message)
             })
@@ -153,61 +153,8 @@ fn variable(setting: &str, name: &str, variables: Variables<'_>) -> Result<Strin
     }
 }
 
-/// Reads one profile of an AWS credentials file, or the same names as a shell would set them. An
-/// error completes "the key file ...".
-fn parse(text: &str) -> Result<AwsCredential, String> {
-    let mut values = [None, None, None];
-    for (name, value) in text.lines().filter_map(|line| line.split_once('=')) {
-        let name = name.trim().trim_start_matches("export ").trim_start();
-        let Some(index) = FILE_FIELDS.iter().position(|it| it.eq_ignore_ascii_case(name)) else {
-            continue;
-        };
-        let (field, value) = (FILE_FIELDS[index], value.trim().trim_matches(['"', '\'']));
-        if value.chars().any(char::is_control) {
-            return Err(format!("has a control character in `{field}`; remove it"));
-        }
-        if values[index].replace(value).is_some() {
-            return Err(format!("gives `{field}` twice; keep one profile in it"));
-        }
-    }
-    let [access, secret, token] = values.map(|it| it.filter(|it| !it.is_empty()).map(String::from));
-    let lacks = |field: &str| format!("needs a line `{field} = KEY`");
-    Ok(AwsCredential {
-        key_id: access.ok_or_else(|| lacks(FILE_FIELDS[0]))?,
-        secret_key: secret.ok_or_else(|| lacks(FILE_FIELDS[1]))?,
-        token,
-    })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_key_file_is_a_profile_or_a_list_of_variables() {
-        let texts = [
-            "[default]\n# aws_access_key_id = old\nregion = x\naws_access_key_id = id\n\
-             aws_secret_access_key = a/b=\naws_session_token = token==",
-            "export AWS_ACCESS_KEY_ID=id\nAWS_SECRET_ACCESS_KEY='a/b='\nAWS_SESSION_TOKEN=\"token==\"",
-        ];
-        for text in texts {
-            let keys = parse(text).unwrap();
-            assert_eq!((&*keys.key_id, &*keys.secret_key), ("id", "a/b="));
-            assert_eq!(keys.token.as_deref(), Some("token=="));
-        }
-    }
-
-    #[test]
-    fn a_wrong_key_file_is_explained_without_its_text() {
-        let cases = [
-            ("hunter2", "needs a line `aws_access_key_id = KEY`"),
-            ("aws_access_key_id=hunter2\naws_secret_access_key=", "`aws_secret_access_key = KEY`"),
-            ("aws_access_key_id=hunter2\naws_access_key_id=hunter2", "twice"),
-            ("aws_session_token=hunter2\u{7}", "control character"),
-        ];
-        for (text, wanted) in cases {
-            let problem = parse(text).unwrap_err();
-            assert!(problem.contains(wanted) && !problem.contains("hunter2"), "{problem}");
-        }
+impl From<Profile> for AwsCredential {
+    fn from(Profile { key_id, secret_key, token }: Profile) -> Self {
+        Self { key_id, secret_key, token }
     }
 }

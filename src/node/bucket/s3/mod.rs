@@ -5,6 +5,7 @@
 //! here makes a request, and no message repeats a value that could be a secret.
 
 mod impatient;
+mod key_file;
 mod keys;
 mod pool;
 mod retry;
