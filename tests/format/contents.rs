@@ -122,5 +122,5 @@ fn write_the_stores_of_a_new_format() {
     #[cfg(feature = "pir")]
     super::published::write(Path::new(&directory));
     #[cfg(feature = "serve")]
-    super::history::write(Path::new(&directory));
+    super::history::writing::write(Path::new(&directory));
 }

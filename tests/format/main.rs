@@ -7,7 +7,7 @@
 #[path = "../../benches/suite/s3/client.rs"]
 mod client;
 mod contents;
-#[cfg(feature = "serve")]
+#[cfg(feature = "tree")]
 mod history;
 #[cfg(feature = "pir")]
 mod published;

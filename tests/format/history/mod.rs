@@ -1,30 +1,24 @@
 //! The store `history`, of format 2: a layered code, snapshots, shared extents, a tree, a disk's errors, and
 //! what the server keeps, with an unfinished upload.
 
+#[cfg(feature = "serve")]
+mod served;
+#[cfg(feature = "serve")]
+pub mod writing;
+
 use std::collections::BTreeMap;
-use std::fs::{self, File, Permissions};
-use std::io::Write;
-use std::os::unix::fs::{FileExt, PermissionsExt, symlink};
+use std::fs;
 use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
-use duplet::tree::{Metadata, Prefix, Restore, Save, Watch};
-use duplet::{
-    Batch, Condition, Maintenance, Options, PutOptions, Replacement, RestoreSnapshot,
-    SnapshotOptions, Store, Upkeep, View,
-};
+use duplet::tree::{Metadata, Prefix, Restore, Watch};
+use duplet::{Maintenance, Replacement, RestoreSnapshot, Store, View};
 
-use crate::client::Request;
 use crate::reader::{read_snapshots, read_store};
-use crate::server::{Server, completion, with_key};
-use crate::vault::Vault;
 use crate::{copy_of, directory_of};
 
 const NAME: &str = "history";
-const LAYOUT: &str = "layered:5,2";
 const ZERO_BYTES: usize = 2 << 20;
-/// Neither the snapshot nor the upload may expire while the store is a sample.
-const LIFETIME_DAYS: u64 = 36_000;
 const FILE_TIME: Duration = Duration::new(1_000_000_000, 123);
 
 type Objects = BTreeMap<String, Vec<u8>>;
@@ -75,80 +69,6 @@ fn today() -> Objects {
         ("box/finished", packed(7)),
     ]));
     all
-}
-
-fn serve(vault: &Vault, store: &Path) -> Server {
-    let flags = format!("--json --listen 127.0.0.1:0 --upload-lifetime {LIFETIME_DAYS}d");
-    let mut command = with_key(vault.command(&format!("serve {flags}")));
-    command.arg(store);
-    Server::spawn(vault, command)
-}
-
-pub fn write(parent: &Path) {
-    let (directory, scratch) = (parent.join(NAME), Vault::empty());
-    let options = Options::new().cell_bytes(4096).upkeep(Upkeep::Manual);
-    let store = options.create(&directory, &LAYOUT.parse().unwrap()).unwrap();
-    on_monday().iter().for_each(|(key, bytes)| drop(store.put(key, bytes).unwrap()));
-    store.snapshots().create("monday", SnapshotOptions::new()).unwrap();
-    // This makes the run.
-    assert!(store.compact(&Maintenance::new()).unwrap().healthy);
-    write_tuesday(&store);
-    write_tree(&store, &scratch);
-    store.put("note", b"today").unwrap();
-
-    let shard = fs::read_dir(directory.join("node-3/shards")).unwrap().next().unwrap().unwrap();
-    File::options().write(true).open(shard.path()).unwrap().write_all_at(b"rot", 100).unwrap();
-    assert!(store.repair(&Maintenance::new()).unwrap().healthy);
-    drop(store);
-
-    write_uploads(&serve(&scratch, &directory));
-    super::contents::remove_reserves(&directory);
-}
-
-fn write_tuesday(store: &Store) {
-    for (key, bytes) in [("garbage", packed(0)), ("draft", packed(0)), ("draft", packed(5))] {
-        store.put(key, &bytes).unwrap();
-    }
-    store.put("note", b"tuesday").unwrap();
-    let (mut sparse, mut batch) = (store.writer(PutOptions::new()).unwrap(), Batch::new());
-    sparse.write_all(&[1]).unwrap();
-    sparse.write_zeros(ZERO_BYTES as u64).unwrap();
-    sparse.write_all(&[2]).unwrap();
-    batch.put("sparse", sparse.finish().unwrap(), Condition::Absent);
-    batch.copy("a", "copy", Condition::Absent);
-    batch.join(["a", "b"], "joined", Condition::Absent);
-    ["gone", "garbage"].into_iter().for_each(|key| batch.delete(key, Condition::Always));
-    store.commit(batch).unwrap();
-    let lifetime = Duration::from_hours(24 * LIFETIME_DAYS);
-    let options = SnapshotOptions::new().expires_in(lifetime).gives_way(true);
-    store.snapshots().create("tuesday", options).unwrap();
-}
-
-fn write_tree(store: &Store, scratch: &Vault) {
-    let path = scratch.path("tree/file");
-    scratch.write(&path, packed(6));
-    xattr::set(&path, "user.colour", b"blue").unwrap();
-    fs::set_permissions(&path, Permissions::from_mode(0o640)).unwrap();
-    File::open(&path).unwrap().set_modified(UNIX_EPOCH + FILE_TIME).unwrap();
-    fs::hard_link(&path, scratch.path("tree/hard")).unwrap();
-    symlink("file", scratch.path("tree/soft")).unwrap();
-    let saved = Save::new().run(store, &Prefix::new("tree"), scratch.path("tree"), &Watch::new());
-    drop(saved.unwrap().complete().unwrap());
-}
-
-fn write_uploads(server: &Server) {
-    server.send("PUT", "/box", b"").is(200);
-    let start = |path: &str| {
-        let request = Request::new("POST", &format!("{path}?uploads"))
-            .header("content-type", "text/plain")
-            .header("x-amz-meta-colour", "blue")
-            .header("x-amz-tagging", "size=small");
-        format!("{path}?uploadId={}", server.send_with(request, b"").is(200).texts("UploadId")[0])
-    };
-    let finished = start("/box/finished");
-    let etag = server.put(&format!("{finished}&partNumber=1"), packed(7));
-    server.send("POST", &finished, completion(&[(1, &etag)])).is(200);
-    server.put(&format!("{}&partNumber=3", start("/box/unfinished")), packed(8));
 }
 
 fn read_all(view: &View) -> Objects {
@@ -216,21 +136,4 @@ fn it_survives_its_losses_and_a_rewrite_and_goes_back_to_monday() {
     assert!(store.compact(&maintenance).unwrap().healthy);
     assert!(read_all(&store.view()) == on_monday());
     assert_eq!(store.status().unwrap().snapshot_bytes, 0);
-}
-
-#[test]
-fn a_server_finishes_its_upload() {
-    let (copy, scratch) = (copy_of(2, NAME), Vault::empty());
-    let server = serve(&scratch, copy.path());
-    let id = server.get("/box?uploads").is(200).texts("UploadId").concat();
-    let upload = format!("/box/unfinished?uploadId={id}");
-    let etag = server.get(&upload).is(200).texts("ETag").concat();
-    server.send("POST", &upload, completion(&[(3, &etag)])).is(200);
-    for (path, seed) in [("/box/finished", 7), ("/box/unfinished", 8)] {
-        let response = server.get(&format!("{path}?partNumber=1")).is(206);
-        assert!(response.body == packed(seed) && response.header("etag").ends_with("-1\""));
-        let headers = ["content-type", "x-amz-meta-colour"].map(|name| response.header(name));
-        assert_eq!(headers, ["text/plain", "blue"]);
-        assert_eq!(server.get(&format!("{path}?tagging")).texts("Value"), ["small"]);
-    }
 }
