@@ -135,8 +135,13 @@ impl Error {
         }))
     }
 
+    /// Other crates' messages may quote the input as it is, so control characters are spelt as escapes.
     pub(crate) fn invalid(message: impl Into<String>) -> Self {
-        Self::new(ErrorKind::InvalidInput, message)
+        let mut text = String::new();
+        for c in message.into().chars() {
+            if c.is_control() && c != '\n' { text.extend(c.escape_debug()) } else { text.push(c) }
+        }
+        Self::new(ErrorKind::InvalidInput, text)
     }
 
     pub(crate) fn corrupt(message: impl Into<String>) -> Self {

@@ -2,7 +2,7 @@
 //! body, and as lines that are a request's target and then its headers, or an object's attributes.
 #![no_main]
 
-#[expect(dead_code, unused_imports, reason = "only the parsers are called")]
+#[expect(dead_code, unused_imports, unused_macros, reason = "only the parsers are called")]
 #[path = "../../src/bin/duplet/serve"]
 mod serve {
     pub mod checksum;

@@ -54,3 +54,10 @@ fn the_attributes_of_a_tree_read_back_the_same() {
     assert!(duplet::_internals::tree(b"stat=100644 1 2\nholes=5 10:5\nxattr.user.a=YQ==\n"));
     assert!(!duplet::_internals::tree(b"stat=\xff"));
 }
+
+#[cfg(feature = "tree")]
+#[test]
+fn a_malformed_pattern_is_quoted_without_its_control_characters() {
+    let message = duplet::tree::Exclude::new().patterns(["[z-\x1b]"]).unwrap_err().to_string();
+    assert!(message.ends_with("invalid range; 'z' > '\\u{1b}'"), "{message:?}");
+}
