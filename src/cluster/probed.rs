@@ -153,7 +153,7 @@ impl ProbedNode {
                 found.set(NodeState::Hung, error.to_string())
             }
             Err(error) => found.set(NodeState::Absent, error.to_string()),
-            Ok(Marking::None) => found.set(NodeState::Absent, "no node is there"),
+            Ok(Marking::None) => found.set(NodeState::Absent, "no duplet.node is there"),
             Ok(Marking::Garbled) => found.set(NodeState::Unmarked, "its marker is damaged"),
             Ok(Marking::Unsupported(error)) => {
                 return Err(error.clone().within(format_args!("{:?}", found.node.location)));

@@ -149,7 +149,8 @@ fn status(objects: &Objects, packs: PackHealth, holes: &Holes, losses: &Losses) 
     warnings.extend(weaker_catalog(&objects.catalog.state()));
     for seat in view.roster.seats.iter().filter(|seat| seat.role == Role::Draining) {
         warnings.push(format!(
-            "{} is part-way drained; `duplet drain` finishes that, and `duplet add` ends it",
+            "{} is part-way drained; `duplet drain` of it finishes that, and `duplet add` of it \
+             calls that off",
             seat.id
         ));
     }
@@ -180,7 +181,7 @@ fn status(objects: &Objects, packs: PackHealth, holes: &Holes, losses: &Losses) 
     let state = objects.catalog.state();
     Status {
         format: state.format as u32,
-        free_bytes: free_bytes(&layout, &well),
+        free_bytes: free_bytes(&layout, &well, can_put),
         layout,
         layouts,
         objects: state.summary.objects,
@@ -204,10 +205,13 @@ fn status(objects: &Objects, packs: PackHealth, holes: &Holes, losses: &Losses) 
 }
 
 /// The data that fits in `layout` on those of `rooms` that take new shards, unless it has no limit.
-fn free_bytes(layout: &Layout, rooms: &[Room]) -> Option<u64> {
+fn free_bytes(layout: &Layout, rooms: &[Room], can_put: bool) -> Option<u64> {
     let open = || rooms.iter().filter(|room| room.is_writable() && !room.is_draining);
-    let node_bytes: Vec<u64> = open().map(|room| room.free() - room.headroom_bytes).collect();
-    let unlimited = open().filter(|room| room.free_bytes.is_none()).count();
+    let mut node_bytes: Vec<u64> = open().map(|room| room.free() - room.headroom_bytes).collect();
+    // Puts that go on with too few nodes leave out the shards that have no place, so those need no room.
+    let left_out = if can_put { layout.nodes().saturating_sub(node_bytes.len()) } else { 0 };
+    node_bytes.resize(node_bytes.len() + left_out, u64::MAX);
+    let unlimited = left_out + open().filter(|room| room.free_bytes.is_none()).count();
     (unlimited < layout.nodes()).then(|| layout.usable_bytes(&node_bytes))
 }
 

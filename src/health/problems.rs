@@ -71,7 +71,9 @@ pub(super) fn overall_problems(
         let objects = objects(&losses.unavailable);
         add(
             ProblemKind::ObjectsUnavailable,
-            format!("{objects} unreadable until nodes come back, or their shards may be opened"),
+            format!(
+                "{objects} unreadable until nodes come back, or this user may read their files"
+            ),
             None,
         );
     }

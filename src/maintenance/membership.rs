@@ -97,7 +97,7 @@ fn vacant_marker(catalog: &Catalog, node: &Arc<Node>) -> Result<Option<Marker>> 
         Vacancy::Founded(found) if found.store == store => return Ok(marker),
         Vacancy::Taken(Some(owner)) if owner == store && marker.is_some() => return Ok(marker),
         Vacancy::Taken(Some(owner)) if owner == store => {
-            let why = "a node of this store without its marker; replace its seat with it";
+            let why = "a node of this store without its duplet.node; a replace of that node takes it back";
             (why, Some(Remedy::CheckStatus))
         }
         _ => (FOREIGN, None),

@@ -62,7 +62,7 @@ impl NodeList<'_> {
         };
         by_name.or_else(by_location).cloned().ok_or_else(|| {
             Error::invalid(format!(
-                "the store has no node {name:?}; give a seat's name or a location"
+                "the store has no node {name:?}; give a name such as node-0, or that node's location"
             ))
             .with_remedy(Remedy::CheckStatus)
         })

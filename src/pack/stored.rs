@@ -114,13 +114,14 @@ impl Pack {
         let (mut seats, mut reasons) = (Vec::new(), Vec::new());
         for (column, fault) in faults.iter() {
             let seat = &self.shard(column).seat;
-            reasons.push(format!("that on {seat} {fault}"));
+            reasons.push(format!("the shard on {seat} {fault}"));
             seats.push(seat.clone());
         }
         let (kind, next_step, remedy) = if faults.has_unreachable() {
             (ErrorKind::Unavailable, "reconnect the nodes that are away", Remedy::CheckStatus)
         } else {
-            let next_step = "a scrub lists all that is lost, and the status what may bring it back";
+            let next_step =
+                "a scrub lists all that is lost, and the status says what may bring it back";
             (ErrorKind::Corrupt, next_step, Remedy::Scrub)
         };
         let message =

@@ -156,8 +156,8 @@ impl<T: Transport> Roster<T> {
         }
         let (live, nodes) = (self.seats.iter().flatten().count(), self.seats.len());
         servers.unavailable(format!(
-            "{live} of its {nodes} nodes answer, which leaves some part {sets} of the {required} \
-             recovery sets needed; give or start more of its servers"
+            "{live} of its {nodes} nodes answer, too few for a private read: that needs {required} \
+             recovery sets for each part, and one part has {sets}; give or start more of its servers"
         ))
     }
 }

@@ -10,6 +10,7 @@ use super::options::Options;
 use super::settings::Settings;
 use crate::catalog::Catalog;
 use crate::cluster::{Founding, cannot};
+use crate::format::FileName;
 use crate::format::StoreId;
 use crate::maintenance::{Locations, Upkeeper};
 use crate::node::{Location, Lock, LockGuard, Node, Queue, ask_all};
@@ -84,12 +85,18 @@ impl Options {
         let home = Home::at(directory, &self)?;
         let settings = home.settings()?;
         if settings.nodes.is_empty() {
-            return Err(Error::invalid(format!(
-                "{directory:?} is not a store: it has no duplet.toml that lists nodes; create a \
-                 new store, or attach the nodes of one that exists"
-            ))
-            .with_remedy(Remedy::Create)
-            .with_reason(Reason::NoStore));
+            let why = if !directory.exists() {
+                "it does not exist; check its name, create a new store, or attach the nodes of one \
+                 whose duplet.toml is lost"
+            } else if directory.join(FileName::Marker.to_string()).exists() {
+                "it is one of a store's nodes; give the directory that holds duplet.toml"
+            } else {
+                "it has no duplet.toml that lists nodes; create a new store, or attach the nodes \
+                 of one that exists"
+            };
+            return Err(Error::invalid(format!("{directory:?} is not a store: {why}"))
+                .with_remedy(Remedy::Create)
+                .with_reason(Reason::NoStore));
         }
         let nodes = home.listed_nodes(&settings, &[])?;
         // The settings show that there is a store, even if none of its disks is mounted.

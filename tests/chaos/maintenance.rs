@@ -223,7 +223,11 @@ impl Trial<'_> {
             let finding = format!("exit 5, but {disk} is now listed or written to: {ended}");
             self.runner.log.complain(finding);
         }
-        if ended.end == End::Exit(0) && ended.json["finished"] != false {
+        let is_finished = ended.json["finished"] != false;
+        if ended.end == End::Exit(0) && !is_finished && !job.released_disks.is_empty() {
+            self.runner.log.complain(format_args!("exit 0, but a disk is still in use: {ended}"));
+        }
+        if ended.end == End::Exit(0) && is_finished {
             for disk in &job.released_disks {
                 if self.disks.lock().wipe_released(disk) {
                     self.runner.log.note(format_args!("erased {disk}, which was released"));

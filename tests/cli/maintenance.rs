@@ -164,3 +164,38 @@ fn a_read_does_not_warn_of_shards_that_another_process_has_moved() {
     (0..3).flat_map(|at| vault.shards(at)).for_each(|shard| std::fs::remove_file(shard).unwrap());
     vault.run("get v big out").exits(1).says("warning: shard-");
 }
+
+#[test]
+fn a_replace_that_leaves_the_old_disk_in_use_does_not_exit_with_0() {
+    let vault = filled("simplex:2", 3, 12);
+    let replace = "replace v node-1 --with d3";
+    vault.run(&format!("{replace} --max-time 0")).exits(6).says("do not erase");
+    vault.run(replace).exits(0);
+    vault.wipe(&[1]);
+    vault.run("status v").exits(0);
+}
+
+#[test]
+fn adding_a_node_by_its_name_calls_its_drain_off() {
+    let vault = filled("simplex:2", 4, 12);
+    vault.run("drain v node-0 --max-time 0").exits(6);
+    vault.run("status v").says("part-way drained");
+    assert_eq!(vault.run("add v node-0 --json").exits(0).json()["added"], json!(["node-0"]));
+    assert!(!vault.run("status v").exits(0).text().contains("drained"));
+
+    vault.unplug(&[1]);
+    vault.run("add v node-1").exits(2).says("in the store already");
+    assert!(["node-0", "node-1", "d1"].iter().all(|name| !vault.path(name).exists()));
+}
+
+#[test]
+fn with_a_node_away_status_has_room_for_as_long_as_puts_work() {
+    let vault = Vault::fvy();
+    let status = || vault.run("status v --json").exits(3).json();
+    vault.unplug(&[1]);
+    let (status_with_three, problem) = (status(), status()["problems"][0].clone());
+    assert!(status_with_three["free_bytes"].as_u64().unwrap() > 1 << 20);
+    assert_eq!((&problem["kind"], &problem["node"]), (&json!("node_unplugged"), &json!("node-1")));
+    vault.unplug(&[2]);
+    assert_eq!((&status()["writable"], &status()["free_bytes"]), (&json!(false), &json!(0)));
+}

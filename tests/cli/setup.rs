@@ -202,3 +202,26 @@ fn init_leaves_a_node_to_the_process_that_has_it() {
     other.unlock().unwrap();
     vault.run("init v a b c").exits(0);
 }
+
+#[test]
+fn likely_slips_are_warned_of_and_ordinary_commands_are_not() {
+    let vault = Vault::empty();
+    ["m/a/lost+found/x", "m/b/x", "m/c/x", "pictures/cat"]
+        .iter()
+        .for_each(|it| vault.write(it, ""));
+    let plain = vault.run("init v m/a m/b/v m/c/v").exits(0).errors();
+    assert!(!plain.contains("not empty") && !plain.contains("named like"), "{plain}");
+    vault.run("init m/a/w m/b/w m/c/w").says("named like the nodes");
+    vault.run("init x pictures x2 x3").exits(0).says("is not empty: it holds \"cat\"");
+    vault.write("other/dog", "");
+    vault.run("replace v node-0 --with other").exits(0).says("is not empty");
+
+    vault.write("tree/file", "");
+    assert!(!vault.run("put -r v home/ tree").exits(0).errors().contains("the mount"));
+    for prefix in ["/home", "./home", "a//b"] {
+        vault.run(&format!("put -r v {prefix} tree")).exits(0).says("the mount will not show");
+    }
+    vault.run("snapshot create v s --expires 30").exits(2).says("30d for days");
+    vault.run("status valut").exits(2).says("does not exist");
+    vault.run("status m/b/v").exits(2).says("one of a store's nodes");
+}

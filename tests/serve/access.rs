@@ -62,7 +62,9 @@ fn only_a_right_and_recent_signature_of_version_4_gets_in() {
         (version_2, "InvalidRequest"),
     ];
     for (request, code) in refused {
-        assert_eq!(server.send_as_it_is(&request, b"").texts("Code"), [code], "{}", request.head());
+        let response = server.send_as_it_is(&request, b"");
+        assert_eq!(response.texts("Code"), [code], "{}", request.head());
+        assert_eq!(response.texts("Message").len(), 1, "{}", response.text());
     }
     assert_eq!(
         server.send_as_it_is(&server.presign(signed_ago(10_000), 604_800), b"").is(200).text(),

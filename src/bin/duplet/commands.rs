@@ -19,7 +19,7 @@ Example:
 Exit codes:
   0  done, or healthy                   4  no such key
   1  failed, or some data is unreadable 5  nothing was changed; try later
-  2  wrong usage, layout or setting     6  a tree was done in part
+  2  wrong usage, layout or setting     6  done in part
   3  readable, but redundancy is short  7  a tree and a directory differ
                                         130  interrupted";
 

@@ -23,7 +23,7 @@ pub enum Exit {
     NoSuchKey = 4,
     /// Nothing was changed: busy, or no quorum.
     TryLater = 5,
-    /// A tree, a drain or a conversion was done in part.
+    /// A tree, a drain, a replacement or a conversion was done in part.
     Partial = 6,
     /// A tree and a directory differ.
     Differs = 7,

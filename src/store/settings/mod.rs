@@ -62,7 +62,7 @@ impl Settings {
         let mut described = settings.domains.keys().chain(settings.capacities.keys());
         match described.find(|node| !settings.nodes.is_empty() && !settings.nodes.contains(node)) {
             Some(node) => Err(Error::invalid(format!(
-                "{node:?} has a domain or a capacity, but is not written so in `nodes`"
+                "{node:?} has a domain or a capacity, but no path in `nodes` is spelt exactly so"
             ))),
             None => Ok(settings),
         }

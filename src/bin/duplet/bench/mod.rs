@@ -55,7 +55,7 @@ pub struct Bench {
     /// The size of the large object, and about the most that any other workload writes
     #[arg(long, value_name = "BYTES", default_value = "256M", value_parser = parse_size)]
     size: u64,
-    /// The sizes of the objects that are put and got by the many, separated by commas
+    /// The sizes of the many small objects, separated by commas
     #[arg(long = "object-size", value_name = "BYTES", default_value = "4K,256K", value_delimiter = ',', value_parser = parse_size)]
     object_sizes: Vec<u64>,
     /// How many threads put or get those objects at once, separated by commas

@@ -31,7 +31,7 @@ pub struct Wishes {
     /// What matters most [default: reads]
     #[arg(long, value_enum, ignore_case = true)]
     prefer: Option<Prefer>,
-    /// The lost nodes to survive [default: 1, 2 from four nodes on, 3 from seven]
+    /// How many nodes may fail [default: 1 of up to 3 nodes, 2 of 4 to 6, and 3 of more]
     #[arg(long, value_name = "F")]
     survive: Option<usize>,
 }

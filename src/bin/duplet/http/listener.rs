@@ -82,11 +82,13 @@ impl Listener {
         capacity: Capacity,
         idle_timeout: Duration,
     ) -> Outcome<Self> {
-        let socket = TcpListener::bind(address).await.map_err(|cause| match cause.kind() {
-            io::ErrorKind::InvalidInput => Failure::usage(format!(
-                "cannot listen on {address:?}; write ADDRESS:PORT, such as 127.0.0.1:7000"
-            )),
-            _ => Failure::io(format_args!("listen on {address:?}"), cause),
+        let socket = TcpListener::bind(address).await.map_err(|cause| {
+            if cause.kind() == io::ErrorKind::InvalidInput || address.starts_with(':') {
+                return Failure::usage(format!(
+                    "cannot listen on {address:?}; write ADDRESS:PORT, such as 127.0.0.1:7000"
+                ));
+            }
+            Failure::io(format_args!("listen on {address:?}"), cause)
         })?;
         Ok(Self {
             address: socket.local_addr()?,

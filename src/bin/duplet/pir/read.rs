@@ -40,7 +40,7 @@ struct ServerFlags {
     /// Hide the record from this many servers together, at several times the cost
     #[arg(long, value_name = "COUNT", default_value_t = 1)]
     colluders: u8,
-    /// Insist on spare recovery sets: 1 detects a wrong answer, 2 correct it [default: 1 if
+    /// Insist on spare recovery sets: 1 detects a wrong answer, 2 corrects it [default: 1 if
     /// there is one]
     #[arg(long, value_name = "COUNT")]
     spare_sets: Option<u8>,
@@ -71,6 +71,10 @@ impl ServerFlags {
   duplet pir get atlas tile.bin --range 12M:4K --server https://{a,b,c,d,e,f,g}.example:7443
 
 Each server learns the key, the LENGTH, and whether START is a multiple of it.")]
+// `--server` takes every word after it, so it must come last.
+#[command(
+    override_usage = "duplet pir get [OPTIONS] <KEY> [FILE] --range <START:LENGTH> --server <URL>..."
+)]
 pub struct Get {
     /// The key of a pinned object
     key: String,
@@ -119,6 +123,7 @@ impl Get {
   duplet pir lookup words zebra --server https://{a,b,c,d,e,f,g}.example:7443
 
 Prints the value: byte for byte, unless to a terminal. A key that is not in the table gives exit code 4.")]
+#[command(override_usage = "duplet pir lookup [OPTIONS] <TABLE> <KEY> --server <URL>...")]
 pub struct Lookup {
     /// The key that the table was published under
     table: String,

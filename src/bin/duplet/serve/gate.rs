@@ -24,6 +24,14 @@ use super::trace::Trace;
 use super::{chunks, signature};
 use crate::http::{Handler, RequestBody};
 
+/// The errors that `s3s` gives without a message, which clients then show as "unknown".
+const UNEXPLAINED: [(&str, &str); 4] = [
+    ("SignatureDoesNotMatch", "the signature is wrong; check the secret key"),
+    ("InvalidBucketName", "a bucket's name has 3 to 63 small letters, digits, '-' and '.'"),
+    ("KeyTooLongError", "a bucket's name, a slash and a key may total 1,024 bytes"),
+    ("MalformedXML", "the body is not the XML that this operation takes"),
+];
+
 pub struct Gate(S3Service);
 
 impl Gate {
@@ -106,6 +114,12 @@ fn finish(response: &mut Response<Body>, trace: &Trace) {
     {
         // This is the one reply in which S3 gives an ETag without quotes.
         xml = xml.replace("<ETag>\"", "<ETag>").replace("\"</ETag>", "</ETag>");
+    }
+    if response.status().is_client_error() && !xml.contains("<Message>") {
+        for (code, message) in UNEXPLAINED {
+            let element = format!("<Code>{code}</Code>");
+            xml = xml.replace(&element, &format!("{element}<Message>{message}</Message>"));
+        }
     }
     *response.body_mut() = Body::from(xml);
 }

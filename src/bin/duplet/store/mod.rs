@@ -6,6 +6,7 @@ pub mod list;
 mod maintain;
 #[cfg(all(feature = "mount", target_os = "linux"))]
 mod mount;
+mod new_nodes;
 pub mod open;
 mod privacy;
 mod put;

@@ -16,8 +16,8 @@ const TICK: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:
-  duplet mount vault ~/vault &
-  cp -a ~/vault/.snapshots/monday/photos/2026 ~/Pictures
+  duplet mount vault ~/files &
+  cp -a ~/files/.snapshots/monday/photos/2026 ~/Pictures
 
 It stays in the foreground, and unmounts on Ctrl-C or SIGTERM. What other commands store appears
 within about a second. It needs FUSE: the package fuse3.")]

@@ -79,6 +79,13 @@ impl SaveFlags {
         directory: &Path,
         console: &Console,
     ) -> Outcome {
+        if prefix.folder().split_terminator('/').any(|name| matches!(name, "" | "." | "..")) {
+            console.warn(format_args!(
+                "{prefix} starts with a slash or has a name that no folder can have, so the mount will \
+                 not show its keys, and `get -r` needs that very prefix; PREFIX is a name within the \
+                 store, such as \"home\""
+            ));
+        }
         let (save, bar) = (self.configure(save)?, console.progress("put", None));
         let (privacy, plan) = (Privacy::new(store, console), Plan::default());
         let watch = watch(console, &bar, |event| match event {

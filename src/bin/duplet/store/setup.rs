@@ -1,12 +1,14 @@
 //! `init` and `attach`: the two commands that write a STORE directory.
 
 use std::ffi::OsString;
-use std::path::Path;
 
 use clap::ValueHint;
 use duplet::{Layout, Location, Store};
 use serde_json::json;
 
+use super::new_nodes::{
+    warn_if_store_looks_like_a_node, warn_of_missing_mounts, warn_of_other_files,
+};
 use super::open::{ReadFlags, StoreFlags};
 use super::status::node_json;
 use crate::codes::Wishes;
@@ -53,6 +55,8 @@ impl Init {
             }
         };
         warn_of_missing_mounts(&self.nodes, &self.store, console);
+        warn_of_other_files(&self.nodes, console);
+        warn_if_store_looks_like_a_node(&self.nodes, &self.store, console);
         let options = self.store.options().nodes(self.nodes.iter().map(Location::new));
         let options = options.private(self.private);
         let store = options.create(self.store.directory(), &layout)?;
@@ -90,19 +94,6 @@ impl Attach {
     }
 }
 
-/// A node's own folder is made for it, but the one above is usually a mount point, and so exists.
-pub fn warn_of_missing_mounts(nodes: &[OsString], flags: &StoreFlags, console: &Console) {
-    let is_bucket = |node: &&OsString| node.to_string_lossy().to_lowercase().starts_with("s3://");
-    let parents = nodes.iter().filter(|it| !is_bucket(it)).filter_map(|it| Path::new(it).parent());
-    for parent in parents.filter(|it| !it.as_os_str().is_empty() && !it.exists()) {
-        if !parent.starts_with(flags.directory()) {
-            console.warn(format_args!(
-                "{parent:?} does not exist; is that disk mounted, and its name right?"
-            ));
-        }
-    }
-}
-
 fn report(verb: &str, store: &Store, flags: &StoreFlags, console: &Console) -> Outcome {
     let status = store.status()?;
     status.warnings.iter().for_each(|warning| console.warn(warning));
@@ -121,11 +112,11 @@ fn report(verb: &str, store: &Store, flags: &StoreFlags, console: &Console) -> O
         "warnings": status.warnings,
     });
     let text = format!(
-        "{verb} {:?}: {} on {layout}, which survives {} and uses {:.2}x the data's size",
+        "{verb} {:?}: {} on {layout}, which uses {:.2}x the data's size; the store survives {}",
         flags.directory(),
         count(status.nodes.iter().filter(|node| node.name.is_some()).count(), "node"),
-        count(status.survives, if status.healthy { "lost node" } else { "more lost node" }),
         layout.overhead(),
+        count(status.survives, if status.healthy { "lost node" } else { "more lost node" }),
     );
     console.summarize(&json, text)?;
     Ok(Exit::Done)

@@ -49,8 +49,17 @@ pub struct Create {
     /// Up to 255 bytes, without a slash
     name: String,
     /// Have it deleted once it is this old, such as 30d
-    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    #[arg(long, value_name = "TIME", value_parser = parse_lifetime)]
     expires: Option<Duration>,
+}
+
+/// Elsewhere a bare number is seconds, but whoever writes `--expires 30` means days.
+fn parse_lifetime(text: &str) -> Result<Duration, String> {
+    let lifetime = parse_duration(text)?;
+    if !lifetime.is_zero() && !text.contains(char::is_alphabetic) {
+        return Err(format!("give a unit, as in {}d for days", text.trim()));
+    }
+    Ok(lifetime)
 }
 
 impl Create {
@@ -146,8 +155,8 @@ impl Restore {
 #[command(after_help = "Example:
   duplet snapshot delete vault before-sorting nightly-2026-05-01
 
-It works on full disks. If a name is wrong, none is deleted. Small objects share packs, so their space
-comes back with upkeep, or at once with `duplet compact`.")]
+It works on full disks. If a name is wrong, none is deleted. Small objects are stored together, so
+their space comes back with upkeep, or at once with `duplet compact`.")]
 pub struct Delete {
     #[command(flatten)]
     store: StoreFlags,
@@ -166,7 +175,7 @@ impl Delete {
         spinner.finish();
         deleted?;
         let text = format!("deleted {}", count(names.len(), "snapshot"));
-        console.summarize(&json!({ "deleted": names }), text)
+        console.summarize(&json!({ "deleted": names.len() }), text)
     }
 }
 

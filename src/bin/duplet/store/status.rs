@@ -1,6 +1,6 @@
 //! `status`: the verdict first, then each node, then what is wrong and the command that mends it.
 
-use duplet::NodeStatus;
+use duplet::{NodeStatus, ProblemKind};
 use serde_json::{Value, json};
 
 use super::open::{ReadFlags, StoreFlags};
@@ -60,7 +60,8 @@ fn unreadable_objects(status: &duplet::Status) -> usize {
 fn to_json(status: &duplet::Status, flags: &StoreFlags) -> Value {
     let problems = status.problems.iter().map(|problem| {
         let remedy = problem.remedy.as_ref().map(|remedy| flags.command(remedy));
-        json!({ "what": problem.what, "remedy": remedy })
+        let kind = name_of(problem.kind);
+        json!({ "kind": kind, "node": problem.node, "what": problem.what, "remedy": remedy })
     });
     json!({
         "format": status.format,
@@ -85,6 +86,26 @@ fn to_json(status: &duplet::Status, flags: &StoreFlags) -> Value {
         "problems": problems.collect::<Vec<_>>(),
         "warnings": status.warnings,
     })
+}
+
+/// Scripts depend on these names.
+fn name_of(kind: ProblemKind) -> &'static str {
+    match kind {
+        ProblemKind::ObjectsLost => "objects_lost",
+        ProblemKind::ObjectsUnavailable => "objects_unavailable",
+        ProblemKind::ObjectsInDoubt => "objects_in_doubt",
+        ProblemKind::NotCurrent => "not_current",
+        ProblemKind::NotWritable => "not_writable",
+        ProblemKind::NodeUnplugged => "node_unplugged",
+        ProblemKind::NodeBlank => "node_blank",
+        ProblemKind::NodeHung => "node_hung",
+        ProblemKind::NodeUnusable => "node_unusable",
+        ProblemKind::NodeUnmarked => "node_unmarked",
+        ProblemKind::CatalogBehind => "catalog_behind",
+        ProblemKind::ReplaceUnfinished => "replace_unfinished",
+        ProblemKind::ShardsToMend => "shards_to_mend",
+        _ => "other",
+    }
 }
 
 pub fn node_json(node: &NodeStatus) -> Value {

@@ -8,6 +8,7 @@ use duplet::{Location, Maintenance, Replacement};
 use super::job::{Aim, Job, Limits};
 use crate::console::Console;
 use crate::failure::{Failure, Outcome};
+use crate::store::new_nodes::warn_of_other_files;
 use crate::store::open::{ReadFlags, StoreFlags};
 use crate::text::count;
 use crate::units::parse_duration;
@@ -82,7 +83,8 @@ impl Repair {
   duplet replace vault node-2    # a new disk is mounted where the old one was
   duplet replace vault node-2 node-5 --with /mnt/h/vault --with /mnt/i/vault
 
-Exits with 0 if healthy, 3 if redundancy is still short, and 1 if some data cannot be read.")]
+Without --with, a node that is well stays as it is. Exits with 0 if healthy, 3 if redundancy is still
+short, 1 if some data cannot be read, and 6 if --max-time left an old disk in use.")]
 pub struct Replace {
     #[command(flatten)]
     store: StoreFlags,
@@ -113,7 +115,8 @@ impl Replace {
             }
         };
         let store = self.store.open()?;
-        Job { name: "replace", aim: Aim::Mend, store: &self.store, limits: &self.limits }
+        warn_of_other_files(&self.successors, console);
+        Job { name: "replace", aim: Aim::Replace, store: &self.store, limits: &self.limits }
             .run(console, |maintenance| store.replace(&replacements, &maintenance))
     }
 }

@@ -33,6 +33,8 @@ pub enum Aim {
     Check,
     /// To bring back full redundancy.
     Mend,
+    /// Likewise on new disks, where a script's next step may be to erase the old ones.
+    Replace,
     /// To move data. Redundancy that was short before is not this job's failure.
     Move,
     /// Likewise, where a script's next step may count on all of it having moved.
@@ -99,7 +101,7 @@ impl Job<'_> {
             Exit::Degraded
         } else if !report.failures.is_empty() {
             Exit::Failed
-        } else if !report.finished && self.aim == Aim::MoveAll {
+        } else if !report.finished && matches!(self.aim, Aim::MoveAll | Aim::Replace) {
             Exit::Partial
         } else {
             Exit::Done
@@ -159,6 +161,8 @@ impl Job<'_> {
             )
         } else if report.doubtful_packs > 0 {
             "DEGRADED: some data may be unreadable; run `duplet repair STORE --known`".into()
+        } else if report.healthy && !report.finished && self.aim == Aim::Replace {
+            "NOT FINISHED: the old disks are still in use; do not erase them".into()
         } else if report.healthy {
             if self.aim.is_to_move() { String::new() } else { "healthy".into() }
         } else if self.aim == Aim::Check && !report.damage.is_empty() {

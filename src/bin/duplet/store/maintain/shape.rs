@@ -1,16 +1,17 @@
 //! `add`, `drain`, `rebalance`, `convert` and `compact`: changing where and how data lies.
 
 use std::ffi::OsString;
+use std::path::Path;
 
 use duplet::tree::Prefix;
-use duplet::{Layout, Location};
+use duplet::{Layout, Location, NodeState, Store};
 use serde_json::json;
 
 use super::job::{Aim, Job, Limits};
 use crate::console::Console;
-use crate::failure::{Exit, Outcome};
+use crate::failure::{Exit, Failure, Outcome};
+use crate::store::new_nodes::{warn_of_missing_mounts, warn_of_other_files};
 use crate::store::open::StoreFlags;
-use crate::store::setup::warn_of_missing_mounts;
 
 /// The arguments of every command that moves data.
 #[derive(clap::Args)]
@@ -33,7 +34,8 @@ impl Mover {
 pub struct Add {
     #[command(flatten)]
     store: StoreFlags,
-    /// An empty directory on each new disk, or s3://ALIAS/BUCKET/PREFIX
+    /// An empty directory on each new disk, or s3://ALIAS/BUCKET/PREFIX; or a node whose drain is to
+    /// be called off
     #[arg(value_name = "NODE", required = true, value_hint = clap::ValueHint::DirPath)]
     nodes: Vec<OsString>,
 }
@@ -42,14 +44,32 @@ impl Add {
     pub fn run(self, console: &Console) -> Outcome {
         let store = self.store.open()?;
         warn_of_missing_mounts(&self.nodes, &self.store, console);
-        let names = store.add(self.nodes.iter().map(Location::new))?;
+        warn_of_other_files(&self.nodes, console);
+        let locations = self.nodes.iter().map(|node| locate(&store, node));
+        let names = store.add(locations.collect::<Outcome<Vec<_>>>()?)?;
         let warnings = store.status()?.warnings;
         warnings.iter().for_each(|warning| console.warn(warning));
         let next =
             self.store.command("`duplet rebalance STORE` moves a fair share of the data over");
-        let text = format!("seated as {}; {next}", names.join(", "));
+        let text = format!("added as {}; {next}", names.join(", "));
         console.summarize(&json!({ "added": names, "warnings": warnings }), text)?;
         Ok(Exit::Done)
+    }
+}
+
+/// The name of one of the store's nodes stands for that node, unless a directory here has that name.
+fn locate(store: &Store, node: &OsString) -> Outcome<Location> {
+    let named = store.health().nodes.into_iter().find(|it| *node == *it.name);
+    match named.filter(|_| !Path::new(node).exists()) {
+        None => Ok(Location::new(node)),
+        Some(known) if matches!(known.state, NodeState::Online | NodeState::Stale) => {
+            Ok(Location::new(known.location))
+        }
+        Some(known) => Err(Failure::usage(format!(
+            "{0} is in the store already, and is {1}; `duplet replace` gives it a new disk, and \
+             ./{0} would name a directory",
+            known.name, known.state
+        ))),
     }
 }
 
