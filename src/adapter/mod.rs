@@ -251,6 +251,7 @@ fn begin(store: &Store, path: &Path, options: crate::PutOptions) -> Result<Write
 }
 
 fn write(writer: &mut Writer, payload: &PutPayload) -> crate::Result<()> {
+    writer.expect_bytes(payload.content_length() as u64);
     Ok(payload.iter().try_for_each(|chunk| writer.write_all(chunk))?)
 }
 

@@ -101,6 +101,11 @@ impl<'a> Draft<'a> {
         self.changes.own.snapshots.insert(ended, Some(record));
     }
 
+    /// Gives a snapshot that exists another record.
+    pub fn amend_snapshot(&mut self, generation: Generation, record: SnapshotRecord) {
+        self.changes.own.snapshots.insert(generation, Some(Arc::new(record)));
+    }
+
     /// What only this snapshot saw stays retained until a release has passed over it.
     pub fn remove_snapshot(&mut self, generation: Generation) {
         self.changes.own.snapshots.insert(generation, None);

@@ -242,7 +242,14 @@ impl ClusterView {
         let (present, write) = short.map_or((0, 1), |count| (count.present, count.write));
         let need =
             format!("nothing was changed: a write needs {write} nodes, and {present} are well");
-        no_quorum(&self.found, &self.roster, &need, well, failures, "bring them back")
-            .with_remedy(Remedy::CheckStatus)
+        no_quorum(
+            &self.found,
+            &self.roster,
+            &need,
+            well,
+            failures,
+            "bring nodes back or free space",
+        )
+        .with_remedy(Remedy::CheckStatus)
     }
 }

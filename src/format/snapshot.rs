@@ -66,6 +66,10 @@ pub(crate) fn fault_in_name(name: &str) -> Option<&'static str> {
 }
 
 impl SnapshotRecord {
+    pub fn has_expired_by(&self, nanos: u64) -> bool {
+        self.expires_nanos.is_some_and(|expiry| expiry <= nanos)
+    }
+
     pub(super) fn to_wire(&self) -> wire::Snapshot<'_> {
         let Self { ref name, created_nanos, expires_nanos, gives_way } = *self;
         wire::Snapshot { name, created_nanos, expires_nanos, gives_way }

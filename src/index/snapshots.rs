@@ -81,7 +81,11 @@ impl SnapshotTable {
 
     /// Fails if the snapshot has been deleted.
     pub fn require(&self, snapshot: &SnapshotRef) -> Result<()> {
-        if self.by_generation.get(&snapshot.generation) == Some(&snapshot.record) {
+        // A restore may have put its expiry off.
+        let is_same = |it: &Arc<SnapshotRecord>| {
+            (&it.name, it.created_nanos) == (&snapshot.record.name, snapshot.record.created_nanos)
+        };
+        if self.by_generation.get(&snapshot.generation).is_some_and(is_same) {
             return Ok(());
         }
         let message = format!("the snapshot {:?} has been deleted", snapshot.record.name);

@@ -2,7 +2,7 @@
 //!
 //! Only the keys that have changed since have a retained entry, so only those are written.
 
-use super::table::find;
+use super::table::{find, now_nanos, put_off_expiry};
 use crate::catalog::{Draft, HasIndex, Scan};
 use crate::format::{Entry, rows};
 use crate::index::{SnapshotRef, lifetime};
@@ -12,6 +12,10 @@ use crate::{Error, ErrorKind, Result};
 /// One commit changes at most this many keys, and takes no more once they come to this many bytes.
 const COMMIT_KEYS: usize = 4096;
 const COMMIT_BYTES: u64 = 4 << 20;
+
+/// Each commit keeps the snapshot for a day more, or upkeep could delete it with half of it put back.
+/// That also leaves time to rerun a restore that was killed.
+const GRACE_NANOS: u64 = 86_400 * 1_000_000_000;
 
 /// What to [restore](crate::Snapshots::restore).
 #[derive(Clone, Debug, Default)]
@@ -128,8 +132,10 @@ impl Restorer<'_> {
         let (changes, journal_bytes) =
             (std::mem::take(&mut self.pending), std::mem::take(&mut self.pending_bytes));
         let (snapshot, mut done) = (self.snapshot.clone(), self.done);
+        let until_nanos = now_nanos(&self.objects.catalog).saturating_add(GRACE_NANOS);
         let transaction = move |draft: &mut Draft<'_>| {
             draft.snapshots().require(&snapshot)?;
+            put_off_expiry(draft, &snapshot.record.name, until_nanos);
             changes.iter().try_for_each(|change| change.apply(draft, &mut done))?;
             Ok(done)
         };

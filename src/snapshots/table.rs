@@ -23,9 +23,12 @@ pub(crate) fn create(catalog: &Catalog, name: &str, options: SnapshotOptions) ->
         return Err(Error::invalid(format!("a snapshot's name {fault}, unlike {start:?}{more}")));
     }
     let needs = Needs { k: 0, growth_bytes: RECORD_BYTES + name.len() as u64 };
-    let name = name.to_owned();
+    let (name, now) = (name.to_owned(), now_nanos(catalog));
     let transaction = move |draft: &mut Draft<'_>| {
         check_format(draft.format())?;
+        // A name that is used in rotation is free again as soon as its last snapshot has expired.
+        let expired = draft.snapshots().named(&name).filter(|it| it.record.has_expired_by(now));
+        remove(draft, expired.as_slice());
         check_is_free(&draft.snapshots(), &name)?;
         let created_nanos = draft.new_version(None).nanos;
         let expires_nanos = options.lifetime.map(|it| created_nanos.saturating_add(nanos(it)));
@@ -59,6 +62,15 @@ pub(crate) fn delete_where(
         Ok(doomed)
     };
     Ok(catalog.commit(Needs::default(), transaction)?.0)
+}
+
+/// Makes sure that a snapshot does not expire before `until_nanos`.
+pub(super) fn put_off_expiry(draft: &mut Draft<'_>, name: &str, until_nanos: u64) {
+    let due = draft.snapshots().named(name).filter(|it| it.record.has_expired_by(until_nanos));
+    if let Some(SnapshotRef { generation, record }) = due {
+        let record = SnapshotRecord { expires_nanos: Some(until_nanos), ..(*record).clone() };
+        draft.amend_snapshot(generation, record);
+    }
 }
 
 pub(crate) fn find(format: Format, table: &SnapshotTable, name: &str) -> Result<SnapshotRef> {

@@ -99,6 +99,7 @@ impl Store {
         if !may_ride_inline {
             self.check(key, condition)?;
         }
+        writer.expect_bytes(bytes.len() as u64);
         writer.write_all(bytes)?;
         let mut batch = Batch::new();
         batch.put(key, writer.finish()?, condition);

@@ -45,7 +45,7 @@ impl Snapshots<'_> {
     /// may have 10,000 snapshots.
     ///
     /// # Errors
-    /// [`Conflict`](crate::ErrorKind::Conflict) if the name is taken;
+    /// [`Conflict`](crate::ErrorKind::Conflict) if a snapshot that has not expired has the name;
     /// [`InvalidInput`](crate::ErrorKind::InvalidInput) for a bad name, or one snapshot too many;
     /// [`Unsupported`](crate::ErrorKind::Unsupported) on format 1. Otherwise as for [`Store::commit`].
     pub fn create(&self, name: &str, options: SnapshotOptions) -> Result<Snapshot> {
@@ -76,7 +76,8 @@ impl Snapshots<'_> {
     /// unless another snapshot has it.
     ///
     /// Each commit changes up to 4,096 keys, so others may see a larger restore part-way. After any
-    /// failure, a rerun does the rest.
+    /// failure, a rerun does the rest. So that it can, each commit puts off the snapshot's
+    /// [expiry](SnapshotOptions::expires_in) until a day later, unless that is later already.
     ///
     /// # Errors
     /// As for [`view`](Self::view) and [`Store::commit`], and [`Changed`](crate::ErrorKind::Changed) if

@@ -58,6 +58,7 @@ impl Input<'_> {
     pub fn stage(self, store: &Store, options: PutOptions, tally: &Tally) -> Result<Staged, Fault> {
         tally.tell(Event::Storing(self.path, self.stat));
         let (mut writer, size) = (store.writer(options).map_err(Fault::Store)?, self.stat.len());
+        writer.expect_bytes(size.min(self.stat.blocks().saturating_mul(512)));
         let mut at = 0;
         for hole in find_holes(self.file, self.stat) {
             self.copy(at, hole.start - at, &mut writer, tally)?;

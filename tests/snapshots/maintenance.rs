@@ -171,3 +171,15 @@ fn upkeep_and_unattended_maintenance_delete_the_snapshots_that_have_expired() {
         });
     }
 }
+
+#[test]
+fn a_name_is_free_as_soon_as_its_snapshot_has_expired() {
+    let (_, store) = create("copies:1");
+    store.put("key", &noise(1, LARGE)).unwrap();
+    let options = duplet::SnapshotOptions::new().expires_in(Duration::ZERO);
+    store.snapshots().create("monday", options).unwrap();
+    store.put("key", b"a week later").unwrap();
+    assert_eq!(take(&store, "monday").get("key").unwrap(), b"a week later");
+    assert!(store.run_upkeep(&Maintenance::new()).unwrap().failures.is_empty());
+    assert_eq!((names(&store).len(), snapshot_bytes(&store)), (1, 0));
+}

@@ -1,7 +1,11 @@
 //! Putting back what a snapshot has.
 
-use duplet::testing::simulate;
-use duplet::{Condition, ErrorKind, Options, PutOptions, RestoreSnapshot, Store};
+use std::time::Duration;
+
+use duplet::testing::{simulate, sleep};
+use duplet::{
+    Condition, ErrorKind, Maintenance, Options, PutOptions, RestoreSnapshot, SnapshotOptions, Store,
+};
 
 use crate::support::*;
 
@@ -63,5 +67,31 @@ fn a_restore_that_stops_part_way_says_so_and_a_rerun_does_the_rest() {
         disks[0].heal();
         assert_eq!(restore(&store, RestoreSnapshot::new()), (8000 - 4096, 0));
         assert_eq!(keys(store.list("", None)), all);
+    });
+}
+
+#[test]
+fn a_snapshot_that_has_expired_outlasts_its_restore_by_a_day() {
+    simulate(1, |_| {
+        let (disks, store) = create("copies:1");
+        let keys = put_many(&store, "a", 5000, 1);
+        let options = SnapshotOptions::new().expires_in(Duration::from_secs(60));
+        store.snapshots().create("nightly", options).unwrap();
+        delete_all(&store, &keys).unwrap();
+        sleep(Duration::from_secs(61));
+
+        let with_upkeep = Options::new().nodes(&disks).open_on_nodes().unwrap();
+        let view = with_upkeep.snapshots().view("nightly").unwrap();
+        let restored = with_upkeep.snapshots().restore("nightly", &RestoreSnapshot::new());
+        assert_eq!(
+            (restored.unwrap().objects, view.list("", None).flatten().count()),
+            (5000, 5000)
+        );
+        drop(with_upkeep);
+        for (hours, snapshots) in [(23, 1), (2, 0)] {
+            sleep(Duration::from_hours(hours));
+            assert!(store.run_upkeep(&Maintenance::new()).unwrap().failures.is_empty());
+            assert_eq!(names(&store).len(), snapshots);
+        }
     });
 }

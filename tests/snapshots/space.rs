@@ -133,3 +133,20 @@ fn a_small_put_gets_the_space_of_small_objects_that_share_packs_with_others() {
         assert!(names(&store).is_empty() && store.get("7/00000").unwrap() == noise(0, SHARED));
     });
 }
+
+#[test]
+fn no_snapshot_gives_way_to_an_object_that_is_known_not_to_fit_without_it() {
+    const FILE: usize = 3_000_000;
+    simulate(1, |_| {
+        let (disks, store) = create("copies:1");
+        store.put("old", &noise(1, FILE)).unwrap();
+        take_yielding(&store, "safety");
+        store.delete("old").unwrap();
+        disks[0].limit_bytes(disks[0].used_bytes() + 2_000_000);
+        let store = open(&disks);
+        assert_eq!(store.put("new", &noise(2, 2 * FILE)).unwrap_err().kind(), ErrorKind::NoQuorum);
+        assert_eq!(names(&store), ["safety"]);
+        store.put("new", &noise(2, FILE)).unwrap();
+        assert!(names(&store).is_empty());
+    });
+}

@@ -25,7 +25,7 @@ fn has_expired(catalog: &Catalog, now_nanos: u64) -> bool {
 pub(super) fn take_step(operation: &mut Operation<'_>) -> Result<()> {
     let (objects, now) = (operation.objects, now_nanos(&operation.objects.catalog));
     if has_expired(&objects.catalog, now) {
-        let is_over = move |it: &SnapshotRef| it.record.expires_nanos.is_some_and(|it| it <= now);
+        let is_over = move |it: &SnapshotRef| it.record.has_expired_by(now);
         for snapshot in delete_where(&objects.catalog, is_over)? {
             tracing::info!(target: "duplet", "the snapshot {:?} has expired", snapshot.record.name);
         }

@@ -165,7 +165,7 @@ impl StoredObject {
                     error.kind()
                 };
                 // Shards of an old version that are gone were removed by another process.
-                let changed = changed.filter(|_| kind == ErrorKind::Corrupt);
+                let changed = changed.filter(|_| kind == ErrorKind::Corrupt || pack.is_none());
                 return Err(changed.unwrap_or_else(|| self.cannot_read(error.with_kind(kind))));
             }
             let mut crc = RunningCrc::default();

@@ -61,7 +61,8 @@ impl Packer {
     }
 
     /// Makes sure that a pack is open which can take more of a stream, for which snapshots may give way.
-    pub fn make_room_for_stream(&mut self) -> Result<()> {
+    /// At least `bytes_to_come` will follow.
+    pub fn make_room_for_stream(&mut self, bytes_to_come: u64) -> Result<()> {
         // A seal that fails has lost bytes, so only the opening is tried again.
         if self.is_too_full_for(1) {
             self.seal()?;
@@ -72,6 +73,10 @@ impl Packer {
                 self.await_sealing()?;
                 self.objects.space.forget();
             }
+            if self.would_waste_snapshots(bytes_to_come) {
+                // This fails now, before the stream fills the disks and other writes cost the snapshots.
+                return self.make_room(bytes_to_come);
+            }
             // A pack may grow to a whole stripe on any room, and it is too late once a disk is full.
             let (objects, bytes) =
                 (self.objects.clone(), stripe_bytes(&self.objects, &self.layout));
@@ -81,6 +86,22 @@ impl Packer {
             }
         }
         self.make_room(1)
+    }
+
+    /// Whether snapshots would give way, although `bytes` could not fit even in all the space that
+    /// snapshots and garbage take, and with as few shards as a pack may have.
+    fn would_waste_snapshots(&self, bytes: u64) -> bool {
+        let Objects { catalog, space, .. } = &*self.objects;
+        let state = catalog.state();
+        if bytes == 0 || !state.snapshots.iter().any(|it| it.record.gives_way) {
+            return false;
+        }
+        let rooms = space.rooms(&catalog.view());
+        let free_bytes: f64 = rooms.iter().map(|it| (it.free() - it.headroom_bytes) as f64).sum();
+        let held_bytes = state.retention.stored_bytes(rooms.len()) as f64;
+        let shard_bytes = bytes as f64 * self.layout.overhead() / self.layout.nodes() as f64;
+        shard_bytes * (self.layout.nodes() - self.spare()) as f64
+            > free_bytes + held_bytes + state.usage.garbage_bytes as f64
     }
 
     fn is_nearly_full(&self) -> bool {

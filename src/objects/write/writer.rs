@@ -82,6 +82,8 @@ pub struct Writer {
     packer: Option<Packer>,
     /// How many bytes the packer has been given.
     packed_bytes: u64,
+    /// How many it will have been given in the end, at least.
+    expected_bytes: u64,
     zeros: Zeros,
     /// After a failure some bytes are missing, so nothing more may succeed.
     failure: Option<Error>,
@@ -121,9 +123,17 @@ impl Writer {
             small: Vec::new(),
             packer: None,
             packed_bytes: 0,
+            expected_bytes: 0,
             zeros: Zeros::default(),
             failure: None,
         })
+    }
+
+    /// Says that at least this many bytes are still to be written, not counting
+    /// [zeros](Self::write_zeros). No snapshot then [gives way](crate::SnapshotOptions::gives_way) to an
+    /// object that would not fit without it either; the write is refused instead.
+    pub fn expect_bytes(&mut self, bytes: u64) {
+        self.expected_bytes = (self.packed_bytes + self.small.len() as u64).saturating_add(bytes);
     }
 
     /// Writes all that `source` gives, without the copy that [`io::copy`] would make, and returns
@@ -242,12 +252,12 @@ impl Writer {
         let small = std::mem::take(&mut self.small);
         let mut rest = &small[..];
         while !rest.is_empty() {
-            packer.make_room_for_stream()?;
-            packer.fill(|room| Ok(rest.read(room)?))?;
+            packer.make_room_for_stream(self.expected_bytes.saturating_sub(self.packed_bytes))?;
+            self.packed_bytes += packer.fill(|room| Ok(rest.read(room)?))? as u64;
         }
-        packer.make_room_for_stream()?;
+        packer.make_room_for_stream(self.expected_bytes.saturating_sub(self.packed_bytes))?;
         let bytes = packer.fill(fill)?;
-        self.packed_bytes += (small.len() + bytes) as u64;
+        self.packed_bytes += bytes as u64;
         Ok(bytes)
     }
 

@@ -36,8 +36,9 @@ impl<'a> Safety<'a> {
         let options = SnapshotOptions::new().expires_in(LIFETIME).gives_way(true);
         match store.snapshots().create(&name, options) {
             Ok(_) => {
-                let message =
-                    format!("the snapshot {name:?} keeps the store as it was for seven days");
+                let message = format!(
+                    "the snapshot {name:?} keeps the old files for seven days, or until a write needs its space"
+                );
                 tally.warn(message, None);
                 tally.took_snapshot(name);
             }

@@ -116,7 +116,12 @@ impl Intake {
         mut hash: impl FnMut(Bytes),
     ) -> Result<(Vec<Staged>, Option<Writer>, Option<Turn<'_>>)> {
         let (size, mut segments, mut turn) = (source.size(), Vec::new(), None);
-        let mut writer = store.writer(PutOptions::new())?;
+        let writer_from = |offset: u64| -> Result<Writer> {
+            let mut writer = store.writer(PutOptions::new())?;
+            writer.expect_bytes(size - offset);
+            Ok(writer)
+        };
+        let mut writer = writer_from(0)?;
         let (mut received, mut segment_start) = (0, 0);
         loop {
             let asked = Instant::now();
@@ -146,7 +151,7 @@ impl Intake {
             if turn.as_ref().is_some_and(|turn| self.is_over(turn, can_end_segment)) {
                 if can_end_segment {
                     segments.push(writer.finish()?);
-                    (writer, segment_start) = (store.writer(PutOptions::new())?, received);
+                    (writer, segment_start) = (writer_from(received)?, received);
                 }
                 turn = None;
             }

@@ -1,6 +1,6 @@
 //! `snapshot`: takes, lists, restores and deletes named snapshots.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use duplet::tree::Prefix;
 use duplet::{ErrorKind, RestoreSnapshot, Restored, SnapshotOptions};
@@ -94,7 +94,11 @@ impl List {
         }
         let mut rows = vec![["name", "created", "expires"].map(String::from).to_vec()];
         for snapshot in &snapshots {
+            let has_expired = snapshot.expires().is_some_and(|time| time <= SystemTime::now());
             let expires = match (snapshot.expires().map(format_time), snapshot.gives_way()) {
+                (Some(time), _) if has_expired => {
+                    format!("{time}: EXPIRED, and goes with the next write")
+                }
                 (Some(time), true) => format!("{time}, or when space runs out"),
                 (Some(time), false) => time,
                 (None, true) => "when space runs out".to_owned(),
