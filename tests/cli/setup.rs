@@ -213,6 +213,7 @@ fn likely_slips_are_warned_of_and_ordinary_commands_are_not() {
     assert!(!plain.contains("not empty") && !plain.contains("named like"), "{plain}");
     vault.run("init m/a/w m/b/w m/c/w").says("named like the nodes");
     vault.run("init x pictures x2 x3").exits(0).says("is not empty: it holds \"cat\"");
+    vault.run("add v /dev/null").says("names a device");
     vault.write("other/dog", "");
     vault.run("replace v node-0 --with other").exits(0).says("is not empty");
 

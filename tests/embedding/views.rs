@@ -153,3 +153,21 @@ fn views_that_race_writers_and_compactions_read_one_moment_and_never_fail() {
         });
     }
 }
+
+#[test]
+fn what_another_process_has_deleted_is_no_damage_while_a_drained_disk_is_away() {
+    simulate(1, |_| {
+        let disks = SimNode::many(4);
+        let options = || Options::new().nodes(&disks);
+        let other = options().create_on_nodes(&"simplex:2".parse().unwrap()).unwrap();
+        other.put("key", &noise(1, LARGE)).unwrap();
+        assert!(other.drain("node-0", &Maintenance::new()).unwrap().healthy);
+        disks[0].wipe();
+        let store = options().open_on_nodes().unwrap();
+        let view = store.view();
+        let object = view.object("key").unwrap();
+        other.delete("key").unwrap();
+        store.refresh().unwrap();
+        assert_eq!(object.read_exact_at(&mut [0; 10], 0).unwrap_err().kind(), ErrorKind::Changed);
+    });
+}

@@ -17,6 +17,13 @@ fn directories(nodes: &[OsString]) -> impl Iterator<Item = &Path> {
 
 /// A node's own folder is made for it, but the one above is usually a mount point, and so exists.
 pub fn warn_of_missing_mounts(nodes: &[OsString], flags: &StoreFlags, console: &Console) {
+    let is_device = |node: &&Path| node.parent() == Some(Path::new("/dev")) && !node.is_dir();
+    for node in directories(nodes).filter(is_device) {
+        console.warn(format_args!(
+            "{node:?} names a device, but a node is a directory; make a file system on the disk, \
+             mount it, and give a directory there"
+        ));
+    }
     let parents = directories(nodes).filter_map(Path::parent);
     for parent in parents.filter(|it| !it.as_os_str().is_empty() && !it.exists()) {
         if !parent.starts_with(flags.directory()) {
