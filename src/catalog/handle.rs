@@ -220,6 +220,13 @@ impl Catalog {
         self.writer.catch_up_nodes()
     }
 
+    /// The time as the catalog records it: of a scrub, or of a snapshot's expiry.
+    pub fn now_nanos(&self) -> u64 {
+        let since_1970 =
+            self.cluster.config.environment.now().duration_since(std::time::UNIX_EPOCH);
+        since_1970.map_or(0, |time| time.as_nanos().try_into().unwrap_or(u64::MAX))
+    }
+
     /// Opens a new epoch, which brings the journal of every node that is there up to date.
     pub fn mend(&self) -> Result<()> {
         self.writer.with_guard(Start::Afresh, |_| Ok(()))

@@ -9,7 +9,7 @@ use super::tasks::Move;
 use super::tidy::tidy_catalog;
 use crate::catalog::Catalog;
 use crate::cluster::{ClusterView, Marker, Vacancy, marker_of, vacancy};
-use crate::format::{MAX_SEATS, Role, Roster, SeatId};
+use crate::format::{MAX_SEATS, Role, Roster, Seat, SeatId};
 use crate::index::State;
 use crate::log::Freshness;
 use crate::node::{Location, Node};
@@ -26,7 +26,8 @@ pub(crate) fn add(
     locations: &[Location],
 ) -> Result<Vec<String>> {
     let (catalog, view) = (list.catalog, operation.current_view()?);
-    let nodes: Vec<_> = locations.iter().map(|it| list.node_at(it)).collect::<Result<_>>()?;
+    let nodes = locations.iter().map(|it| node_to_add(list, &view, it));
+    let nodes: Vec<_> = nodes.collect::<Result<_>>()?;
     let is_new = |node: &&Arc<Node>| view.holders().all(|(_, found)| found.node.id != node.id);
     let new: Vec<_> = nodes.iter().filter(is_new).cloned().collect();
     if view.roster.seats.len() + new.len() > MAX_SEATS {
@@ -75,6 +76,17 @@ pub(crate) fn add(
     }
     tidy_catalog(catalog, &operation.budget);
     Ok(names)
+}
+
+/// The name of a seat that is being drained stands for its node, and any other text for a place.
+fn node_to_add(list: NodeList<'_>, view: &ClusterView, location: &Location) -> Result<Arc<Node>> {
+    let is_named =
+        |seat: &&Seat| seat.role == Role::Draining && seat.id.to_string() == location.label();
+    let Some(seat) = view.roster.seats.iter().find(is_named) else { return list.node_at(location) };
+    let holder = view.holders().find(|(id, _)| *id == seat.id);
+    holder.map(|(_, found)| found.node.clone()).ok_or_else(|| {
+        Error::invalid(format!("{} is away; reconnect it before calling its drain off", seat.id))
+    })
 }
 
 /// The marker that a location has, unless it holds a disk that is not to be added.

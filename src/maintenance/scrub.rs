@@ -11,7 +11,6 @@ use super::check_queue::CheckQueue;
 use super::operation::Operation;
 use super::plan::checks::Scrub;
 use super::report::Damage;
-use super::scrub_log::now_nanos;
 use super::tasks::{CheckInput, Reading};
 use crate::Result;
 use crate::catalog::Catalog;
@@ -81,7 +80,7 @@ pub(super) fn plan_scrub<'a>(
     windows: &mut Windows<'_>,
 ) -> Result<Scrub<'a>> {
     let (catalog, inventory) = (&operation.objects.catalog, windows.with(&BTreeSet::new())?);
-    let mut scrub = Scrub::new(operation.options, now_nanos(catalog));
+    let mut scrub = Scrub::new(operation.options, catalog.now_nanos());
     if let Some(cursor) = inventory.files().filter_map(|(_, listed)| as_cursor(&listed)).max()
         && let Some(record) = catalog.pack(cursor.pack)?
     {
@@ -117,7 +116,7 @@ pub(super) fn run_scrub(
         stop = order.into_iter().find(|(pack, _)| !checked.contains(pack)).map(
             |(pack, reading)| match (operation.ledger.paused.get(&pack), reading) {
                 (Some(&cursor), _) | (None, Reading::Resumable(Some(cursor))) => cursor,
-                _ => ScrubCursor { begun_nanos: now_nanos(catalog), pack, stripe: 0, crc: 0 },
+                _ => ScrubCursor { begun_nanos: catalog.now_nanos(), pack, stripe: 0, crc: 0 },
             },
         );
         latest = Some(inventory);

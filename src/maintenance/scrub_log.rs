@@ -1,7 +1,7 @@
 //! Tells the catalog which packs have been verified, and what they have lost.
 
 use std::ops::Range;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use super::budget::Budget;
 use super::tidy::tidy_catalog;
@@ -68,10 +68,4 @@ impl ScrubLog {
         }
         self.next_commit = catalog.cluster.config.environment.elapsed() + pause;
     }
-}
-
-/// The wall clock, in nanoseconds since 1970.
-pub(super) fn now_nanos(catalog: &Catalog) -> u64 {
-    let now = catalog.cluster.config.environment.now().duration_since(SystemTime::UNIX_EPOCH);
-    now.map_or(0, |now| now.as_nanos() as u64)
 }

@@ -13,4 +13,4 @@ pub(crate) use self::release::release_some;
 pub(crate) use self::restore::restore;
 pub use self::restore::{RestoreSnapshot, Restored};
 pub use self::snapshot::{Snapshot, SnapshotOptions};
-pub(crate) use self::table::{create, delete, delete_where, find, now_nanos};
+pub(crate) use self::table::{create, delete, delete_where, find};

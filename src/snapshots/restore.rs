@@ -2,7 +2,7 @@
 //!
 //! Only the keys that have changed since have a retained entry, so only those are written.
 
-use super::table::{find, now_nanos, put_off_expiry};
+use super::table::{find, put_off_expiry};
 use crate::catalog::{Draft, HasIndex, Scan};
 use crate::format::{Entry, rows};
 use crate::index::{SnapshotRef, lifetime};
@@ -132,7 +132,7 @@ impl Restorer<'_> {
         let (changes, journal_bytes) =
             (std::mem::take(&mut self.pending), std::mem::take(&mut self.pending_bytes));
         let (snapshot, mut done) = (self.snapshot.clone(), self.done);
-        let until_nanos = now_nanos(&self.objects.catalog).saturating_add(GRACE_NANOS);
+        let until_nanos = self.objects.catalog.now_nanos().saturating_add(GRACE_NANOS);
         let transaction = move |draft: &mut Draft<'_>| {
             draft.snapshots().require(&snapshot)?;
             put_off_expiry(draft, &snapshot.record.name, until_nanos);

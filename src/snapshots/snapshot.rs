@@ -29,7 +29,7 @@ impl SnapshotOptions {
 
     /// Lets a write that finds the store full delete the snapshot, with a warning, and go on. The
     /// oldest goes first, and none goes unless that helps to free something. None goes for an object
-    /// whose size is [known](crate::Writer::expect_bytes) and is too large in any case.
+    /// whose size is [known](crate::Writer::expect_bytes) and is more than the nodes would then have free together.
     #[must_use]
     pub fn gives_way(mut self, gives_way: bool) -> Self {
         self.gives_way = gives_way;

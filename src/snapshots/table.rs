@@ -1,7 +1,7 @@
 //! Adds snapshots to the catalog's table of them, and removes them. Each change is one commit.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use super::release::request_release;
 use super::snapshot::{Snapshot, SnapshotOptions};
@@ -23,7 +23,7 @@ pub(crate) fn create(catalog: &Catalog, name: &str, options: SnapshotOptions) ->
         return Err(Error::invalid(format!("a snapshot's name {fault}, unlike {start:?}{more}")));
     }
     let needs = Needs { k: 0, growth_bytes: RECORD_BYTES + name.len() as u64 };
-    let (name, now) = (name.to_owned(), now_nanos(catalog));
+    let (name, now) = (name.to_owned(), catalog.now_nanos());
     let transaction = move |draft: &mut Draft<'_>| {
         check_format(draft.format())?;
         // A name that is used in rotation is free again as soon as its last snapshot has expired.
@@ -79,11 +79,6 @@ pub(crate) fn find(format: Format, table: &SnapshotTable, name: &str) -> Result<
         Error::new(ErrorKind::NotFound, format!("no snapshot has the name {name:?}"))
             .with_remedy(Remedy::ListSnapshots)
     })
-}
-
-/// The time, as a snapshot's expiry is given.
-pub(crate) fn now_nanos(catalog: &Catalog) -> u64 {
-    catalog.cluster.config.environment.now().duration_since(SystemTime::UNIX_EPOCH).map_or(0, nanos)
 }
 
 fn remove(draft: &mut Draft<'_>, snapshots: &[SnapshotRef]) {

@@ -469,7 +469,7 @@ impl Store {
 
     /// Gives each location a new seat, and returns the seats' names. New packs use them at once;
     /// [`Store::rebalance`] moves old shards there. A node that is in the store already keeps its
-    /// seat, and stops draining if it was.
+    /// seat, and stops draining if it was; a draining node may also be given by its name.
     ///
     /// # Errors
     /// [`InvalidInput`](ErrorKind::InvalidInput), with nothing changed, if a location holds

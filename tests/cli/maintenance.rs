@@ -180,12 +180,13 @@ fn adding_a_node_by_its_name_calls_its_drain_off() {
     let vault = filled("simplex:2", 4, 12);
     vault.run("drain v node-0 --max-time 0").exits(6);
     vault.run("status v").says("part-way drained");
+    vault.unplug(&[0]);
+    vault.run("add v node-0").exits(2).says("reconnect it");
+    vault.plug_in(&[0]);
     assert_eq!(vault.run("add v node-0 --json").exits(0).json()["added"], json!(["node-0"]));
     assert!(!vault.run("status v").exits(0).text().contains("drained"));
-
-    vault.unplug(&[1]);
-    vault.run("add v node-1").exits(2).says("in the store already");
-    assert!(["node-0", "node-1", "d1"].iter().all(|name| !vault.path(name).exists()));
+    assert!(!vault.path("node-0").exists());
+    vault.run("add v node-0").exits(0).says("taken for a directory").says("drain node-4");
 }
 
 #[test]

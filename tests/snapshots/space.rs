@@ -138,15 +138,19 @@ fn a_small_put_gets_the_space_of_small_objects_that_share_packs_with_others() {
 fn no_snapshot_gives_way_to_an_object_that_is_known_not_to_fit_without_it() {
     const FILE: usize = 3_000_000;
     simulate(1, |_| {
-        let (disks, store) = create("copies:1");
+        let (disks, store) = create("copies:3");
+        store.put("kept", &noise(1, FILE)).unwrap();
+        take(&store, "must stay");
+        store.delete("kept").unwrap();
         store.put("old", &noise(1, FILE)).unwrap();
         take_yielding(&store, "safety");
         store.delete("old").unwrap();
-        disks[0].limit_bytes(disks[0].used_bytes() + 2_000_000);
+        // The disks then have room for 2 MB of data, and for 3 MB more without the safety snapshot.
+        disks.iter().for_each(|disk| disk.limit_bytes(disk.used_bytes() + 1_500_000));
         let store = open(&disks);
         assert_eq!(store.put("new", &noise(2, 2 * FILE)).unwrap_err().kind(), ErrorKind::NoQuorum);
-        assert_eq!(names(&store), ["safety"]);
+        assert_eq!(names(&store), ["must stay", "safety"]);
         store.put("new", &noise(2, FILE)).unwrap();
-        assert!(names(&store).is_empty());
+        assert_eq!(names(&store), ["must stay"]);
     });
 }

@@ -11,7 +11,7 @@ use crate::layout::Column;
 use crate::maintenance::budget::Budget;
 use crate::maintenance::executor::{Context, Footprint, Task, TaskMeter};
 use crate::maintenance::ledger::Outcome;
-use crate::maintenance::scrub_log::{Scrubbed, now_nanos};
+use crate::maintenance::scrub_log::Scrubbed;
 use crate::objects::{Objects, PackSpans};
 use crate::pack::{Fault, Meter, Position};
 
@@ -124,7 +124,7 @@ impl Check {
         let start = match self.reading {
             Reading::Resumable(Some(cursor)) => cursor,
             _ => ScrubCursor {
-                begun_nanos: now_nanos(&objects.catalog),
+                begun_nanos: objects.catalog.now_nanos(),
                 pack: id,
                 stripe: 0,
                 crc: 0,

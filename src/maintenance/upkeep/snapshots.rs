@@ -10,12 +10,12 @@ use crate::maintenance::operation::Operation;
 use crate::maintenance::options::Maintenance;
 use crate::maintenance::tidy::tidy_catalog;
 use crate::objects::Objects;
-use crate::snapshots::{delete_where, now_nanos, release_some};
+use crate::snapshots::{delete_where, release_some};
 use crate::{Error, Result};
 
 /// It does no I/O.
 pub(in crate::maintenance) fn is_due(catalog: &Catalog) -> bool {
-    catalog.state().retention.release.is_some() || has_expired(catalog, now_nanos(catalog))
+    catalog.state().retention.release.is_some() || has_expired(catalog, catalog.now_nanos())
 }
 
 fn has_expired(catalog: &Catalog, now_nanos: u64) -> bool {
@@ -23,7 +23,7 @@ fn has_expired(catalog: &Catalog, now_nanos: u64) -> bool {
 }
 
 pub(super) fn take_step(operation: &mut Operation<'_>) -> Result<()> {
-    let (objects, now) = (operation.objects, now_nanos(&operation.objects.catalog));
+    let (objects, now) = (operation.objects, operation.objects.catalog.now_nanos());
     if has_expired(&objects.catalog, now) {
         let is_over = move |it: &SnapshotRef| it.record.has_expired_by(now);
         for snapshot in delete_where(&objects.catalog, is_over)? {

@@ -5,6 +5,7 @@ mod batch_commit;
 mod commit;
 mod edit;
 mod foresight;
+mod giving_way;
 mod new_pack;
 mod open_pack;
 mod packer;

@@ -5,6 +5,7 @@
 use std::io;
 use std::sync::Arc;
 
+use super::giving_way::would_waste_snapshots;
 use super::new_pack::NewPack;
 use super::open_pack::{OpenPack, stripe_bytes};
 use crate::catalog::{displaced, swept};
@@ -73,7 +74,7 @@ impl Packer {
                 self.await_sealing()?;
                 self.objects.space.forget();
             }
-            if self.would_waste_snapshots(bytes_to_come) {
+            if would_waste_snapshots(&self.objects, &self.layout, self.spare(), bytes_to_come)? {
                 // This fails now, before the stream fills the disks and other writes cost the snapshots.
                 return self.make_room(bytes_to_come);
             }
@@ -86,22 +87,6 @@ impl Packer {
             }
         }
         self.make_room(1)
-    }
-
-    /// Whether snapshots would give way, although `bytes` could not fit even in all the space that
-    /// snapshots and garbage take, and with as few shards as a pack may have.
-    fn would_waste_snapshots(&self, bytes: u64) -> bool {
-        let Objects { catalog, space, .. } = &*self.objects;
-        let state = catalog.state();
-        if bytes == 0 || !state.snapshots.iter().any(|it| it.record.gives_way) {
-            return false;
-        }
-        let rooms = space.rooms(&catalog.view());
-        let free_bytes: f64 = rooms.iter().map(|it| (it.free() - it.headroom_bytes) as f64).sum();
-        let held_bytes = state.retention.stored_bytes(rooms.len()) as f64;
-        let shard_bytes = bytes as f64 * self.layout.overhead() / self.layout.nodes() as f64;
-        shard_bytes * (self.layout.nodes() - self.spare()) as f64
-            > free_bytes + held_bytes + state.usage.garbage_bytes as f64
     }
 
     fn is_nearly_full(&self) -> bool {

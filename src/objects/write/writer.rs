@@ -131,7 +131,7 @@ impl Writer {
 
     /// Says that at least this many bytes are still to be written, not counting
     /// [zeros](Self::write_zeros). No snapshot then [gives way](crate::SnapshotOptions::gives_way) to an
-    /// object that would not fit without it either; the write is refused instead.
+    /// object that is larger than all the space that would be free without it. The write is refused instead.
     pub fn expect_bytes(&mut self, bytes: u64) {
         self.expected_bytes = (self.packed_bytes + self.small.len() as u64).saturating_add(bytes);
     }

@@ -1,15 +1,14 @@
 //! `add`, `drain`, `rebalance`, `convert` and `compact`: changing where and how data lies.
 
 use std::ffi::OsString;
-use std::path::Path;
 
 use duplet::tree::Prefix;
-use duplet::{Layout, Location, NodeState, Store};
+use duplet::{Layout, Location};
 use serde_json::json;
 
 use super::job::{Aim, Job, Limits};
 use crate::console::Console;
-use crate::failure::{Exit, Failure, Outcome};
+use crate::failure::{Exit, Outcome};
 use crate::store::new_nodes::{warn_of_missing_mounts, warn_of_other_files};
 use crate::store::open::StoreFlags;
 
@@ -45,8 +44,16 @@ impl Add {
         let store = self.store.open()?;
         warn_of_missing_mounts(&self.nodes, &self.store, console);
         warn_of_other_files(&self.nodes, console);
-        let locations = self.nodes.iter().map(|node| locate(&store, node));
-        let names = store.add(locations.collect::<Outcome<Vec<_>>>()?)?;
+        let earlier = store.counters();
+        let names = store.add(self.nodes.iter().map(Location::new))?;
+        for (given, name) in self.nodes.iter().zip(&names) {
+            if *given != **name && earlier.iter().any(|it| *given == *it.node) {
+                console.warn(format_args!(
+                    "{given:?} was taken for a directory, since the node of that name is not being \
+                     drained; to undo that, drain {name}"
+                ));
+            }
+        }
         let warnings = store.status()?.warnings;
         warnings.iter().for_each(|warning| console.warn(warning));
         let next =
@@ -54,22 +61,6 @@ impl Add {
         let text = format!("added as {}; {next}", names.join(", "));
         console.summarize(&json!({ "added": names, "warnings": warnings }), text)?;
         Ok(Exit::Done)
-    }
-}
-
-/// The name of one of the store's nodes stands for that node, unless a directory here has that name.
-fn locate(store: &Store, node: &OsString) -> Outcome<Location> {
-    let named = store.health().nodes.into_iter().find(|it| *node == *it.name);
-    match named.filter(|_| !Path::new(node).exists()) {
-        None => Ok(Location::new(node)),
-        Some(known) if matches!(known.state, NodeState::Online | NodeState::Stale) => {
-            Ok(Location::new(known.location))
-        }
-        Some(known) => Err(Failure::usage(format!(
-            "{0} is in the store already, and is {1}; `duplet replace` gives it a new disk, and \
-             ./{0} would name a directory",
-            known.name, known.state
-        ))),
     }
 }
 
