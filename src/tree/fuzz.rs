@@ -7,8 +7,9 @@ use std::os::unix::ffi::OsStrExt;
 
 use super::metadata::{Attributes, Metadata};
 use super::names::{key_segment, unescape};
-use crate::format::{Body, Entry};
-use crate::{Info, Version};
+
+/// The size of the object that the attributes describe.
+const SIZE: u64 = 1000;
 
 /// Reads the input as a file's name, and as an object's attributes: a `NAME=VALUE` a line, with
 /// `duplet.` left off each name. Returns whether those are a tree's metadata.
@@ -22,7 +23,7 @@ pub fn tree(input: &[u8]) -> bool {
 
     let pairs = text.lines().filter_map(|line| line.split_once('='));
     let attributes = pairs.map(|(name, value)| (format!("duplet.{name}"), value.to_owned()));
-    let Some(metadata) = metadata_of(attributes.collect()) else { return false };
+    let Some(metadata) = Metadata::parse(&attributes.collect(), SIZE) else { return false };
     let _ = metadata.modified();
     let data_bytes: u64 = metadata.holes.data(SIZE).map(|range| range.end - range.start).sum();
     assert!(data_bytes + metadata.holes.total_bytes >= SIZE && data_bytes <= SIZE);
@@ -32,18 +33,7 @@ pub fn tree(input: &[u8]) -> bool {
         metadata.holes.total_bytes == 0 && !metadata.holes.largest.is_empty();
     let mut respelt = Attributes::new();
     if metadata.spell(&mut respelt).is_ok() && !has_only_empty_holes {
-        assert_eq!(metadata_of(respelt), Some(metadata));
+        assert_eq!(Metadata::parse(&respelt, SIZE), Some(metadata));
     }
     true
-}
-
-/// The size of the object that the attributes describe.
-const SIZE: u64 = 1000;
-
-fn metadata_of(attributes: Attributes) -> Option<Metadata> {
-    let version: Version = "0".repeat(24).parse().expect("a version has 24 digits");
-    let body = Body::Inline(vec![0; SIZE as usize]);
-    let entry =
-        Entry { version, generation: Default::default(), is_pinned: false, attributes, body };
-    Metadata::of(&Info::of("file".into(), entry).0)
 }

@@ -41,14 +41,19 @@ pub struct Metadata {
 impl Metadata {
     /// Reads an object's attributes. It is `None` for one that was not stored as part of a tree.
     pub fn of(info: &Info) -> Option<Self> {
-        let (stamp, attributes) = (Stamp::of(info)?, info.attributes());
+        Self::parse(info.attributes(), info.size())
+    }
+
+    /// `size` is that of the object.
+    pub(super) fn parse(attributes: &Attributes, size: u64) -> Option<Self> {
+        let stamp = Stamp::in_attributes(attributes)?;
         let (owner, inode) = inode::parse(attributes);
         Some(Self {
             stamp,
             owner,
             inode,
             hard_link: HardLink::of(attributes),
-            holes: Holes::parse(attributes, info.size()).unwrap_or_default(),
+            holes: Holes::parse(attributes, size).unwrap_or_default(),
             xattrs: Xattrs::parse(attributes),
         })
     }

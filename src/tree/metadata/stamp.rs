@@ -45,7 +45,11 @@ impl Stamp {
 
     /// `None` for an object that is not of a tree.
     pub fn of(info: &Info) -> Option<Self> {
-        Self::parse(info.attributes().get(ATTRIBUTE)?)
+        Self::in_attributes(info.attributes())
+    }
+
+    pub fn in_attributes(attributes: &Attributes) -> Option<Self> {
+        Self::parse(attributes.get(ATTRIBUTE)?)
     }
 
     pub fn spell_into(self, attributes: &mut Attributes) {
