@@ -106,7 +106,13 @@ impl Vault {
     }
 
     pub fn wipe(&self, nodes: &[usize]) {
-        nodes.iter().for_each(|node| fs::remove_dir_all(self.path(format!("d{node}"))).unwrap());
+        for node in nodes.iter().map(|node| self.path(format!("d{node}"))) {
+            // A server that is running may add a file meanwhile.
+            wait_until(|| match fs::remove_dir_all(&node) {
+                Err(error) if error.kind() == std::io::ErrorKind::DirectoryNotEmpty => false,
+                outcome => outcome.map(|()| true).unwrap(),
+            });
+        }
     }
 
     /// The regular files below `name`, sorted.
